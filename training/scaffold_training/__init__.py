@@ -1,0 +1,5 @@
+"""Train a model on the steps of a scaffold, and measure it through the real runtime."""
+
+from scaffold_training.task import Sample, Task
+
+__all__ = ["Sample", "Task"]

@@ -1,0 +1,76 @@
+"""What a recipe trains on: the interface of bundled tasks and of users' own."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from random import Random
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+if TYPE_CHECKING:
+    from scaffold import Generator
+
+
+class Sample(NamedTuple):
+    """One step of a frame: the prompt, the frame's text so far, and the new text, which alone has a loss."""
+
+    user: str
+    assistant_prefix: str
+    assistant_content: str
+
+
+class Task(ABC):
+    """A source of samples, and a way to judge a model. Only `samples` is required.
+
+    A recipe names a subclass, and its `[task.options]` table holds the constructor's keyword arguments.
+    """
+
+    levels: int = 1
+    """The number of stages in the curriculum. Training moves up one each time that the loss is low."""
+
+    @abstractmethod
+    def samples(self, rng: Random, level: int) -> Sequence[Sample]:
+        """Draw one problem at `level` (from 0) and give its steps, or some of them.
+
+        Take all chance from `rng` and keep no state: that is what lets a run resume and spread over
+        processes. A prefix that the samples of one draw share is computed once.
+        """
+
+    def vocabulary(self) -> Sequence[str] | None:
+        """The tokens of a model trained from scratch. None means printable ASCII, a character a token.
+
+        Text is cut into the longest tokens from left to right, with nothing between them: a space is
+        part of a token, or a token itself.
+        """
+        return None
+
+    def features(self, token: str) -> Sequence[str]:
+        """Name what `token` has in common with others, such as `("variable 7", "negative")`.
+
+        In training from scratch, a token's embedding and its output row are each the sum of a vector for
+        every feature and one of its own. The saved model holds the sums.
+        """
+        return ()
+
+    def gap_before(self, token: str) -> bool:
+        """Whether position ids may jump just before `token`, when the recipe asks for gaps."""
+        return True
+
+    def held_out(self) -> Mapping[str, Sequence[Sequence[Sample]]]:
+        """The teacher's traces of problems never trained on, by split, for teacher-forced accuracy.
+
+        They are scored at every checkpoint, so keep them few.
+        """
+        return {}
+
+    def problems(self) -> Mapping[str, Sequence[Any]]:
+        """The problems that `scaffold eval` passes to `solve`, by split."""
+        return {}
+
+    async def solve(self, problem: Any, model: Generator) -> Mapping[str, float]:
+        """Run one problem through the runtime on `model`, and give what was measured.
+
+        A failed run is a wrong answer, not an exception. Each key is averaged over the split. The plots
+        know `answer`, `trace` and `strict` (right or not), `active_context` and `trajectory` (tokens).
+        """
+        raise NotImplementedError(f"{type(self).__name__} has problems, but no `solve` method")
