@@ -1,0 +1,78 @@
+"""Recursive agents with bounded frames. Start with `recursive`, `gen` and `Runtime`."""
+
+from .decorator import recursive
+from .runner import Runtime
+from .runtime import events
+from .runtime.budgets import budget
+from .runtime.calls import current_frame, self_call
+from .runtime.combinators import all_of, any_of, gather
+from .runtime.errors import (
+    BudgetExceeded,
+    CycleError,
+    DepthExceeded,
+    FrameOverflow,
+    GeneratorError,
+    LimitExceeded,
+    ProtocolError,
+    ScaffoldError,
+)
+from .runtime.frame import Frame
+from .runtime.generate import gen
+from .runtime.hooks import Hook
+from .runtime.limits import Limits
+from .runtime.protocol import (
+    Generator,
+    Message,
+    Prompt,
+    Reply,
+    Request,
+    Text,
+    ToolCall,
+    ToolResult,
+    ToolSchema,
+    Usage,
+)
+from .runtime.routing import GeneratorLike, by_depth, fallback
+from .runtime.stats import Result, Stats
+from .runtime.stops import Stop, find_stop
+
+__all__ = [
+    "BudgetExceeded",
+    "CycleError",
+    "DepthExceeded",
+    "Frame",
+    "FrameOverflow",
+    "Generator",
+    "GeneratorError",
+    "GeneratorLike",
+    "Hook",
+    "LimitExceeded",
+    "Limits",
+    "Message",
+    "Prompt",
+    "ProtocolError",
+    "Reply",
+    "Request",
+    "Result",
+    "Runtime",
+    "ScaffoldError",
+    "Stats",
+    "Stop",
+    "Text",
+    "ToolCall",
+    "ToolResult",
+    "ToolSchema",
+    "Usage",
+    "all_of",
+    "any_of",
+    "budget",
+    "by_depth",
+    "current_frame",
+    "events",
+    "fallback",
+    "find_stop",
+    "gather",
+    "gen",
+    "recursive",
+    "self_call",
+]

@@ -1,0 +1,21 @@
+"""The paper's scaffolds. Each is a factory, written with the public API alone."""
+
+from .diffusion import diffusion
+from .prover_verifier import Proof, Review, Verdict, prover_verifier
+from .recursive_model import recursive_model
+from .single_context import chain_of_thought, pencil
+from .steps import Step
+from .summarization import summarization
+
+__all__ = [
+    "Proof",
+    "Review",
+    "Step",
+    "Verdict",
+    "chain_of_thought",
+    "diffusion",
+    "pencil",
+    "prover_verifier",
+    "recursive_model",
+    "summarization",
+]

@@ -1,0 +1,138 @@
+"""Algorithm 5: a prover and a verifier that call each other."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Coroutine, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from .. import GeneratorLike, gen, recursive
+
+PROVE = "Prove this goal, or reduce it to simpler subgoals (attempt {seed}).\nGoal: {goal}\nProof:"
+VERIFY = (
+    "Check this proof. It is correct, wrong, or incomplete: right if some subgoals hold, which you must name.\n"
+    "Goal: {goal}\nProof: {proof}"
+)
+
+
+@dataclass(frozen=True)
+class Review:
+    """The verifier's judgement of one proof."""
+
+    status: Literal["correct", "wrong", "incomplete"]
+    subgoals: tuple[str, ...] = ()
+
+
+class Proof:
+    """A goal, the step that proves it, and the proofs of that step's subgoals. A handle: it takes no room."""
+
+    def __init__(self, goal: str, step: str, parts: Iterable[Proof] = ()) -> None:
+        self.goal, self.step, self.parts = goal, step, tuple(parts)
+
+    def walk(self) -> Iterator[tuple[int, Proof]]:
+        """Each proof with its level, depth first. One that is used again is not opened again."""
+        pending, seen = [(0, self)], set()
+        while pending:
+            level, proof = pending.pop()
+            yield level, proof
+            if proof not in seen:
+                seen.add(proof)
+                pending.extend((level + 1, part) for part in reversed(proof.parts))
+
+    def __str__(self) -> str:
+        return "\n".join(f"{'  ' * level}{proof.goal}  <-  {proof.step}" for level, proof in self.walk())
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """Whether a goal was proved, and if so how. It is true or false as `correct` is."""
+
+    correct: bool
+    proof: Proof | None = None
+
+    def __bool__(self) -> bool:
+        return self.correct
+
+
+class Goals:
+    """What one search knows of its goals, so that each is tried once and circular rules end.
+
+    A goal counts as wrong while it is open, since no proof may rest on itself. If it is then proved, the failures
+    that may have rested on that are forgotten. The runtime's memo cannot assume so much of a scaffold: it keeps
+    nothing found under a cycle, which takes exponential time on densely circular rules.
+    """
+
+    def __init__(self) -> None:
+        self.verdicts: dict[str, Verdict] = {}
+        self.doubted: set[str] = set()
+        self.failures: list[str] = []
+
+    def open(self, goal: str) -> int:
+        self.verdicts[goal] = Verdict(False)
+        self.doubted.discard(goal)
+        return len(self.failures)
+
+    def close(self, goal: str, verdict: Verdict, mark: int) -> Verdict:
+        self.verdicts[goal] = verdict
+        if not verdict:
+            self.failures.append(goal)
+        elif goal in self.doubted:
+            while len(self.failures) > mark:
+                del self.verdicts[self.failures.pop()]
+        return verdict
+
+    def recall(self, goal: str) -> Verdict | None:
+        self.doubted.add(goal)
+        return self.verdicts.get(goal)
+
+
+def prover_verifier(
+    *,
+    prover: GeneratorLike | None = None,
+    verifier: GeneratorLike | None = None,
+    seeds: int | Callable[[str], int] = 3,
+    prove: Callable[[str, int], str] = lambda goal, seed: PROVE.format(goal=goal, seed=seed + 1),
+    verify: Callable[[str, str], str] = lambda goal, proof: VERIFY.format(goal=goal, proof=proof),
+    max_tokens: int | None = None,
+) -> Callable[[str], Coroutine[Any, Any, Verdict]]:
+    """A scaffold from a goal to a `Verdict`.
+
+    Args:
+        prover: The generator that proposes a proof. None is the run's.
+        verifier: The generator that judges it, answering with a `Review` as JSON. None is the run's.
+        seeds: The paper's k: how many proofs to try for a goal, or a function of the goal that says.
+        prove: Makes the prover's request from the goal and the seed, which counts from 0.
+        verify: Makes the verifier's request from the goal and the proof.
+        max_tokens: The longest proof. None leaves it all the room there is.
+    """
+
+    @recursive(name="prover", model=prover)
+    async def prove_goal(goal: str, goals: Goals | None = None) -> Verdict:
+        goals = goals or Goals()
+        mark = goals.open(goal)
+        for seed in range(seeds if isinstance(seeds, int) else seeds(goal)):
+            step = await gen(prove(goal, seed), seed=seed, max_tokens=max_tokens)
+            if verdict := await verify_step(goal, step.strip(), goals):
+                return goals.close(goal, verdict, mark)
+        return goals.close(goal, Verdict(False), mark)
+
+    @recursive(name="verifier", model=verifier)
+    async def verify_step(goal: str, step: str, goals: Goals) -> Verdict:
+        review = await gen(verify(goal, step), output=Review)
+        if review.status == "correct":
+            return Verdict(True, Proof(goal, step))
+        if (
+            review.status == "wrong" or not review.subgoals
+        ):  # "incomplete" with nothing missing proves nothing
+            return Verdict(False)
+        parts = []
+        for subgoal in review.subgoals:
+            verdict = goals.recall(subgoal)
+            if verdict is None:
+                verdict = await prove_goal(subgoal, goals)
+            if verdict.proof is None:
+                return Verdict(False)
+            parts.append(verdict.proof)
+        return Verdict(True, Proof(goal, step, parts))
+
+    return prove_goal

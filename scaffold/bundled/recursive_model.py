@@ -1,0 +1,104 @@
+"""Algorithm 2: the recursive model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Coroutine
+from functools import partial
+from typing import Any
+
+from .. import CycleError, GeneratorLike, current_frame, recursive, self_call
+from .steps import Step, next_block
+from .tags import Block
+
+INSTRUCTIONS = (
+    "Solve problems recursively. Use <call> </call> to decompose the problem "
+    "and <return> </return> to return the answer."
+)
+
+
+class Root:
+    """The root problem as a handle: it takes room in a request that shows it, not in each call's arguments."""
+
+    def __init__(self, text: str) -> None:
+        self.text = text
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Root) and other.text == self.text
+
+    def __hash__(self) -> int:
+        return hash(self.text)
+
+
+def recursive_model(
+    *,
+    using: GeneratorLike | None = None,
+    prefix_root: bool = False,
+    keep_question: bool = False,
+    instructions: bool | str = False,
+    memo: bool = False,
+    tail_calls: bool = False,
+    check: Callable[[Step], bool] | None = None,
+    retries: int = 2,
+) -> Callable[[str], Coroutine[Any, Any, str]]:
+    """A scaffold from a task to its answer, in which the model itself writes `<call>` and `<return>` blocks.
+
+    Args:
+        using: The generator. None is the run's.
+        prefix_root: Variant 1: every other frame sees the root's task before its own.
+        keep_question: Variant 2: a parent keeps the question as well as the answer.
+        instructions: The paper's form for chat models: instructions, the root problem, the current task, and
+            answers reported with their question. A string replaces the wording of the instructions.
+        memo: Equal tasks share one evaluation.
+        tail_calls: `<return><call>w</return>` makes `w` the task of a fresh frame in the returning one's place.
+        check: Accepts or rejects each step before it acts. A rejected step is sampled again, at temperature 1.
+        retries: More tries for a reply that has no block or is rejected. After them comes `ProtocolError`.
+    """
+    if retries < 0:
+        raise ValueError(f"retries must be at least 0; got {retries}")
+    wording = instructions if isinstance(instructions, str) else INSTRUCTIONS
+
+    @recursive(name="recursive_model", model=using, memo=memo)
+    async def solve(task: str, root: Root | None = None) -> str:
+        shared = root or Root(task)
+        below = (shared,) if prefix_root or instructions or check else ()
+        text = ""
+        while True:
+            accept = partial(accepts, shared.text, task, text)
+            block = await next_block(prompt(task, root), text, retries, accept)
+            if block.kind == "return":
+                # Only the root has no caller to dispatch its tail call.
+                return await dispatch(block.body, below) if tail_calls and is_root() else block.body
+            answer = await dispatch(await self_call(block.body, *below), below)
+            text += block.thought + report(block.body, answer)
+            del block, answer  # in strict mode they would count twice
+
+    def prompt(task: str, root: Root | None) -> str:
+        if instructions:
+            problem = root.text if root else task
+            return f"[Instructions]\n{wording}\n\n[Root Problem]\n{problem}\n\n[Current Task]\n{task}"
+        return root.text + task if root and prefix_root else task
+
+    def report(question: str, answer: str) -> str:
+        if instructions:
+            return f"{question}. The answer is: {answer}.\n"
+        return question + answer if keep_question else answer
+
+    def accepts(root: str, task: str, prefix: str, block: Block) -> bool:
+        return check is None or check(Step(root, task, prefix, block.thought, block.kind, block.body))
+
+    def is_root() -> bool:
+        frame = current_frame()
+        return frame.parent is None or frame.parent.scaffold is not frame.scaffold
+
+    async def dispatch(answer: str, below: tuple[Root, ...]) -> str:
+        """Theorem 3's dispatcher: while the answer is an open call, make that call."""
+        seen = set()
+        while tail_calls and answer.startswith("<call>"):
+            if memo:  # a loop of memoized calls would spin without spending any budget
+                if (mark := hash(answer)) in seen:
+                    raise CycleError("The tail calls of recursive_model go round in a circle")
+                seen.add(mark)
+            answer = await self_call(answer.removeprefix("<call>"), *below)
+        return answer
+
+    return solve

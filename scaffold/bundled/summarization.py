@@ -1,0 +1,62 @@
+"""Algorithm 3: summarization."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Coroutine
+from typing import Any
+
+from .. import GeneratorLike, ProtocolError, ScaffoldError, current_frame, gen, recursive
+
+PROMPT = (
+    "Summarize this work so far. Keep the task, and all that is needed to finish it.\n\n{text}\n\nSummary:"
+)
+
+
+def summarization(
+    *,
+    using: GeneratorLike | None = None,
+    summarizer: GeneratorLike | None = None,
+    stop: Callable[[str], bool] = lambda text: "</return>" in text,
+    max_length: int | None = None,
+    prompt: str = PROMPT,
+) -> Callable[[str], Coroutine[Any, Any, str]]:
+    """A scaffold that extends a text until `stop(text)`, and summarizes it whenever it grows long.
+
+    Args:
+        using: The generator f, which continues the text. None is the run's.
+        summarizer: The generator g. None is the same as f.
+        stop: Says when the text is finished. By default, when it has a closed return block.
+        max_length: The paper's L, in tokens. None is two thirds of the room under the bound, which leaves a
+            third for the summary.
+        prompt: The request to g, with `{text}` for the text.
+    """
+    if "{text}" not in prompt:
+        raise ValueError("prompt must hold {text}")
+
+    @recursive(name="summarization", model=using)
+    async def work(x: str) -> str:
+        frame = current_frame()
+        if max_length is not None:
+            limit = max_length
+        elif frame.bound is not None:
+            limit = (frame.bound - frame.count(prompt.replace("{text}", ""))) * 2 // 3
+        else:
+            raise ScaffoldError(
+                "summarization needs to know when: set Limits(frame_tokens=...) or max_length"
+            )
+        while not stop(x):
+            full = (room := limit - frame.count(x)) < 1
+            if not full:
+                new = await gen(x, max_tokens=room)
+                if not new and not new.truncated:
+                    raise ProtocolError("The generator added nothing, and the text is not finished")
+                x, full = x + new, new.truncated
+            if full and not stop(x):
+                x = str(await gen(prompt.replace("{text}", x), using=summarizer))
+                if not x.strip() or frame.count(x) >= limit:
+                    raise ProtocolError(
+                        f"The summary must have 1 to {limit - 1} tokens; it has {frame.count(x.strip())}"
+                    )
+        return x
+
+    return work

@@ -1,0 +1,1 @@
+"""What plugs into the hooks: the journal, OpenTelemetry, progress and the call-tree page."""

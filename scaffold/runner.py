@@ -1,0 +1,176 @@
+"""`Runtime`: the settings of runs. It puts the driver and the records together."""
+
+from __future__ import annotations
+
+import asyncio
+import functools
+import inspect
+import os
+import sys
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any, ParamSpec, Self, TypedDict, TypeVar, Unpack
+
+import anyio
+
+from .runtime.calls import Scaffold
+from .runtime.events import Event
+from .runtime.hooks import Hook, Listener
+from .runtime.limits import Limits
+from .runtime.models import Models, check_generator, is_async
+from .runtime.routing import GeneratorLike
+from .runtime.run import Run
+from .runtime.stats import Result
+
+if TYPE_CHECKING:
+    from opentelemetry.trace import TracerProvider
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+class _Settings(TypedDict, total=False):
+    model: GeneratorLike | None
+    generators: Mapping[str, GeneratorLike] | None
+    limits: Limits | None
+    count_tokens: Callable[[str], int] | None
+    journal: str | os.PathLike[str] | None
+    tracer_provider: TracerProvider | None
+    on_event: Callable[[Event], object] | None
+    hooks: Sequence[Hook]
+    run_id: str | None
+
+
+class Runtime:
+    """Settings for runs, fixed once made. Runs may overlap; each has its own budgets and memo.
+
+    Args:
+        model: The default generator. With None, the variable `SCAFFOLD_MODEL` names it; having none is an
+            error only when `gen` needs it.
+        generators: Generators by name, for `using=` and `model=`.
+        limits: None is `Limits()`.
+        count_tokens: Measures all text. With None, each generator's tokenizer does, or else `len`.
+        journal: An SQLite file in which runs are recorded, and from which they resume.
+        tracer_provider: Gets the OpenTelemetry spans. None is the global provider, if one is set.
+        on_event: Called with each event, on the event loop.
+        hooks: Your own records; see `Hook`.
+        run_id: The id of the next run. With a journal, that run is resumed or replayed.
+    """
+
+    def __init__(
+        self,
+        model: GeneratorLike | None = None,
+        *,
+        generators: Mapping[str, GeneratorLike] | None = None,
+        limits: Limits | None = None,
+        count_tokens: Callable[[str], int] | None = None,
+        journal: str | os.PathLike[str] | None = None,
+        tracer_provider: TracerProvider | None = None,
+        on_event: Callable[[Event], object] | None = None,
+        hooks: Sequence[Hook] = (),
+        run_id: str | None = None,
+    ) -> None:
+        table = dict(generators or {})
+        for generator in (*table.values(), *([] if model is None else [model])):
+            check_generator(generator)
+        if not isinstance(limits, Limits | None):
+            raise TypeError(f"limits must be a Limits, such as Limits(depth=100); got {limits!r}")
+        if is_async(on_event):
+            raise TypeError("on_event must be a plain function. To await between events, use Runtime.stream")
+        self._settings = _Settings(
+            model=model,
+            generators=table,
+            limits=limits or Limits(),
+            count_tokens=count_tokens,
+            journal=journal,
+            tracer_provider=tracer_provider,
+            on_event=on_event,
+            hooks=tuple(hooks),
+            run_id=run_id,
+        )
+        self._models = Models(table, count_tokens)
+
+    @property
+    def settings(self) -> Mapping[str, Any]:
+        """The arguments that it was made with."""
+        return MappingProxyType(self._settings)
+
+    @property
+    def limits(self) -> Limits:
+        return self._settings["limits"] or Limits()
+
+    def options(self, **changes: Unpack[_Settings]) -> Self:
+        """A copy with some settings changed. It shares the models that are already loaded."""
+        settings: _Settings = {**self._settings, **changes}
+        copy = type(self)(**settings)
+        if not changes.keys() & {"generators", "count_tokens"}:
+            copy._models = self._models
+        return copy
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return functools.partial(type(self), **self._settings), ()
+
+    async def run(self, fn: Callable[P, Awaitable[T]], /, *args: P.args, **kwargs: P.kwargs) -> Result[T]:
+        """Run `fn(*args, **kwargs)` as the root of a new run.
+
+        Raises:
+            ScaffoldError: With the run's `stats`. Users' own exceptions pass through unchanged.
+        """
+        settings = self._settings
+        main = _root(fn, args, kwargs)
+        model = (
+            settings["model"] if settings["model"] is not None else os.environ.get("SCAFFOLD_MODEL") or None
+        )
+        run_id = settings["run_id"] or os.urandom(8).hex()
+        hooks = [*settings["hooks"], *_tracing(settings["tracer_provider"])]
+        if settings["on_event"] is not None:
+            hooks.append(Listener(settings["on_event"]))
+        return await Run(run_id, self.limits, self._models, hooks).execute(main, model)
+
+    def run_sync(self, fn: Callable[P, Awaitable[T]], /, *args: P.args, **kwargs: P.kwargs) -> Result[T]:
+        """`run`, from code that has no event loop.
+
+        Raises:
+            RuntimeError: A loop is running in this thread, as it is in a notebook.
+        """
+        if _loop_is_running():
+            raise RuntimeError(
+                "run_sync() cannot be used inside a running event loop, as in a notebook. "
+                "Write `result = await runtime.run(...)` instead"
+            )
+        return anyio.run(functools.partial(self.run, fn, *args, **kwargs))
+
+
+def _root(
+    fn: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
+) -> Callable[[], Awaitable[Any]]:
+    """The first call of a run. A plain async function gets a frame too."""
+    if inspect.iscoroutine(fn):
+        fn.close()
+        raise TypeError("Pass the scaffold and its arguments apart: run(fn, x), not run(fn(x))")
+    inner = fn
+    while isinstance(inner, functools.partial):
+        inner = inner.func
+    if hasattr(inner, "__scaffold__"):
+        return lambda: fn(*args, **kwargs)
+    if not is_async(fn):
+        raise TypeError(f"A run needs an async function marked @recursive; got {fn!r}")
+    scaffold = Scaffold(fn, getattr(inner, "__name__", type(inner).__name__))
+    return lambda: scaffold.call(args, kwargs)
+
+
+def _tracing(provider: TracerProvider | None) -> list[Hook]:
+    # Nobody can have set a global provider without importing the API.
+    if provider is None and "opentelemetry.trace" not in sys.modules:
+        return []
+    from .record.tracing import tracing_hooks
+
+    return tracing_hooks(provider)
+
+
+def _loop_is_running() -> bool:
+    try:
+        anyio.current_time()
+    except RuntimeError:
+        return asyncio._get_running_loop() is not None
+    return True

@@ -1,0 +1,1 @@
+"""Frames, the driver, limits, the memo, combinators, hooks and events."""

@@ -1,0 +1,90 @@
+"""The combinators' tasks. They hang flat from the run, so nesting them costs no recursion."""
+
+from __future__ import annotations
+
+from collections.abc import Awaitable, Callable
+from contextvars import ContextVar
+from typing import TypeVar
+
+import anyio
+import anyio.lowlevel
+from anyio.abc import TaskGroup
+
+T = TypeVar("T")
+
+BRANCH: ContextVar[Branch] = ContextVar("scaffold.branch")
+
+_TURNS_A_LEVEL = 4  # the most turns of the loop that cancellation takes from one branch to the next
+
+
+class Tasks:
+    """The one task group that all branches of a run share."""
+
+    def __init__(self, group: TaskGroup) -> None:
+        self.group = group
+        self.cancellations = 0
+        self.doomed = 0
+
+
+class Branch:
+    """One concurrent call.
+
+    Its scope is a shield, so only its parent cancels it: each cancelled combinator cancels its own calls, and
+    a user's shield on the way holds. That takes a turn of the loop a level, so `cancel` also marks all that
+    is below as doomed, and a doomed branch starts no request until the cancellation has come or stopped.
+    """
+
+    __slots__ = ("children", "doomed", "parent", "scope", "tasks")
+
+    def __init__(self, tasks: Tasks, parent: Branch | None) -> None:
+        self.tasks = tasks
+        self.parent = parent
+        self.scope = anyio.CancelScope(shield=True)
+        self.children: set[Branch] = set()
+        self.doomed = False
+        if parent is not None:
+            parent.children.add(self)
+            self._mark(parent.doomed)
+
+    def cancel(self) -> None:
+        self.scope.cancel()
+        self.tasks.cancellations += 1
+        pending = [self]
+        while pending:
+            branch = pending.pop()
+            if not branch.doomed:
+                branch._mark(True)
+                pending.extend(branch.children)
+
+    async def await_fate(self) -> None:
+        """Wait to be cancelled. Return if that is not coming, because a shield stands in the way."""
+        seen = None
+        while self.doomed and seen != self.tasks.cancellations:
+            seen = self.tasks.cancellations
+            for _ in range(_TURNS_A_LEVEL):
+                await anyio.lowlevel.checkpoint()
+
+    def end(self) -> None:
+        self._mark(False)
+        if self.parent is not None:
+            self.parent.children.discard(self)
+
+    def _mark(self, doomed: bool) -> None:
+        self.tasks.doomed += doomed - self.doomed
+        self.doomed = doomed
+
+
+async def with_tasks(main: Callable[[Tasks], Awaitable[T]]) -> T:
+    """Run `main` as the trunk of a new tree of branches, and leave no task behind."""
+    async with anyio.create_task_group() as group:
+        trunk = Branch(Tasks(group), None)
+        token = BRANCH.set(trunk)
+        try:
+            return await main(trunk.tasks)
+        except BaseException as raised:
+            error = raised  # raised outside, where the group cannot wrap it
+        finally:
+            BRANCH.reset(token)
+            for stray in trunk.children:
+                stray.cancel()
+    raise error

@@ -1,0 +1,140 @@
+"""Concurrent children: `gather`, `all_of` and `any_of`."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Awaitable, Callable, Collection, Iterable, Iterator
+from contextlib import nullcontext
+from itertools import chain, islice
+from typing import Any, TypeVar
+
+import anyio
+
+from .branches import BRANCH, Branch, with_tasks
+from .frame import CURRENT
+from .hooks import Fork
+from .limits import check_limit
+
+T = TypeVar("T")
+
+
+async def gather(*calls: Awaitable[T], limit: int | None = None) -> list[T]:
+    """Run the calls concurrently, at most `limit` at once (None: all), and give their values in order.
+
+    One failure cancels the others and is raised as itself.
+    """
+    values: list[Any] = [None] * len(calls)
+    await race(calls, lambda index, value: values.__setitem__(index, value), limit)
+    return values
+
+
+async def all_of(calls: Iterable[Awaitable[object]], *, limit: int | None = None) -> bool:
+    """AND: False as soon as one call gives something false, and the rest are cancelled. Otherwise as `gather`."""
+    return not await race(calls, lambda _, value: not value, limit)
+
+
+async def any_of(calls: Iterable[Awaitable[object]], *, limit: int | None = None) -> bool:
+    """OR: True as soon as one call gives something true, and the rest are cancelled. Otherwise as `gather`."""
+    return await race(calls, lambda _, value: value, limit)
+
+
+async def race(calls: Iterable[Awaitable[T]], decides: Callable[[int, T], object], limit: int | None) -> bool:
+    """Run the calls until `decides(index, value)` is true for one, and say whether it was."""
+    frame = CURRENT.get()
+    if frame is None:
+        return await with_tasks(lambda _: _Race(decides, None).run(calls, limit))
+    if frame.run.ended:
+        _close(calls)
+        raise frame.run.has_ended()
+    return await _Race(decides, frame.run.hooks.fork() if frame.run.hooks else None).run(calls, limit)
+
+
+class _Race:
+    def __init__(self, decides: Callable[[int, Any], object], fork: Fork | None) -> None:
+        self.decides = decides
+        self.fork = fork
+        self.running: set[Branch] = set()
+        self.changed = anyio.Event()
+        self.over = False
+        self.decided = False
+        self.error: BaseException | None = None
+
+    async def run(self, calls: Iterable[Awaitable[Any]], limit: int | None) -> bool:
+        held: list[tuple[int, Awaitable[Any]]] = []
+        try:
+            check_limit("limit", limit)
+            waiting: Iterator[tuple[int, Awaitable[Any]]] = enumerate(calls)
+            if self.fork is not None and (first := self.fork.first) is not None:
+                held.extend(islice(waiting, first + 1))
+                await self._run_all(iter(held[first:]), 1)
+                waiting = chain(held[:first], waiting)
+            await self._run_all(waiting, limit)
+        finally:
+            self._stop()
+            with anyio.CancelScope(shield=True):
+                while self.running:
+                    await self._change()
+            _close(calls)
+            _close([call for _, call in held])
+        if self.error is not None:
+            raise self.error
+        return self.decided
+
+    async def _run_all(self, waiting: Iterator[tuple[int, Awaitable[Any]]], limit: int | None) -> None:
+        parent = BRANCH.get()
+        while not self.over:
+            for index, call in islice(waiting, limit and limit - len(self.running)):
+                if not inspect.isawaitable(call):
+                    raise TypeError(f"Expected calls such as self_call(x), not yet awaited; got {call!r}")
+                branch = Branch(parent.tasks, parent)
+                self.running.add(branch)
+                parent.tasks.group.start_soon(self._branch, branch, index, call)
+            if not self.running:
+                return
+            await self._change()
+
+    async def _change(self) -> None:
+        await self.changed.wait()
+        self.changed = anyio.Event()
+
+    async def _branch(self, branch: Branch, index: int, call: Awaitable[Any]) -> None:
+        BRANCH.set(branch)
+        try:
+            with branch.scope, nullcontext() if self.fork is None else self.fork.branch(index):
+                if self.over:
+                    _close([call])
+                    return
+                value = await call
+                if not self.over and self.decides(index, value):
+                    self.decided = True
+                    self._end(index)
+        except BaseException as error:
+            if not self.over:
+                self.error = error
+                self._end(index)
+        finally:
+            branch.end()
+            self.running.discard(branch)
+            self.changed.set()
+
+    def _end(self, index: int) -> None:
+        self._stop()
+        if self.fork is not None:
+            try:
+                self.fork.decided(index)
+            except Exception as error:
+                self.error = error
+
+    def _stop(self) -> None:
+        if not self.over:
+            self.over = True
+            for branch in self.running:
+                branch.cancel()
+
+
+def _close(calls: Iterable[object]) -> None:
+    """Close calls that never started, or Python warns of them. An iterator has not made its calls yet."""
+    if isinstance(calls, Collection):
+        for call in calls:
+            if inspect.iscoroutine(call) and inspect.getcoroutinestate(call) == inspect.CORO_CREATED:
+                call.close()

@@ -1,0 +1,142 @@
+"""The errors that the runtime raises. Users' own exceptions pass through unchanged."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, Self
+
+from .frame import CURRENT, Frame
+
+if TYPE_CHECKING:
+    from .protocol import Usage
+    from .stats import Stats
+
+
+class ScaffoldError(Exception):
+    """The base of our errors.
+
+    Attributes:
+        message: What went wrong, without the place.
+        stats: The run's totals, once the error has left the run; None before that.
+    """
+
+    def __init__(self, message: str = "") -> None:
+        super().__init__(message)
+        self.message = message
+        self.stats: Stats | None = None
+        # A path takes O(depth) to build, so keep the frame and build it only if someone asks.
+        self._place: Frame | tuple[str, ...] = CURRENT.get() or ()
+
+    @property
+    def path(self) -> tuple[str, ...]:
+        """Scaffold names from the root to the frame that failed."""
+        if isinstance(self._place, Frame):
+            self._place = self._place.path
+        return self._place
+
+    def at(self, frame: Frame) -> Self:
+        """Place the error in `frame`."""
+        self._place = frame
+        return self
+
+    def __str__(self) -> str:
+        path = self.path
+        if not path:
+            return self.message
+        shown = path if len(path) <= 5 else (*path[:2], "...", *path[-2:])
+        return f"{self.message} (in {' > '.join(shown)}, depth {len(path)})"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self).__new__, (type(self), *self.args), {**vars(self), "_place": self.path}
+
+
+class LimitExceeded(ScaffoldError):
+    """A limit was reached.
+
+    Attributes:
+        limit: The name of the field of `Limits`.
+        allowed: Its value.
+        used: What was used or needed, in the same unit.
+    """
+
+    def __init__(self, message: str, *, limit: str, allowed: float, used: float) -> None:
+        super().__init__(message)
+        self.limit = limit
+        self.allowed = allowed
+        self.used = used
+
+
+class FrameOverflow(LimitExceeded):
+    """Something does not fit in a frame. `partial` is the reply so far, or None if it was not a reply."""
+
+    def __init__(self, what: str, *, allowed: int, used: int, partial: str | None = None) -> None:
+        super().__init__(
+            f"{what}: {used:,} tokens against frame_tokens={allowed}. "
+            "Split the work into smaller calls, or raise frame_tokens if the model's window allows",
+            limit="frame_tokens",
+            allowed=allowed,
+            used=used,
+        )
+        self.partial = partial
+
+
+class DepthExceeded(LimitExceeded):
+    """A call would go deeper than `Limits.depth`."""
+
+    def __init__(self, *, allowed: int, used: int) -> None:
+        super().__init__(
+            f"A call at depth {used:,} passes depth={allowed}. Raise depth, or look for a missing base case",
+            limit="depth",
+            allowed=allowed,
+            used=used,
+        )
+
+
+class BudgetExceeded(LimitExceeded):
+    """A budget of frames, requests, tokens, money or time is spent.
+
+    `partial` is the reply so far if the budget cut one short, else None.
+    """
+
+    def __init__(self, *, limit: str, allowed: float, used: float, partial: str | None = None) -> None:
+        super().__init__(
+            f"The budget {limit}={allowed:.10g} does not cover the work ({round(used, 6):.10g} used). "
+            f"Raise {limit} to go on",
+            limit=limit,
+            allowed=allowed,
+            used=used,
+        )
+        self.partial = partial
+
+
+class CycleError(ScaffoldError):
+    """A memoized call needs its own result."""
+
+
+class ProtocolError(ScaffoldError):
+    """A model did not answer in the form asked for, even after retries."""
+
+
+class GeneratorError(ScaffoldError):
+    """A generator could not answer.
+
+    Attributes:
+        retryable: Whether the runtime should send the request again. Each attempt is budgeted and counted.
+        retry_after: Seconds to wait first; None for exponential back-off.
+        usage: What the failed attempt cost, or None if nothing.
+        partial: The reply so far if the model's own cap on output cut it short, else None.
+    """
+
+    def __init__(
+        self,
+        message: str,
+        *,
+        retryable: bool = False,
+        retry_after: float | None = None,
+        usage: Usage | None = None,
+        partial: str | None = None,
+    ) -> None:
+        super().__init__(message)
+        self.retryable = retryable
+        self.retry_after = retry_after
+        self.usage = usage
+        self.partial = partial

@@ -1,0 +1,159 @@
+"""From a name, a spec, a function or a generator to the one shape that the runtime uses."""
+
+from __future__ import annotations
+
+import inspect
+import math
+import threading
+from collections.abc import Awaitable, Callable, Mapping
+from typing import Any
+
+import anyio
+import anyio.to_thread
+
+from .errors import GeneratorError
+from .protocol import Prompt, Reply, Request, ToolSchema, as_text, tools_as_text
+from .routing import Choice, GeneratorLike
+
+_CACHED = 256  # a scaffold may make a new generator for every request
+
+
+class Model:
+    """A generator, with its optional attributes read once."""
+
+    def __init__(self, generator: Any, count_tokens: Callable[[str], int] | None) -> None:
+        self.generator = generator
+        self.function: Callable[[str], Awaitable[object]] | None = None
+        if not hasattr(generator, "generate"):
+            self.function = generator if is_async(generator) else _in_thread(generator)
+        self.name: str = str(
+            getattr(generator, "name", "") or getattr(generator, "__name__", type(generator).__name__)
+        )
+        self.provider: str = getattr(generator, "provider", "python")
+        self.hosted: bool = getattr(generator, "hosted", False)
+        self.retries: int = getattr(generator, "retries", 3)
+        self.window: int | None = getattr(generator, "window", None)
+        self.max_output_tokens: int | None = getattr(generator, "max_output_tokens", None)
+        self.price: tuple[float, float] | None = getattr(generator, "price", None)
+        self.count: Callable[[str], int] = count_tokens or getattr(generator, "count_tokens", len)
+        self.count_prompt: Callable[[Prompt, str, tuple[ToolSchema, ...]], int] | None = (
+            None if count_tokens else getattr(generator, "count_prompt", None)
+        )
+
+    def measure(self, prompt: Prompt, prefill: str, tools: tuple[ToolSchema, ...]) -> int:
+        if self.count_prompt is not None:
+            return self.count_prompt(prompt, prefill, tools)
+        size = self.count(prompt + prefill if type(prompt) is str else as_text(prompt, prefill))
+        return size + self.count(tools_as_text(tools)) if tools else size
+
+    def cost(self, input_tokens: int, output_tokens: int) -> float | None:
+        return None if self.price is None else input_tokens * self.price[0] + output_tokens * self.price[1]
+
+    async def generate(self, request: Request) -> Reply:
+        if self.function is not None:
+            text = await self.function(request.text)
+            if isinstance(text, str):
+                return Reply(text)
+            raise GeneratorError(f"The generator {self.name} must return a str, not {type(text).__name__}")
+        reply = await self.generator.generate(request)
+        if isinstance(reply, Reply):
+            return reply
+        raise GeneratorError(f"The generator {self.name} must return a Reply, not {type(reply).__name__}")
+
+
+# For each depth (the last stands for all below it), the models to try in order.
+Route = tuple[tuple[Model, ...], ...]
+
+
+class Models:
+    """A runtime's table of generators, and the routes made from it."""
+
+    def __init__(self, table: Mapping[str, GeneratorLike], count_tokens: Callable[[str], int] | None) -> None:
+        self.table = dict(table)
+        self.count_tokens = count_tokens
+        self._specs: dict[str, Model] = {}
+        self._routes: dict[str | int, tuple[GeneratorLike, Route]] = {}
+        self._loading = threading.Lock()
+
+    def known(self, choice: GeneratorLike) -> Route | None:
+        found = self._routes.get(choice if isinstance(choice, str) else id(choice))
+        return found and found[1]
+
+    async def load(self, choice: GeneratorLike) -> Route:
+        check_generator(choice)
+        if inspect.isroutine(choice):
+            route = self._route(choice)
+        else:  # importing a back end or reading a tokenizer takes seconds
+            route = await anyio.to_thread.run_sync(self._route, choice, abandon_on_cancel=True)
+        if len(self._routes) >= _CACHED:
+            self._routes.clear()
+        self._routes[choice if isinstance(choice, str) else id(choice)] = choice, route
+        return route
+
+    def _route(self, choice: GeneratorLike, named: frozenset[str] = frozenset()) -> Route:
+        if isinstance(choice, str):
+            if choice in self.table and choice not in named:
+                return self._route(self.table[choice], named | {choice})
+            return ((self._from_spec(choice),),)
+        if not isinstance(choice, Choice):
+            return ((Model(choice, self.count_tokens),),)
+        routes = [self._route(member, named) for member in choice.members]
+        depths = range(1, max(len(routes), *map(len, routes)) + 1)
+        if choice.rule == "by_depth":
+            return tuple(at_depth(routes[min(depth, len(routes)) - 1], depth) for depth in depths)
+        return tuple(tuple(model for route in routes for model in at_depth(route, depth)) for depth in depths)
+
+    def _from_spec(self, spec: str) -> Model:
+        with self._loading:
+            if spec not in self._specs:
+                try:
+                    self._specs[spec] = Model(from_spec(spec), self.count_tokens)
+                except GeneratorError as error:
+                    if self.table and "/" not in spec and ":" not in spec:
+                        error.message += f". The runtime's generators are: {', '.join(self.table)}"
+                    raise
+            return self._specs[spec]
+
+
+def at_depth(route: Route, depth: int) -> tuple[Model, ...]:
+    return route[depth - 1] if depth <= len(route) else route[-1]
+
+
+def from_spec(spec: str) -> object:
+    """Make the generator for `hf:NAME`, `exact:sat` and the like; any other spec names a hosted model."""
+    from importlib.metadata import entry_points
+
+    back_ends = entry_points(group="scaffold.generators")
+    prefix, colon, rest = spec.partition(":")
+    if colon and prefix in back_ends.names:
+        return back_ends[prefix].load()(rest)
+    if "hosted" not in back_ends.names:
+        raise GeneratorError(f"No back end is installed for the model {spec!r}")
+    return back_ends["hosted"].load()(spec)
+
+
+def check_generator(choice: object) -> None:
+    if isinstance(choice, Choice):
+        for member in choice.members:
+            check_generator(member)
+    elif isinstance(choice, type) or not (
+        (isinstance(choice, str) and choice.strip()) or callable(choice) or hasattr(choice, "generate")
+    ):
+        raise TypeError(
+            "A generator is a name, a spec, a function from str to str, or an object with "
+            f"`async def generate(request)`; got {choice!r}"
+        )
+
+
+def is_async(function: object) -> bool:
+    return inspect.iscoroutinefunction(function) or inspect.iscoroutinefunction(type(function).__call__)
+
+
+def _in_thread(function: Callable[[str], object]) -> Callable[[str], Awaitable[object]]:
+    async def call(text: str) -> object:
+        # `Limits.concurrency` is the only cap, and a deadline does not wait for a thread.
+        unlimited = anyio.CapacityLimiter(math.inf)
+        answer = await anyio.to_thread.run_sync(function, text, abandon_on_cancel=True, limiter=unlimited)
+        return await answer if inspect.isawaitable(answer) else answer
+
+    return call

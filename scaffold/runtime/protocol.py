@@ -1,0 +1,194 @@
+"""What passes between the runtime and a generator."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, Protocol, TypeAlias
+
+from .frame import Frame
+
+Message: TypeAlias = Mapping[str, Any]
+"""A chat message in OpenAI's form: `role`, `content`, and for tools `tool_calls` or `tool_call_id`."""
+
+Prompt: TypeAlias = str | Sequence[Message]
+
+Finish: TypeAlias = Literal["stop", "length", "tool_calls"]
+
+
+@dataclass(frozen=True)
+class ToolSchema:
+    """A tool as a model sees it. `parameters` is the JSON Schema of an object."""
+
+    name: str
+    description: str
+    parameters: Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class ToolCall:
+    """A model's request for a tool. `arguments` is the JSON text as written, which may be broken."""
+
+    id: str
+    name: str
+    arguments: str
+
+
+@dataclass(frozen=True)
+class ToolResult:
+    """What a tool gave, as text; or, with `is_error`, why it gave nothing."""
+
+    content: str
+    is_error: bool = False
+
+
+@dataclass(frozen=True)
+class Usage:
+    """What one request used.
+
+    Attributes:
+        cost: US dollars. With None, the runtime works it out from the generator's `price`, if it has one.
+        cached_tokens: The part of `input_tokens` that came from a cache.
+        estimated: True if the generator did not report these figures, as for a cancelled request.
+    """
+
+    input_tokens: int = 0
+    output_tokens: int = 0
+    cost: float | None = None
+    cached_tokens: int = 0
+    estimated: bool = False
+
+    def __add__(self, other: Usage) -> Usage:
+        costs = [cost for cost in (self.cost, other.cost) if cost is not None]
+        return Usage(
+            self.input_tokens + other.input_tokens,
+            self.output_tokens + other.output_tokens,
+            sum(costs) if costs else None,
+            self.cached_tokens + other.cached_tokens,
+            self.estimated or other.estimated,
+        )
+
+
+@dataclass(frozen=True)
+class Request:
+    """One request to a generator. Later versions may add fields.
+
+    Attributes:
+        prompt: Text, or chat messages.
+        prefill: The start of the answer. The reply continues it and does not repeat it.
+        stop: Strings that end the reply. The runtime scans for them too, so a generator may ignore them.
+        max_tokens: The most tokens to generate, already cut to the bound and the budgets; None for no limit.
+        temperature: None for the generator's default.
+        seed: None for the generator's default.
+        tools: What the model may call.
+        frame: The frame that asks; None outside a run.
+        on_text: Call it on the event loop with each piece of new text. None if nobody listens: do not stream.
+    """
+
+    prompt: Prompt
+    prefill: str = ""
+    stop: tuple[str, ...] = ()
+    max_tokens: int | None = None
+    temperature: float | None = None
+    seed: int | None = None
+    tools: tuple[ToolSchema, ...] = ()
+    frame: Frame | None = None
+    on_text: Callable[[str], None] | None = None
+
+    @property
+    def text(self) -> str:
+        """The prompt and the prefill as one text, with messages as `role: content` lines."""
+        return as_text(self.prompt, self.prefill)
+
+
+@dataclass(frozen=True)
+class Reply:
+    """A generator's answer. Later versions may add fields.
+
+    Attributes:
+        text: The new text.
+        finish: "length" if it was cut short, "tool_calls" if it waits for tools, else "stop".
+        stop: The stop string that ended it, if known.
+        usage: With None, the runtime counts the tokens and enforces `max_tokens` itself.
+        tool_calls: The tools that the model asks for.
+        extra: JSON fields that belong in the assistant's message, such as signed reasoning blocks.
+    """
+
+    text: str
+    finish: Finish = "stop"
+    stop: str | None = None
+    usage: Usage | None = None
+    tool_calls: tuple[ToolCall, ...] = ()
+    extra: Mapping[str, Any] | None = None
+
+
+class Generator(Protocol):
+    """Anything that answers requests. `docs/models.md` lists the optional attributes."""
+
+    async def generate(self, request: Request, /) -> Reply: ...
+
+
+TextFunction: TypeAlias = Callable[[str], str] | Callable[[str], Awaitable[str]]
+
+
+class Text(str):
+    """What `gen` gives: the new text alone, without the stop string."""
+
+    reply: Reply
+
+    @property
+    def stop(self) -> str | None:
+        """The stop string that matched; None where none did or the provider does not say."""
+        return self.reply.stop
+
+    @property
+    def truncated(self) -> bool:
+        """Whether the caller's own `max_tokens` cut it short."""
+        return self.reply.finish == "length"
+
+    @property
+    def usage(self) -> Usage:
+        return self.reply.usage or Usage()
+
+    @property
+    def tool_calls(self) -> tuple[ToolCall, ...]:
+        return self.reply.tool_calls
+
+    @property
+    def message(self) -> dict[str, Any]:
+        """The reply as a chat message for the next request, with its tool calls and reasoning blocks."""
+        message: dict[str, Any] = {**(self.reply.extra or {}), "role": "assistant", "content": str(self)}
+        if self.tool_calls:
+            message["tool_calls"] = [
+                {
+                    "id": call.id,
+                    "type": "function",
+                    "function": {"name": call.name, "arguments": call.arguments},
+                }
+                for call in self.tool_calls
+            ]
+        return message
+
+
+def as_text(prompt: Prompt, prefill: str = "") -> str:
+    """A request as a generator of plain text sees it."""
+    if isinstance(prompt, str):
+        return prompt + prefill
+    lines = [f"{message['role']}: {_content(message)}" for message in prompt]
+    if prefill:
+        lines.append(f"assistant: {prefill}")
+    return "\n".join(lines)
+
+
+def _content(message: Message) -> str:
+    content = message.get("content") or ""
+    if not isinstance(content, str):
+        content = "".join(part.get("text", "") for part in content)
+    calls = (call["function"] for call in message.get("tool_calls") or ())
+    return content + "".join(f"{call['name']}({call['arguments']})" for call in calls)
+
+
+def tools_as_text(tools: Sequence[ToolSchema]) -> str:
+    """Tool schemas as they count against the bound."""
+    return "".join(json.dumps(vars(tool), separators=(",", ":"), ensure_ascii=False) for tool in tools)

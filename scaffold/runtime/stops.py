@@ -1,0 +1,38 @@
+"""Finding stop strings in generated text."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+
+REASONING = re.compile(r"<(think|thinking)>.*?(?:</\1>|\Z)", re.DOTALL)
+
+
+class Stop(str):
+    """A stop string that knows which of its occurrences counts. A provider sees only the string."""
+
+    def locate(self, text: str) -> int:
+        """The index at which this ends `text`, or -1."""
+        return _outside_reasoning(text, self)
+
+
+def find_stop(text: str, stops: Iterable[str]) -> tuple[int, str] | None:
+    """The index and the string of the first stop in `text`, or None. One in a reasoning block does not count."""
+    first = None
+    for stop in stops:
+        if stop in text:
+            index = stop.locate(text) if isinstance(stop, Stop) else _outside_reasoning(text, stop)
+            if index >= 0 and (first is None or index < first[0]):
+                first = index, str(stop)
+    return first
+
+
+def _outside_reasoning(text: str, stop: str) -> int:
+    index = text.find(stop)
+    if "<think" in text and not stop.startswith("</think"):
+        for block in REASONING.finditer(text):
+            if index <= block.start():
+                break
+            if index < block.end():
+                index = text.find(stop, block.end())
+    return index

@@ -1,0 +1,67 @@
+"""Strict mode: the text in a frame's local variables (Definition 4)."""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections.abc import Iterable, Iterator
+from inspect import CO_COROUTINE
+from types import FrameType
+from typing import Any
+
+from .driver import drive
+from .errors import FrameOverflow
+from .frame import Frame
+from .values import measure, members_of
+
+_RUNTIME = os.path.dirname(__file__) + os.sep
+
+
+def held(frame: Frame, besides: Iterable[object] = ()) -> int:
+    """Tokens in the frame's local variables, each object once, leaving out `besides`."""
+    seen = {id(value) for value in (*frame.receiver, *besides)}
+    pending = [value for value in _locals(frame) if not isinstance(value, int | float | None)]
+    total = 0
+    while pending:
+        value = pending.pop()
+        if isinstance(value, int | float | None):  # in a container; equal small numbers are one object
+            total += measure(value, frame.count)
+        elif id(value) not in seen:
+            seen.add(id(value))
+            members = members_of(value)
+            if members is None:
+                total += measure(value, frame.count)
+            else:
+                pending.extend(members)
+    return total
+
+
+def check_held(frame: Frame, passing: Iterable[object], size: int) -> None:
+    """Hold the frame to its bound while `passing`, of `size` tokens, goes to a child or comes from one."""
+    total = size + held(frame, passing)
+    if frame.bound is not None and total > frame.bound:
+        what = "The frame's local variables do not fit in strict mode"
+        raise FrameOverflow(what, allowed=frame.bound, used=total).at(frame)
+    frame.resize(max(total, frame.arguments_size))
+
+
+def _locals(frame: Frame) -> Iterator[Any]:
+    for scope in _scopes(frame):
+        code = scope.f_code
+        if not code.co_filename.startswith(_RUNTIME):
+            # A closure's variables belong to the function that made it.
+            yield from (value for name, value in scope.f_locals.items() if name not in code.co_freevars)
+
+
+def _scopes(frame: Frame) -> Iterator[FrameType]:
+    """The scaffold's body, and the plain helpers that it is in the middle of."""
+    running: FrameType | None = sys._getframe()
+    while running is not None and running.f_code is not drive.__code__:
+        if not running.f_code.co_flags & CO_COROUTINE and not running.f_code.co_filename.startswith(_RUNTIME):
+            break  # the event loop
+        yield running
+        running = running.f_back
+    waiting: Any = frame.body
+    while getattr(waiting, "cr_frame", None) is not None:
+        yield waiting.cr_frame
+        waiting = waiting.cr_await

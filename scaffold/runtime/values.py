@@ -1,0 +1,151 @@
+"""Users' values as the runtime sees them: text, structures, and handles.
+
+Strings, numbers, containers, dataclasses and pydantic models are data. Anything else (a client, a file, a
+`Document`) is a handle: it takes no room, and is never read or copied. That is why pydantic's serializer,
+which would drain a file or an iterator, sees only the leaves here.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import datetime
+import json
+import sys
+from collections import deque
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from decimal import Decimal
+from enum import Enum
+from fractions import Fraction
+from itertools import chain, repeat
+from pathlib import PurePath
+from typing import Any
+from uuid import UUID
+
+_SEQUENCES = (list, tuple, set, frozenset, deque)
+_PRINTABLE = (datetime.date, datetime.time, datetime.timedelta, Decimal, Fraction, UUID, PurePath, complex)
+_quote = json.encoder.encode_basestring
+
+
+def fields_of(value: object) -> Mapping[Any, Any] | None:
+    """The items of a dict, a dataclass or a pydantic model; None for anything else."""
+    if isinstance(value, Mapping):
+        # Other mappings may be stores, which would be read whole.
+        return value if isinstance(value, dict) or type(value).__name__ == "mappingproxy" else None
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        return {field.name: getattr(value, field.name, None) for field in dataclasses.fields(value)}
+    pydantic = sys.modules.get("pydantic.main")  # not loaded, no models: this keeps `import scaffold` fast
+    if pydantic is not None and isinstance(value, pydantic.BaseModel):
+        return dict(value)
+    return None
+
+
+def members_of(value: object) -> Iterable[Any] | None:
+    """All that a structure holds, keys included; None for a leaf or a handle."""
+    if isinstance(value, _SEQUENCES):
+        return value
+    fields = fields_of(value)
+    if fields is None:
+        return None
+    return chain(fields, fields.values()) if fields is value else fields.values()
+
+
+def leaf_json(value: object) -> str | None:
+    """The JSON of a value without parts; None for a structure or a handle."""
+    if isinstance(value, str):
+        return _quote(value)
+    if isinstance(value, Enum):
+        return leaf_json(value.value) or _quote(value.name)
+    if value is None or isinstance(value, bool | float):
+        return json.dumps(value)
+    if isinstance(value, int):
+        return str(Decimal(value))  # `str` refuses very long integers
+    if isinstance(value, bytes | bytearray):
+        return _quote(value.decode("utf-8", "backslashreplace"))
+    if isinstance(value, _PRINTABLE):
+        return _quote(str(value))
+    return None
+
+
+def to_json(value: object, handle: Callable[[object], str] = lambda _: "") -> str:
+    """Compact JSON, with `handle(x)` in the place of each handle or circular reference, at any depth."""
+    pieces: list[str] = []
+    stack: list[tuple[Iterator[tuple[str, Any]], str, int]] = [(iter([("", value)]), "", 0)]
+    inside: set[int] = set()
+    while stack:
+        for before, item in stack[-1][0]:
+            pieces.append(before)
+            if (leaf := leaf_json(item)) is not None:
+                pieces.append(leaf)
+            elif id(item) in inside or (parts := _parts(item)) is None:
+                pieces.append(handle(item))
+            else:
+                brackets, members = parts
+                pieces.append(brackets[0])
+                stack.append((members, brackets[1], id(item)))
+                inside.add(id(item))
+                break
+        else:
+            _, closing, identity = stack.pop()
+            pieces.append(closing)
+            inside.discard(identity)
+    return "".join(pieces)
+
+
+def _parts(value: object) -> tuple[str, Iterator[tuple[str, Any]]] | None:
+    commas = chain([""], repeat(","))
+    if isinstance(value, set | frozenset):
+        value = sorted(value, key=to_json)  # a set's order changes from one process to the next
+    if isinstance(value, _SEQUENCES):
+        return "[]", zip(commas, value, strict=False)
+    fields = fields_of(value)
+    if fields is None:
+        return None
+    names = (_quote(key if isinstance(key, str) else to_json(key)) for key in fields)
+    return "{}", (
+        (f"{comma}{name}:", item) for comma, name, item in zip(commas, names, fields.values(), strict=False)
+    )
+
+
+def measure(value: object, count: Callable[[str], int]) -> int:
+    """A value's size in tokens: text as it is, a structure as its JSON, a handle as nothing."""
+    if isinstance(value, str):
+        return count(value)
+    if type(value) is int and -(2**63) < value < 2**63:
+        return count(str(value))
+    if value is None or value is True or value is False:
+        return count("null" if value is None else "true" if value else "false")
+    text = to_json(value)
+    return count(text) if text else 0
+
+
+class Identity:
+    """Compares by identity, and keeps the object alive so that its id stays its own."""
+
+    __slots__ = ("value",)
+
+    def __init__(self, value: object) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Identity) and other.value is self.value
+
+
+def freeze(value: object) -> Hashable:
+    """A snapshot that equals another only for an equal value of the same type: 1, 1.0 and True all differ."""
+    kind: Any = type(value)
+    if kind is str or kind is int or value is None:
+        return value
+    if isinstance(value, str) and not isinstance(value, Enum):
+        return str(value)
+    if isinstance(value, float | bytearray):
+        return kind, repr(value)
+    if isinstance(value, set | frozenset):
+        return kind, frozenset(map(freeze, value))
+    if isinstance(value, _SEQUENCES):
+        return kind, *map(freeze, value)
+    if (fields := fields_of(value)) is not None:
+        return kind, frozenset((freeze(key), freeze(item)) for key, item in fields.items())
+    return (kind, value) if isinstance(value, Hashable) else Identity(value)
