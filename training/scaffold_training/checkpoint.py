@@ -16,7 +16,7 @@ from filelock import FileLock, Timeout
 from scaffold_training.machine import Machine
 from scaffold_training.model import Learner
 from scaffold_training.recipe import Recipe
-from scaffold_training.schedule import Progress
+from scaffold_training.schedule import Progress, Scores
 from scaffold_training.stream import Stream
 
 STATE, RECORD = "checkpoint.pt", "training.json"
@@ -73,7 +73,7 @@ class Checkpoint:
         optimizers: list[torch.optim.Optimizer],
         stream: Stream,
         progress: Progress,
-        scores: dict[str, dict[str, float]],
+        scores: Scores,
     ) -> None:
         """Write the state, the model and the record. Every process must call this."""
         streams = self.machine.gather(stream.state_dict())

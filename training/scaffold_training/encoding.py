@@ -11,10 +11,9 @@ from typing import NamedTuple
 from tokenizers import Regex, Tokenizer, decoders, models, pre_tokenizers
 from transformers import PreTrainedTokenizerBase, PreTrainedTokenizerFast
 
-from scaffold_training.task import Sample
+from scaffold_training.task import ASCII, Sample
 
 END, UNKNOWN = "<eos>", "<unk>"
-ASCII = ("\n", "\t", *map(chr, range(32, 127)))
 
 
 class Encoded(NamedTuple):
@@ -23,9 +22,14 @@ class Encoded(NamedTuple):
     ids: list[int]
     start: int
 
+    def last(self, count: int) -> Encoded:
+        """The sample cut from the left to at most `count` tokens."""
+        cut = max(0, len(self.ids) - count)
+        return Encoded(self.ids[cut:], max(1, self.start - cut))
+
 
 def longest_match(tokens: Iterable[str]) -> str:
-    """A pattern for the longest of `tokens`, shaped as a trie so that its speed does not fall with their number."""
+    """A pattern for the longest of `tokens`, shaped as a trie so that many tokens do not slow it."""
     tails = defaultdict(list)
     for token in tokens:
         tails[token[:1]].append(token[1:])
@@ -55,8 +59,8 @@ def build_tokenizer(vocabulary: Sequence[str] | None) -> PreTrainedTokenizerBase
 class Encoder:
     """Encodes samples with any tokenizer. Raises ValueError for text that a vocabulary of ours lacks."""
 
-    def __init__(self, tokenizer: PreTrainedTokenizerBase) -> None:
-        self.tokenizer = tokenizer
+    def __init__(self, tokenizer: PreTrainedTokenizerBase, stops: tuple[str, ...] | None = None) -> None:
+        self.tokenizer, self.stops = tokenizer, stops
         self.ids = tokenizer.get_vocab()
         ours = self.ids.get(END) == 0 and self.ids.get(UNKNOWN) == 1 and not tokenizer.chat_template
         self.pattern = re.compile(f"{longest_match(self.ids)}|.", re.DOTALL) if ours else None
@@ -71,6 +75,8 @@ class Encoder:
             target = self.tokenizer.encode(content, add_special_tokens=False, verbose=False)
         if not context:
             raise ValueError(f"a sample needs some text before its content {content[:40]!r}")
+        if self.stops is not None and not content.endswith(self.stops) and self.tokenizer.eos_token:
+            target.append(self.ids[self.tokenizer.eos_token])
         return Encoded(context + target, len(context))
 
     def _context(self, user: str, prefix: str) -> list[int]:

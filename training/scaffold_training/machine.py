@@ -73,13 +73,14 @@ def open_machine(settings: TrainSettings) -> Iterator[Machine]:
     bfloat16 = _fast_bfloat16(device) if settings.precision == "auto" else settings.precision == "bfloat16"
     threads = torch.get_num_threads()
     torch.set_num_threads(settings.threads or threads)
-    if processes > 1:
+    joins = processes > 1 and not dist.is_initialized()
+    if joins:
         dist.init_process_group(dist.get_default_backend_for_device(device))
     try:
         yield Machine(device, bfloat16, dist.get_rank() if processes > 1 else 0, processes)
     finally:
         torch.set_num_threads(threads)
-        if processes > 1:
+        if joins:
             dist.destroy_process_group()
 
 

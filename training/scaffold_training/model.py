@@ -13,7 +13,7 @@ from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer, PreTra
 from transformers.modeling_layers import GradientCheckpointingLayer
 
 from scaffold_training import tree_attention
-from scaffold_training.encoding import build_tokenizer
+from scaffold_training.encoding import Encoder, build_tokenizer
 from scaffold_training.packing import Batch, attention_mask
 from scaffold_training.recipe import ModelSettings
 from scaffold_training.task import Task
@@ -60,6 +60,7 @@ class Learner(nn.Module):
             config = _config(settings, self.tokenizer)
             self.model = AutoModelForCausalLM.from_config(config, attn_implementation=attention)
             _look_back(self.model, settings.look_back)
+        self.encode = Encoder(self.tokenizer, task.stops)
         self.positions: float = math.inf  # rotary positions have no end; a table of them does
         if not getattr(self.model.config, "rope_parameters", None):
             self.positions = getattr(self.model.config, "max_position_embeddings", math.inf)

@@ -8,6 +8,8 @@ from typing import Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, PositiveInt, model_validator
 
+NAME = r"^\w[\w .+()-]*$"  # safe as a file's name
+
 
 class Section(BaseModel):
     """A table of a recipe. A misspelt key is an error."""
@@ -23,7 +25,7 @@ class TaskSettings(Section):
 
 
 class ModelSettings(Section):
-    """A model to go on from (`init`: a folder or a hub name), or an architecture to train from scratch."""
+    """A model to go on from (`init`: a folder, a hub name or `recipe:NAME`), or one to train from scratch."""
 
     init: str | None = None
     architecture: str = "llama"  # a `model_type` of transformers; "stablelm" has partial rotary
@@ -38,15 +40,18 @@ class BatchSettings(Section):
     row_tokens: int = Field(256, ge=2, le=1 << 20)
     rows: int = Field(8, ge=1, le=1 << 16)
     worth_sharing: PositiveInt = 8  # samples with fewer first tokens in common go apart, to fill rows better
+    pack: bool = True  # false puts one sample in a row, and pads only to the longest
+    truncate: bool = False  # keep the end of a sample that is too long
     accumulate: PositiveInt = 1  # batches to a step of the optimizer
     gap_rate: float = Field(0.0, ge=0, le=1)  # the chance that position ids jump before a token
     gap_max: PositiveInt = 16  # the longest jump
 
 
 class TrainSettings(Section):
-    """The run ends after `steps` or after `seconds` of processor time, whichever comes first."""
+    """The run ends after `steps`, `epochs` or `seconds` of processor time, whichever comes first."""
 
     steps: PositiveInt | None = None
+    epochs: PositiveFloat | None = None
     seconds: PositiveFloat | None = None
     optimizer: Literal["muon", "adamw"] = "muon"  # "muon" leaves all but the blocks' matrices to AdamW
     learning_rate: PositiveFloat = 3e-3
@@ -68,14 +73,16 @@ class TrainSettings(Section):
 
     @model_validator(mode="after")
     def _has_an_end(self) -> Self:
-        if self.steps is None and self.seconds is None:
-            raise ValueError("set `steps` or `seconds`")
+        if not (self.steps or self.epochs or self.seconds):
+            raise ValueError("set `steps`, `epochs` or `seconds`")
         return self
 
 
 class EvalSettings(Section):
     """How `scaffold eval` runs the task's problems."""
 
+    figure: str | None = Field(None, pattern=NAME)  # results with one figure are plotted together
+    label: str | None = None  # in the plots' legends; None means the result's name
     concurrency: PositiveInt = 64  # problems at once
     limit: PositiveInt | None = None  # problems from each split; None means all
 
@@ -83,7 +90,7 @@ class EvalSettings(Section):
 class Recipe(Section):
     """A whole recipe. `output` is the folder for the model and its checkpoint; None means the cache."""
 
-    name: str = Field(pattern=r"^\w[\w .+-]*$")  # the file's stem, unless it says otherwise
+    name: str = Field(pattern=NAME)  # the file's stem, unless it says otherwise
     output: Path | None = None
     task: TaskSettings
     model: ModelSettings = ModelSettings()

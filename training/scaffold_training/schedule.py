@@ -8,22 +8,30 @@ from statistics import fmean
 
 from scaffold_training.recipe import TrainSettings
 
+Scores = dict[str, dict[str, float]]  # teacher-forced figures, by split
+
 
 @dataclass
 class Progress:
     """What a run has done so far, over all its launches and processes."""
 
     step: int = 0
+    epochs: float = 0.0
     seconds: float = 0.0  # processor time in training steps: what a budget counts
     other_seconds: float = 0.0  # and in starting, compiling, scoring and saving
+    too_long: int = 0  # samples that the first process left out
     level: int = 0
     level_steps: int = 0
     losses: list[float] = field(default_factory=list)  # of the latest steps
 
     def share(self, settings: TrainSettings) -> float:
         """How much of the budget is spent, from 0 to 1."""
-        shares = self.step / (settings.steps or math.inf), self.seconds / (settings.seconds or math.inf)
-        return min(1.0, max(shares))
+        budgets = (
+            (self.step, settings.steps),
+            (self.epochs, settings.epochs),
+            (self.seconds, settings.seconds),
+        )
+        return min(1.0, max(spent / allowed for spent, allowed in budgets if allowed))
 
     def learning_rate(self, settings: TrainSettings) -> float:
         """Warm up, hold, decay. Only the decay depends on the budget, so a run can be given a new one."""

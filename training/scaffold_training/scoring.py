@@ -1,4 +1,4 @@
-"""Teacher-forced accuracy: whether greedy decoding would write the teacher's steps, found without decoding."""
+"""Teacher-forced accuracy: whether greedy decoding would write the teacher's steps, without decoding."""
 
 from __future__ import annotations
 
@@ -6,7 +6,6 @@ from collections.abc import Sequence
 
 import torch
 
-from scaffold_training.encoding import Encoder
 from scaffold_training.model import Learner
 from scaffold_training.packing import collate, plant, take_row
 from scaffold_training.recipe import BatchSettings
@@ -19,9 +18,8 @@ def score(learner: Learner, traces: Sequence[Sequence[Sample]], shape: BatchSett
 
     A step that is too long for the model's positions counts as wrong.
     """
-    encode = Encoder(learner.tokenizer)
     steps = list(dict.fromkeys(step for trace in traces for step in trace if step[2]))
-    encoded = {step: ids for step in steps if len((ids := encode(step)).ids) - 1 <= learner.positions}
+    encoded = {step: ids for step in steps if len((ids := learner.encode(step)).ids) - 1 <= learner.positions}
     wrong = set(steps) - encoded.keys()
     steps = list(encoded)
     row_tokens = max([shape.row_tokens, *(len(sample.ids) - 1 for sample in encoded.values())])

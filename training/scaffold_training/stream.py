@@ -37,7 +37,12 @@ class Stream:
             missing -= sum(map(len, trees))
         rng = Random(f"{self.seed} batch {self.counts['batches']}")
         rng.shuffle(self.pool)
-        taken = [take_row(self.pool, row_tokens) for _ in range(rows)]
+        if self.shape.pack:
+            taken = [take_row(self.pool, row_tokens) for _ in range(rows)]
+        else:
+            taken = [[self.pool.pop()] for _ in range(rows)]
+            row_tokens = max(len(tree) for (tree,) in taken)
+        self.counts["samples"] += sum(len(set(tree.owners)) for row in taken for tree in row)
         self.counts["batches"] += 1
         self.counts["tokens"] += sum(len(tree) for row in taken for tree in row)
         batch = collate(taken, row_tokens)
@@ -47,12 +52,15 @@ class Stream:
         for _ in range(PATIENCE):
             rng = Random(f"{self.seed} draw {self.counts['draws']}")
             samples = [self.encode(sample) for sample in self.task.samples(rng, level) if sample[2]]
+            if self.shape.truncate:
+                samples = [sample.last(self.shape.row_tokens + 1) for sample in samples]
             fitting = [sample for sample in samples if len(sample.ids) - 1 <= self.shape.row_tokens]
             self.counts["draws"] += 1
-            self.counts["samples"] += len(fitting)
             self.counts["too_long"] += len(samples) - len(fitting)
             if fitting:
-                return list(plant(fitting, self.shape.row_tokens, self.shape.worth_sharing))
+                groups = [fitting] if self.shape.pack else [[sample] for sample in fitting]
+                limits = self.shape.row_tokens, self.shape.worth_sharing
+                return [tree for group in groups for tree in plant(group, *limits)]
         raise ValueError(
             f"{PATIENCE} draws gave no sample that fits batch.row_tokens = {self.shape.row_tokens}"
         )

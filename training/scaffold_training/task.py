@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 if TYPE_CHECKING:
     from scaffold import Generator
 
+ASCII = ("\n", "\t", *map(chr, range(32, 127)))
+
 
 class Sample(NamedTuple):
     """One step of a frame: the prompt, the frame's text so far, and the new text, which alone has a loss."""
@@ -27,6 +29,12 @@ class Task(ABC):
 
     levels: int = 1
     """The number of stages in the curriculum. Training moves up one each time that the loss is low."""
+
+    size: int | None = None
+    """The number of samples in an epoch, for a budget in epochs. None means that they never run out."""
+
+    stops: tuple[str, ...] | None = None
+    """A sample that ends in none of these is taught to end with the model's end token. None: no sample is."""
 
     @abstractmethod
     def samples(self, rng: Random, level: int) -> Sequence[Sample]:

@@ -9,18 +9,15 @@ from collections.abc import Callable
 import torch
 
 from scaffold_training.checkpoint import Checkpoint
-from scaffold_training.encoding import Encoder
 from scaffold_training.machine import Machine, open_machine
 from scaffold_training.model import Learner
 from scaffold_training.muon import Muon
 from scaffold_training.packing import Batch
 from scaffold_training.recipe import Recipe, TrainSettings
-from scaffold_training.schedule import Progress
+from scaffold_training.schedule import Progress, Scores
 from scaffold_training.scoring import score
 from scaffold_training.stream import Stream
 from scaffold_training.task import Task
-
-Scores = dict[str, dict[str, float]]
 
 
 def train(
@@ -38,6 +35,8 @@ def train(
     model or the checkpoint, and FloatingPointError if training diverges.
     """
     settings = recipe.train
+    if settings.epochs and not task.size:
+        raise ValueError("train.epochs: this task's samples never run out, so set `steps` or `seconds`")
     with open_machine(settings) as machine, Checkpoint(recipe, machine) as checkpoint:
         clock = machine.clock()
         torch.manual_seed(settings.seed)
@@ -51,7 +50,7 @@ def train(
         if settings.compile:
             learner.compile_blocks()
         optimizers = make_optimizers(learner, settings)
-        stream = Stream(task, Encoder(learner.tokenizer), recipe.batch, f"{settings.seed}.{machine.rank}")
+        stream = Stream(task, learner.encode, recipe.batch, f"{settings.seed}.{machine.rank}")
         progress = Progress() if fresh else checkpoint.restore(learner, optimizers, stream)
         progress.level = min(max(progress.level, settings.first_level), task.levels - 1)
         held_out = task.held_out() if machine.rank == 0 else {}
@@ -59,6 +58,7 @@ def train(
 
         while not ending:
             torch.manual_seed(hash((settings.seed, machine.rank, progress.step)))  # for dropout
+            samples_before = stream.counts["samples"]
             batches = [stream.next(progress.level) for _ in range(recipe.batch.accumulate)]
             loss = backward(learner, batches, machine)
             norm = torch.nn.utils.clip_grad_norm_(learner.parameters(), settings.clip, foreach=True)
@@ -75,11 +75,14 @@ def train(
             # The processes must agree on the time, and on when to save and stop.
             due = time.monotonic() - saved_at > settings.checkpoint_seconds
             before, clock = clock, machine.clock()
-            spent, any_due, any_stop = machine.total(clock - before, due, stop())
+            samples = stream.counts["samples"] - samples_before
+            spent, samples, any_due, any_stop = machine.total(clock - before, samples, due, stop())
+            progress.epochs += samples / (task.size or math.inf)
             if progress.step == first_step:
                 progress.other_seconds += spent
             else:
                 progress.seconds += spent
+            progress.too_long = stream.counts["too_long"]
             progress.record(loss, settings, task.levels)
             ending = bool(any_stop) or progress.share(settings) == 1
             report(progress, {})
