@@ -1,0 +1,106 @@
+"""One request while a model works on it: its tokens so far, its stops and its random numbers."""
+
+from __future__ import annotations
+
+import random
+from collections.abc import Callable, Collection
+from functools import lru_cache
+
+import torch
+
+from scaffold import Reply, Request, Usage, find_stop
+
+_BROKEN = "\ufffd"  # what a decoder shows for part of a character
+
+
+class Spelling:
+    """How a model's tokens read as text."""
+
+    def __init__(self, decode: Callable[[list[int]], str]) -> None:
+        self.decode = decode
+        # Twice over, since a decoder may drop the space that starts a text.
+        self.letters = lru_cache(maxsize=None)(lambda token: frozenset(decode([token, token])))
+
+
+class Job:
+    """A request in progress. The event loop only makes it and cancels it; the rest happens on the worker's thread.
+
+    Attributes:
+        prompt: The ids that the model reads.
+        lead: The ids just before the reply, which decide whether it starts with a space.
+        limit: The most tokens to write.
+        new: The ids written so far.
+        cached: How many ids of the prompt were not computed for this request.
+        outcome: The reply or the error; None until the job ends.
+    """
+
+    def __init__(self, request: Request, prompt: list[int], lead: list[int], limit: int, spelling: Spelling):
+        self.request = request
+        self.prompt = prompt
+        self.lead = lead
+        self.limit = limit
+        self.new: list[int] = []
+        self.cached = 0
+        self.cancelled = False
+        self.outcome: Reply | Exception | None = None
+        self.on_text: Callable[[str], None] | None = None
+        self._spelling = spelling
+        self._last_letters = {stop[-1] for stop in request.stop if stop} | {_BROKEN}
+        self._random = random.Random(request.seed) if request.temperature else None
+        self._streamed = 0
+
+    def choose(self, logits: torch.Tensor) -> int:
+        """The next token. Each takes one random number, so a seed gives one text however the work is batched."""
+        if self._random is None:
+            return int(logits.argmax())
+        scores = logits.cpu().double()
+        sums = ((scores - scores.max()) / self.request.temperature).exp().cumsum(0)
+        return int(torch.searchsorted(sums, sums[-1] * (1 - self._random.random())))
+
+    def add(self, token: int, ends: Collection[int]) -> bool:
+        """Take the next token, and say whether the job goes on. `ends` are the model's end-of-text tokens."""
+        if token in ends:
+            self._end(Reply(self._text(), "stop", None, self._usage(len(self.new) + 1)))
+            return False
+        self.new.append(token)
+        full = len(self.new) >= self.limit
+        # Decoding costs more than a small model's step, so do it only when a stop may have been completed.
+        if full or self.on_text or not self._last_letters.isdisjoint(self._spelling.letters(token)):
+            text = self._text()
+            if found := find_stop(text, self.request.stop):
+                self._end(Reply(text[: found[0]], "stop", found[1], self._usage(len(self.new))))
+            elif full:
+                self._end(Reply(text, "length", None, self._usage(len(self.new))))
+            elif self.on_text:
+                self._stream(self._certain(text))
+        return self.outcome is None
+
+    def answer(self, text: str, tokens: int) -> None:
+        """End with a whole text, of which the model wrote `tokens` tokens."""
+        self._end(Reply(text, "stop", None, self._usage(tokens)))
+
+    def _text(self) -> str:
+        decode = self._spelling.decode
+        if not self.lead:
+            return decode(self.new)
+        before, whole = decode(self.lead), decode(self.lead + self.new)
+        return whole[len(before) :] if whole.startswith(before) else decode(self.new)
+
+    def _usage(self, written: int) -> Usage:
+        return Usage(len(self.prompt), written, 0.0, self.cached)
+
+    def _end(self, reply: Reply) -> None:
+        self._stream(reply.text)
+        self.outcome = reply
+
+    def _certain(self, text: str) -> str:
+        """`text` without an end that may turn out to be part of a character or of a stop."""
+        text = text.rstrip(_BROKEN)
+        stops = self.request.stop
+        held = (size for stop in stops for size in range(1, len(stop)) if text.endswith(stop[:size]))
+        return text[: len(text) - max(held, default=0)]
+
+    def _stream(self, text: str) -> None:
+        if self.on_text and len(text) > self._streamed:
+            self.on_text(text[self._streamed :])
+            self._streamed = len(text)

@@ -1,0 +1,150 @@
+"""Reading a model from a folder or the hub: quietly, without running its code, and with one line for a fault."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+import huggingface_hub.constants
+import torch
+import transformers
+from transformers import PreTrainedConfig, PreTrainedTokenizerBase
+from transformers.utils import logging
+
+from scaffold import GeneratorError
+from scaffold.redaction import redact
+
+Kind = Literal["causal", "encoder-decoder", "masked"]
+
+_CLASSES = {
+    "causal": "AutoModelForCausalLM",
+    "encoder-decoder": "AutoModelForSeq2SeqLM",
+    "masked": "AutoModelForMaskedLM",
+}
+_LOADING = threading.RLock()  # transformers changes global state while it loads
+
+
+@dataclass(frozen=True)
+class Source:
+    """Where a model is, and how to load it. `Local` describes the fields."""
+
+    location: str
+    device: str | None = None
+    dtype: str | None = None
+    revision: str | None = None
+    trust_remote_code: bool = False
+    allow_pickle: bool = False
+
+    def check(self) -> None:
+        """Refuse a folder that is missing, before the hub is asked for a model of that name."""
+        where, path = self.location, Path(self.location)
+        if path.is_file():
+            raise GeneratorError(f"{where} is a file; a local model is a folder that holds config.json")
+        if path.is_dir():
+            if not (path / "config.json").is_file():
+                raise GeneratorError(f"The folder {where} holds no model: it has no config.json")
+        elif path.is_absolute() or where.startswith(".") or where.count("/") > 1 or where.endswith("/"):
+            raise GeneratorError(f"There is no model folder {where}")
+
+    def config(self) -> PreTrainedConfig:
+        config: PreTrainedConfig = self._read("AutoConfig")
+        return config
+
+    def tokenizer(self, config: PreTrainedConfig) -> PreTrainedTokenizerBase:
+        tokenizer: PreTrainedTokenizerBase = self._read("AutoTokenizer", config=config)
+        if len(tokenizer) <= len(tokenizer.all_special_ids):  # transformers makes up an empty one
+            raise GeneratorError(f"Cannot load the model {self.location}: it has no tokenizer files")
+        return tokenizer
+
+    def model(self, kind: Kind) -> Any:
+        device = self.device or _best_device()
+        # Most processors are slower in 16 bits, and rounding would make a text depend on its batch.
+        dtype = self.dtype or ("float32" if device.startswith("cpu") else "auto")
+        safe = None if self.allow_pickle else True
+        model, report = self._read(
+            _CLASSES[kind], dtype=dtype, use_safetensors=safe, output_loading_info=True
+        )
+        if missing := sorted(report["missing_keys"]):  # transformers would fill them with random numbers
+            raise GeneratorError(
+                f"{self.location} is not a whole {kind} language model: it has no weights for {missing[0]}"
+            )
+        try:
+            return model.to(device).eval().requires_grad_(False)
+        except (RuntimeError, AssertionError, ImportError) as error:
+            raise GeneratorError(
+                f"Cannot put {self.location} on the device {device}: {one_line(error)}"
+            ) from error
+
+    def _read(self, auto_class: str, **options: Any) -> Any:
+        try:
+            with _LOADING, _quiet():
+                return getattr(transformers, auto_class).from_pretrained(
+                    self.location, revision=self.revision, trust_remote_code=self.trust_remote_code, **options
+                )
+        except Exception as error:  # each file format has errors of its own
+            raise GeneratorError(f"Cannot load the model {self.location}: {self._explain(error)}") from error
+
+    def _explain(self, error: Exception) -> str:
+        if "trust_remote_code" in str(error):
+            return (
+                "it needs its own Python code. If you trust that code, use Local(..., trust_remote_code=True)"
+            )
+        if isinstance(error, OSError) and "model.safetensors" in str(error) and not self.allow_pickle:
+            return "it has no model.safetensors. To read a pickle that you trust, use Local(..., allow_pickle=True)"
+        if isinstance(error, OSError) and not Path(self.location).is_dir():
+            return f"it is not a folder, and the hub did not give it ({one_line(error)})"
+        return one_line(error)
+
+
+def kind_of(config: PreTrainedConfig) -> Kind:
+    if config.is_encoder_decoder:
+        return "encoder-decoder"
+    if any(name.endswith("ForCausalLM") for name in config.architectures or ()):
+        return "causal"
+    masked = type(config) in transformers.MODEL_FOR_MASKED_LM_MAPPING
+    return "masked" if masked and not getattr(config, "is_decoder", False) else "causal"
+
+
+def window_of(config: PreTrainedConfig, tokenizer: PreTrainedTokenizerBase) -> int | None:
+    """The most tokens that the model reads, or None if it does not say."""
+    text = config.get_text_config()
+    sizes = [getattr(text, name, None) for name in ("max_position_embeddings", "n_positions", "max_seq_len")]
+    if kind_of(config) != "causal":  # RoBERTa has two positions that no token may use
+        sizes.append(tokenizer.model_max_length)
+    return min((size for size in sizes if isinstance(size, int) and 0 < size < 10**9), default=None)
+
+
+def one_line(error: BaseException) -> str:
+    return redact(str(error).strip().partition("\n")[0])[:300] or type(error).__name__
+
+
+def _best_device() -> str:
+    accelerator = torch.accelerator.current_accelerator(check_available=True)
+    return accelerator.type if accelerator else "cpu"
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """No telemetry, progress bars or advice while loading; the application's own settings return afterwards."""
+    hub: Any = huggingface_hub.constants
+    log: Any = logging
+    telemetry, bars, verbosity = (
+        hub.HF_HUB_DISABLE_TELEMETRY,
+        log.is_progress_bar_enabled(),
+        log.get_verbosity(),
+    )
+    hub.HF_HUB_DISABLE_TELEMETRY = True
+    log.set_verbosity_error()
+    if bars:
+        log.disable_progress_bar()
+    try:
+        yield
+    finally:
+        hub.HF_HUB_DISABLE_TELEMETRY = telemetry
+        log.set_verbosity(verbosity)
+        if bars:
+            log.enable_progress_bar()

@@ -1,0 +1,104 @@
+"""The plain path: one request at a time through `transformers.generate`, with nothing kept between them."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from transformers import LogitsProcessorList, PreTrainedTokenizerBase, StoppingCriteriaList
+
+from scaffold import GeneratorError
+
+from .job import Job
+from .loading import one_line
+
+
+class OneByOne:
+    """A backend that gives each job in turn to a function."""
+
+    def __init__(self, answer: Callable[[Job], None]) -> None:
+        self._answer = answer
+        self._waiting: deque[Job] = deque()
+
+    def add(self, job: Job) -> None:
+        self._waiting.append(job)
+
+    def step(self) -> list[Job]:
+        job = self._waiting.popleft()
+        try:
+            if not job.cancelled:
+                self._answer(job)
+        except Exception as error:
+            job.outcome = failure(error)
+        return [job]
+
+    def release(self, frame: object) -> None:
+        pass
+
+
+def failure(error: Exception) -> GeneratorError:
+    """What a caller sees of an error inside the model."""
+    if isinstance(error, GeneratorError):
+        return error
+    failed = GeneratorError(f"The local model failed: {one_line(error)}")
+    failed.__cause__ = error
+    return failed
+
+
+def end_tokens(model: Any, tokenizer: PreTrainedTokenizerBase) -> frozenset[int]:
+    listed = model.generation_config.eos_token_id
+    tokens = [*(listed if isinstance(listed, list) else [listed]), tokenizer.eos_token_id]
+    return frozenset(token for token in tokens if token is not None)
+
+
+def generate(model: Any, ends: frozenset[int], job: Job) -> None:
+    """Answer a job with a causal or an encoder-decoder model."""
+
+    def choose(ids: torch.Tensor, scores: torch.Tensor) -> torch.Tensor:
+        # `generate` has no seed but the global one, so sample here and leave it a single choice.
+        chosen = torch.full_like(scores, -torch.inf)
+        chosen[0, job.choose(scores[0])] = 0
+        return chosen
+
+    def finished(ids: torch.Tensor, scores: object, **_: object) -> torch.Tensor:
+        over = job.cancelled or job.outcome is not None or not job.add(int(ids[0, -1]), ends)
+        return torch.tensor([over], device=ids.device)
+
+    ids = torch.tensor([job.prompt], device=model.device)
+    options: dict[str, Any] = {}
+    if model.config.is_encoder_decoder and job.lead:
+        settings = model.generation_config
+        opening = [settings.decoder_start_token_id, settings.forced_bos_token_id]
+        start = [token for token in opening if token is not None]
+        options["decoder_input_ids"] = torch.tensor([start + job.lead], device=model.device)
+    model.generate(
+        input_ids=ids,
+        attention_mask=torch.ones_like(ids),
+        max_new_tokens=job.limit,
+        do_sample=False,
+        num_beams=1,
+        pad_token_id=min(ends, default=0),
+        logits_processor=LogitsProcessorList([choose] if job.request.temperature else []),
+        stopping_criteria=StoppingCriteriaList([finished]),
+        **options,
+    )
+    if job.outcome is None and not job.cancelled:
+        raise GeneratorError("The model's own generation settings ended the reply early")
+
+
+def tidy_settings(model: Any) -> None:
+    """Drop the checkpoint's settings for length, beams and sampling: the request decides these."""
+    settings = model.generation_config
+    lengths = (
+        "max_length",
+        "max_new_tokens",
+        "min_length",
+        "max_time",
+        "forced_eos_token_id",
+        "stop_strings",
+    )
+    search = ("num_beams", "early_stopping", "length_penalty", "num_return_sequences")
+    for name in (*lengths, *search, "do_sample", "temperature", "top_k", "top_p", "min_p", "typical_p"):
+        setattr(settings, name, None)

@@ -1,0 +1,141 @@
+"""The one thread that runs a model, and the way to it and back from any event loop."""
+
+from __future__ import annotations
+
+import asyncio
+import threading
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from functools import partial
+from typing import Protocol
+
+import anyio
+import torch
+
+from scaffold import Reply
+
+from .job import Job
+
+
+class Backend(Protocol):
+    """A way to answer jobs. Only the worker's thread calls it."""
+
+    def add(self, job: Job) -> None: ...
+
+    def step(self) -> list[Job]:
+        """Do a little work, and give the jobs that ended or were cancelled."""
+
+    def release(self, frame: object) -> None:
+        """Free what is kept for a frame that has closed."""
+
+
+class _Caller:
+    """The task that waits for a job. `post` is safe on any thread."""
+
+    def __init__(self, on_text: Callable[[str], None] | None) -> None:
+        self.on_text = on_text
+        self.pieces: deque[str] = deque()
+        self.done = False
+        self.woken = anyio.Event()
+        self._call_soon = _call_soon()
+
+    def post(self, piece: str | None = None) -> None:
+        """Pass on a piece of text, or with None the news that the job has ended."""
+        if piece is None:
+            self.done = True
+        else:
+            self.pieces.append(piece)
+        with suppress(RuntimeError):  # the loop has closed, so nobody waits
+            self._call_soon(lambda: self.woken.set())
+
+    async def wait(self) -> None:
+        done = False
+        while not done:
+            await self.woken.wait()
+            self.woken, done = anyio.Event(), self.done
+            while self.pieces and self.on_text:
+                self.on_text(self.pieces.popleft())
+
+
+def _call_soon() -> Callable[[Callable[[], None]], object]:
+    # anyio's own way in from a thread waits for the loop, which would stall the other requests.
+    try:
+        if asyncio.current_task() is not None:
+            return asyncio.get_running_loop().call_soon_threadsafe
+    except RuntimeError:
+        pass
+    import trio
+
+    return trio.lowlevel.current_trio_token().run_sync_soon
+
+
+class Worker:
+    """Runs jobs on a backend that it loads on first use. Its thread sleeps when idle and ends with it."""
+
+    def __init__(self, load: Callable[[], Backend]) -> None:
+        self.backend: Backend | None = None
+        self._load = load
+        self._thread = ThreadPoolExecutor(1, thread_name_prefix="scaffold-local")
+        self._lock = threading.Lock()
+        self._busy = False
+        self._inbox: deque[Callable[[], None]] = deque()
+        self._callers: dict[Job, _Caller] = {}
+
+    async def run(self, job: Job) -> Reply:
+        caller = _Caller(job.request.on_text)
+        if caller.on_text:
+            job.on_text = caller.post
+        self._send(partial(self._add, job, caller))
+        try:
+            await caller.wait()
+        except BaseException:
+            job.cancelled = True
+            raise
+        if isinstance(job.outcome, Reply):
+            return job.outcome
+        assert job.outcome is not None
+        raise job.outcome
+
+    def release(self, frame: object) -> None:
+        """Tell the backend that a frame has closed. This never blocks."""
+        self._send(lambda: self.backend.release(frame) if self.backend else None)
+
+    def _send(self, message: Callable[[], None]) -> None:
+        with self._lock:
+            self._inbox.append(message)
+            if not self._busy:
+                self._thread.submit(self._work)
+                self._busy = True
+
+    def _add(self, job: Job, caller: _Caller) -> None:
+        if job.cancelled:
+            return
+        self._callers[job] = caller
+        if self.backend is None:
+            self.backend = self._load()
+        self.backend.add(job)
+
+    @torch.inference_mode()
+    def _work(self) -> None:
+        while True:
+            with self._lock:
+                if not self._inbox and not self._callers:
+                    self._busy = False
+                    return
+            try:
+                while self._inbox:
+                    self._inbox.popleft()()
+                for job in self.backend.step() if self.backend and self._callers else ():
+                    self._callers.pop(job).post()
+            except Exception as error:
+                self._fail(error)
+
+    def _fail(self, error: Exception) -> None:
+        """Loading failed, or the backend itself did. Nobody may be left waiting, and the next job starts anew."""
+        self.backend = None
+        while self._callers:
+            job, caller = self._callers.popitem()
+            job.outcome = job.outcome or error
+            caller.post()
