@@ -5,29 +5,61 @@ from __future__ import annotations
 import os
 import re
 
+from .runtime.errors import ScaffoldError
+
 _SECRET_NAME = re.compile(r"KEY|TOKEN|SECRET|PASSWORD|PASSWD|CREDENTIAL|HEADERS", re.IGNORECASE)
-_PATTERNS = re.compile(
-    r"(?<=://)[^/\s]+(?=@)"  # the user and password of a URL
-    r"|(?<=Bearer )[\w.~+/=-]{8,}"
-    r"|(?<=Basic )(?=\w*[\d+/=])[\w+/=]{12,}"
-    r"|(?<![\w-])sk-[\w*-]{8,}"
-)
-_QUERY = re.compile(r"([?&][\w-]*(?:key|token|secret|password|signature|sig)=)[^&\s'\"]+", re.IGNORECASE)
 _SHORTEST = 8  # a shorter value, such as a server's placeholder key, would blank ordinary words
+
+# Each pattern keeps its first group. The hint spares most texts the regular expression.
+_PATTERNS = [
+    (hint, re.compile(pattern))
+    for hint, pattern in (
+        ("://", r"(://)(?:[^/\s:\"]*:[^/\s\"]*|[\w-]{16,})(?=@)"),
+        ("://", r"(?i)([?&][\w-]*(?:key|token|secret|password|signature|sig)=)[^&\s'\"\\]+"),
+        ("Bearer ", r"(Bearer )(?=[\w.~+/=-]*[\d_-])[\w.~+/=-]{8,}"),
+        ("Basic ", r"(Basic )(?=[\w+/]*[\d=])[\w+/=]{12,}"),
+        ("sk-", r"(?<![\w-])()sk-[\w*-]{8,}"),
+    )
+]
+
+
+class Redactor:
+    """Blanks `secrets`, the values of environment variables named like secrets, and what looks like a credential."""
+
+    def __init__(self, *secrets: str) -> None:
+        named = {name: value for name, value in os.environ.items() if _SECRET_NAME.search(name)}
+        self._named = {name: value for name, value in named.items() if len(value) >= _SHORTEST}
+        known = [*self._named.values(), *(secret for secret in secrets if len(secret) >= _SHORTEST)]
+        self._secrets = sorted(known, key=len, reverse=True)
+
+    def __call__(self, text: str) -> str:
+        for secret in self._secrets:
+            text = text.replace(secret, "***")
+        for hint, pattern in _PATTERNS:
+            if hint in text:
+                text = pattern.sub(r"\1***", text)
+        return text
+
+    def hide(self, text: str) -> str:
+        """Put the variable's name in the place of each secret, for text that must come back exactly."""
+        for name, value in self._named.items():
+            text = text.replace(value, f"<secret:{name}>")
+        return text
+
+    def restore(self, text: str) -> str:
+        if "<secret:" in text:
+            for name, value in self._named.items():
+                text = text.replace(f"<secret:{name}>", value)
+        return text
 
 
 def redact(text: str, *secrets: str) -> str:
-    """`text` without `secrets`, the values of secret-looking environment variables, or credentials in URLs."""
-    known = (value for name, value in os.environ.items() if _SECRET_NAME.search(name))
-    for secret in sorted((*secrets, *known), key=len, reverse=True):
-        if len(secret) >= _SHORTEST:
-            text = text.replace(secret, "***")
-    return _QUERY.sub(r"\1***", _PATTERNS.sub("***", text))
+    """`text` without credentials; see `Redactor`."""
+    return Redactor(*secrets)(text)
 
 
-def describe(error: BaseException) -> str:
+def describe(error: BaseException, redactor: Redactor | None = None) -> str:
     """An error's type and message, fit for a record."""
     # Our own errors add their path to `str`, which takes time in proportion to the depth.
-    message = getattr(error, "message", None)
-    text = message if isinstance(message, str) else str(error)
-    return f"{type(error).__name__}: {redact(text)}" if text else type(error).__name__
+    text = error.message if isinstance(error, ScaffoldError) else str(error)
+    return f"{type(error).__name__}: {(redactor or Redactor())(text)}" if text else type(error).__name__

@@ -8,18 +8,20 @@ import inspect
 import os
 import sys
 from collections.abc import Awaitable, Callable, Mapping, Sequence
+from contextlib import AbstractAsyncContextManager
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, ParamSpec, Self, TypedDict, TypeVar, Unpack
 
 import anyio
 
+from .record.stream import Stream, streaming
 from .runtime.calls import Scaffold
 from .runtime.events import Event
 from .runtime.hooks import Hook, Listener
 from .runtime.limits import Limits
 from .runtime.models import Models, check_generator, is_async
 from .runtime.routing import GeneratorLike
-from .runtime.run import Run
+from .runtime.run import Run, new_run_id
 from .runtime.stats import Result
 
 if TYPE_CHECKING:
@@ -121,11 +123,34 @@ class Runtime:
         model = (
             settings["model"] if settings["model"] is not None else os.environ.get("SCAFFOLD_MODEL") or None
         )
-        run_id = settings["run_id"] or os.urandom(8).hex()
-        hooks = [*settings["hooks"], *_tracing(settings["tracer_provider"])]
-        if settings["on_event"] is not None:
-            hooks.append(Listener(settings["on_event"]))
-        return await Run(run_id, self.limits, self._models, hooks).execute(main, model)
+        tracing = _tracing(settings["tracer_provider"])
+        own = [*settings["hooks"], *([Listener(settings["on_event"])] if settings["on_event"] else [])]
+        if settings["journal"] is None:
+            run = Run(settings["run_id"] or new_run_id(), self.limits, self._models, [*tracing, *own])
+            return await run.execute(main, model)
+
+        from .record.journal import recording
+
+        # Outside the user's hooks, so that a replayed tool call is not put up for approval again.
+        with recording(settings["journal"], settings["run_id"], fn, args, kwargs, self.limits) as journal:
+            run = Run(journal.run_id, self.limits, self._models, [*tracing, journal, *own])
+            return await run.execute(main, model)
+
+    def stream(
+        self, fn: Callable[P, Awaitable[T]], /, *args: P.args, **kwargs: P.kwargs
+    ) -> AbstractAsyncContextManager[Stream[T]]:
+        """Run `fn` and read its events as they happen, with text as it is generated.
+
+            async with runtime.stream(fn, x) as events:
+                async for event in events:
+                    ...
+            events.result
+
+        The run's error is raised by the loop. Leaving the block early cancels the run.
+        """
+        return streaming(
+            lambda hook: self.options(hooks=[*self._settings["hooks"], hook]).run(fn, *args, **kwargs)
+        )
 
     def run_sync(self, fn: Callable[P, Awaitable[T]], /, *args: P.args, **kwargs: P.kwargs) -> Result[T]:
         """`run`, from code that has no event loop.

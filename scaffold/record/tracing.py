@@ -14,7 +14,7 @@ from typing import Any
 from opentelemetry import context, trace
 from opentelemetry.trace import Span, SpanKind, StatusCode, TracerProvider
 
-from ..redaction import describe, redact
+from ..redaction import Redactor, describe
 from ..runtime.frame import Frame
 from ..runtime.hooks import Hook
 from ..runtime.protocol import Reply, Request, ToolCall, ToolResult, Usage, as_text
@@ -33,6 +33,7 @@ def tracing_hooks(provider: TracerProvider | None) -> list[Hook]:
 class Tracing(Hook):
     def __init__(self, provider: TracerProvider) -> None:
         self.tracer = provider.get_tracer("scaffold")
+        self.redact = Redactor()
         self.capture = os.environ.get(CAPTURE, "").upper() in ("TRUE", "SPAN_ONLY", "SPAN_AND_EVENT")
 
     @contextmanager
@@ -57,7 +58,7 @@ class Tracing(Hook):
             "gen_ai.request.stop_sequences": [str(stop) for stop in request.stop] or None,
             "gen_ai.request.temperature": request.temperature,
             "gen_ai.request.seed": request.seed,
-            "gen_ai.input.messages": _input(request) if self.capture else None,
+            "gen_ai.input.messages": self.redact(_input(request)) if self.capture else None,
         }
         operation = "chat" if model.hosted or not isinstance(request.prompt, str) else "text_completion"
         kind = SpanKind.CLIENT if model.hosted else SpanKind.INTERNAL
@@ -72,7 +73,9 @@ class Tracing(Hook):
                 span.set_attribute("scaffold.replayed", True)
             if self.capture:
                 message = {**_message("assistant", reply.text), "finish_reason": reply.finish}
-                span.set_attribute("gen_ai.output.messages", json.dumps([message], ensure_ascii=False))
+                span.set_attribute(
+                    "gen_ai.output.messages", self.redact(json.dumps([message], ensure_ascii=False))
+                )
             return reply
 
     async def tool(
@@ -81,7 +84,7 @@ class Tracing(Hook):
         attributes = {
             "gen_ai.tool.name": call.name,
             "gen_ai.tool.call.id": call.id,
-            "gen_ai.tool.call.arguments": redact(call.arguments) if self.capture else None,
+            "gen_ai.tool.call.arguments": self.redact(call.arguments) if self.capture else None,
         }
         with self._span("execute_tool", call.name, attributes) as span:
             result = await proceed()
@@ -89,7 +92,7 @@ class Tracing(Hook):
                 span.set_attribute("error.type", "tool_error")
                 span.set_status(StatusCode.ERROR)
             if self.capture:
-                span.set_attribute("gen_ai.tool.call.result", redact(result.content))
+                span.set_attribute("gen_ai.tool.call.result", self.redact(result.content))
             return result
 
     @contextmanager
@@ -103,7 +106,7 @@ class Tracing(Hook):
             yield span
         except Exception as error:
             span.set_attribute("error.type", type(error).__qualname__)
-            span.set_status(StatusCode.ERROR, describe(error))
+            span.set_status(StatusCode.ERROR, describe(error, self.redact))
             raise
         except BaseException:
             span.set_attribute("scaffold.cancelled", True)  # the loser of a race has not failed
@@ -140,4 +143,4 @@ def _input(request: Request) -> str:
 
 
 def _message(role: str, text: str) -> dict[str, Any]:
-    return {"role": role, "parts": [{"type": "text", "content": redact(text)}]}
+    return {"role": role, "parts": [{"type": "text", "content": text}]}

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Awaitable, Callable, Collection, Iterable, Iterator
-from contextlib import nullcontext
-from itertools import chain, islice
+from collections.abc import Awaitable, Callable, Collection, Iterable
+from itertools import islice
 from typing import Any, TypeVar
 
 import anyio
@@ -60,38 +59,33 @@ class _Race:
         self.error: BaseException | None = None
 
     async def run(self, calls: Iterable[Awaitable[Any]], limit: int | None) -> bool:
-        held: list[tuple[int, Awaitable[Any]]] = []
         try:
             check_limit("limit", limit)
-            waiting: Iterator[tuple[int, Awaitable[Any]]] = enumerate(calls)
-            if self.fork is not None and (first := self.fork.first) is not None:
-                held.extend(islice(waiting, first + 1))
-                await self._run_all(iter(held[first:]), 1)
-                waiting = chain(held[:first], waiting)
-            await self._run_all(waiting, limit)
+            waiting = enumerate(calls)
+            while not self.over:
+                for index, call in islice(waiting, limit and limit - len(self.running)):
+                    self._start(index, call)
+                if not self.running:
+                    break
+                await self._change()
         finally:
             self._stop()
-            with anyio.CancelScope(shield=True):
-                while self.running:
-                    await self._change()
+            if self.running:
+                with anyio.CancelScope(shield=True):
+                    while self.running:
+                        await self._change()
             _close(calls)
-            _close([call for _, call in held])
         if self.error is not None:
             raise self.error
         return self.decided
 
-    async def _run_all(self, waiting: Iterator[tuple[int, Awaitable[Any]]], limit: int | None) -> None:
+    def _start(self, index: int, call: Awaitable[Any]) -> None:
+        if not inspect.isawaitable(call):
+            raise TypeError(f"Expected calls such as self_call(x), not yet awaited; got {call!r:.80}")
         parent = BRANCH.get()
-        while not self.over:
-            for index, call in islice(waiting, limit and limit - len(self.running)):
-                if not inspect.isawaitable(call):
-                    raise TypeError(f"Expected calls such as self_call(x), not yet awaited; got {call!r}")
-                branch = Branch(parent.tasks, parent)
-                self.running.add(branch)
-                parent.tasks.group.start_soon(self._branch, branch, index, call)
-            if not self.running:
-                return
-            await self._change()
+        branch = Branch(parent.tasks, parent)
+        self.running.add(branch)
+        parent.tasks.group.start_soon(self._branch, branch, index, call)
 
     async def _change(self) -> None:
         await self.changed.wait()
@@ -100,30 +94,28 @@ class _Race:
     async def _branch(self, branch: Branch, index: int, call: Awaitable[Any]) -> None:
         BRANCH.set(branch)
         try:
-            with branch.scope, nullcontext() if self.fork is None else self.fork.branch(index):
-                if self.over:
-                    _close([call])
-                    return
-                value = await call
-                if not self.over and self.decides(index, value):
-                    self.decided = True
-                    self._end(index)
+            if self.over:
+                _close([call])
+                return
+            with branch.scope:
+                value = await (call if self.fork is None else self.fork.branch(index, call))
+                if not self.over:
+                    self.decided = bool(self.decides(index, value))
+                    self._ended(index, self.decided)
         except BaseException as error:
             if not self.over:
                 self.error = error
-                self._end(index)
+                self._ended(index, True)
         finally:
             branch.end()
             self.running.discard(branch)
             self.changed.set()
 
-    def _end(self, index: int) -> None:
-        self._stop()
+    def _ended(self, index: int, decided: bool) -> None:
+        if decided:
+            self._stop()
         if self.fork is not None:
-            try:
-                self.fork.decided(index)
-            except Exception as error:
-                self.error = error
+            self.fork.ended(index, decided)
 
     def _stop(self) -> None:
         if not self.over:

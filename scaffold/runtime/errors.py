@@ -116,6 +116,10 @@ class ProtocolError(ScaffoldError):
     """A model did not answer in the form asked for, even after retries."""
 
 
+class JournalError(ScaffoldError):
+    """A journal cannot be read or written. What it already holds is left as it was."""
+
+
 class GeneratorError(ScaffoldError):
     """A generator could not answer.
 

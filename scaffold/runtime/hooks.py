@@ -6,7 +6,7 @@ import logging
 from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 from .events import Event
 from .frame import Frame
@@ -18,21 +18,14 @@ if TYPE_CHECKING:
 logger = logging.getLogger("scaffold")
 
 
-class Fork:
-    """A hook's view of one `gather`, `all_of` or `any_of`.
+class Fork(Protocol):
+    """A hook's view of one `gather`, `all_of` or `any_of`."""
 
-    Attributes:
-        first: The index of a call to run alone before the others start, because it ended the race last time.
-    """
+    async def branch(self, index: int, call: Awaitable[Any]) -> Any:
+        """Await the call at `index`, in its own task."""
 
-    first: int | None = None
-
-    def branch(self, index: int) -> AbstractContextManager[object]:
-        """A context around the call at `index`, in its own task."""
-        return nullcontext()
-
-    def decided(self, index: int) -> None:
-        """The call at `index` ended the race, by its value or by failing."""
+    def ended(self, index: int, decided: bool) -> None:
+        """That call is over; if `decided`, its value or its failure ended the race."""
 
 
 class Hook:

@@ -29,6 +29,7 @@ class Model:
         self.name: str = str(
             getattr(generator, "name", "") or getattr(generator, "__name__", type(generator).__name__)
         )
+        self.fingerprint: str = getattr(generator, "fingerprint", self.name)
         self.provider: str = getattr(generator, "provider", "python")
         self.hosted: bool = getattr(generator, "hosted", False)
         self.retries: int = getattr(generator, "retries", 3)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import os
 import sys
 import threading
 from collections.abc import Awaitable, Callable, Hashable, Sequence
@@ -123,6 +124,10 @@ class Run:
             estimated=sum(part.estimated for part in parts),
             by_model={name: replace(part) for name, part in self.by_model.items()},
         )
+
+
+def new_run_id() -> str:
+    return os.urandom(8).hex()
 
 
 def _task_getter() -> Callable[[], Any]:

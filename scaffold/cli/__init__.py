@@ -1,0 +1,69 @@
+"""The `scaffold` command. Other packages add commands through the entry points `scaffold.commands`."""
+
+from __future__ import annotations
+
+import os
+import sys
+from importlib.metadata import EntryPoint, entry_points
+from typing import Any
+
+import click
+
+from ..extras import MissingExtra
+from ..files import InputError
+from .output import error_line, warn
+
+_GROUP = "scaffold.commands"
+_OWN = ("run", "ask")
+
+
+class _Commands(click.Group):
+    """Imports a command only when it is used, and turns its errors into a line and an exit status."""
+
+    def _entries(self) -> dict[str, EntryPoint]:
+        own = {name: EntryPoint(name, f"scaffold.cli.{name}:{name}", _GROUP) for name in _OWN}
+        return own | {entry.name: entry for entry in entry_points(group=_GROUP) if entry.name not in own}
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self._entries())
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        entry = self._entries().get(cmd_name)
+        return entry.load() if entry else None
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except click.UsageError as error:
+            command = (error.ctx or ctx).command_path
+            warn(f"error: {error.format_message()}\nTry '{command} --help'.")
+            ctx.exit(2)
+        except (click.ClickException, click.exceptions.Exit, BrokenPipeError):
+            raise
+        except (KeyboardInterrupt, click.Abort):
+            warn("interrupted")
+            ctx.exit(130)
+        except Exception as error:
+            if os.environ.get("SCAFFOLD_TRACEBACK"):
+                raise
+            warn(f"error: {error_line(error)}")
+            ctx.exit(2 if isinstance(error, InputError | MissingExtra) else 1)
+
+
+@click.group(
+    cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110}
+)
+@click.version_option(package_name="recursive-scaffold")
+def command() -> None:
+    """Run recursive agents with bounded frames.
+
+    Exit status: 0 done, 1 the run failed, 2 bad usage or input, 130 interrupted.
+    Set SCAFFOLD_TRACEBACK=1 to see where an error came from.
+    """
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")  # a result is not lost to the terminal's encoding
+    command(prog_name="scaffold")

@@ -1,0 +1,108 @@
+"""The flags that every command that runs a scaffold shares."""
+
+from __future__ import annotations
+
+import functools
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlsplit
+
+import click
+
+from ..runtime.limits import Limits, check_limit
+
+_LIMITS = {
+    "frame_tokens": "The most tokens in one frame.",
+    "depth": "The deepest recursion.",
+    "frames": "The most frames in all.",
+    "requests": "The most requests, retries included.",
+    "hosted_requests": "The most requests to hosted models.",
+    "output_tokens": "The most tokens generated.",
+    "cost": "The most US dollars spent.",
+    "seconds": "The most wall-clock time.",
+    "concurrency": "The most requests in flight.",
+}
+
+
+@dataclass(frozen=True)
+class RunOptions:
+    """The shared flags. `overrides` holds only the limits that were given."""
+
+    model: str | None
+    overrides: dict[str, Any]
+    journal: Path | None
+    fresh: bool
+    otlp: str | None
+    html: Path | None
+    json: bool
+
+    def limits(self, defaults: Limits | None = None) -> Limits:
+        return replace(defaults or Limits(), **self.overrides)
+
+
+def run_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Add the shared flags to a command, which gets them as its argument `options`."""
+
+    @functools.wraps(command)
+    def with_options(**given: Any) -> None:
+        texts = {name: given.pop(name) for name in _LIMITS}
+        overrides = {name: _limit(name, text) for name, text in texts.items() if text is not None}
+        if given.pop("strict"):
+            overrides["strict"] = True
+        shared = {name: given.pop(name) for name in ("model", "journal", "fresh", "otlp", "html", "json")}
+        command(options=RunOptions(overrides=overrides, **shared), **given)
+
+    file = click.Path(dir_okay=False, writable=True, path_type=Path)
+    flags = [
+        click.option(
+            "--model", metavar="SPEC", help="A LiteLLM name, hf:NAME_OR_FOLDER, bundled:TASK or exact:TASK."
+        ),
+        *(click.option(_flag(name), metavar="N|none", help=text) for name, text in _LIMITS.items()),
+        click.option("--strict", is_flag=True, help="Count a frame's local variables too."),
+        click.option(
+            "--journal", type=file, callback=_in_a_folder, help="Record here; the same command resumes."
+        ),
+        click.option("--fresh", is_flag=True, help="Start anew, whatever the journal holds."),
+        click.option("--otlp", metavar="URL", callback=_url, help="Send spans to this OTLP/HTTP receiver."),
+        click.option("--html", type=file, callback=_in_a_folder, help="Write the call tree as a page."),
+        click.option("--json", is_flag=True, help="Print one JSON object for each problem, with its stats."),
+    ]
+    return functools.reduce(lambda function, flag: flag(function), reversed(flags), with_options)
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _limit(name: str, text: str) -> float | None:
+    if text.lower() == "none":
+        return None
+    value: Any
+    try:
+        value = float(text) if name in ("cost", "seconds") else int(text)
+    except ValueError:
+        value = text
+    try:
+        check_limit(name, value)
+    except ValueError as error:
+        raise click.BadParameter(str(error), param_hint=_flag(name)) from None
+    return value  # type: ignore[no-any-return]
+
+
+def _in_a_folder(_context: click.Context, _parameter: click.Parameter, path: Path | None) -> Path | None:
+    # Found now, and not when the run has been paid for.
+    if path is not None and not (path.parent.is_dir() and os.access(path.parent, os.W_OK)):
+        raise click.BadParameter(f"{path.parent} is not a folder that can be written to")
+    return path
+
+
+def _url(_context: click.Context, _parameter: click.Parameter, url: str | None) -> str | None:
+    try:
+        if url is None or (urlsplit(url).scheme in ("http", "https") and urlsplit(url).hostname):
+            return url
+    except ValueError:
+        pass
+    raise click.BadParameter("expected a URL such as http://localhost:4318")

@@ -1,0 +1,66 @@
+"""What the commands print."""
+
+from __future__ import annotations
+
+import json
+import sys
+import sysconfig
+import traceback
+from pathlib import Path
+from typing import Any
+
+from ..record.display import printable, shorten, show
+from ..redaction import describe, redact
+from ..runtime.errors import ScaffoldError
+from ..runtime.stats import Result
+
+_NOT_USERS = (
+    str(Path(__file__).parent.parent),
+    sysconfig.get_path("stdlib"),
+    sysconfig.get_path("purelib"),
+    "<",
+)
+
+
+def say(text: str) -> None:
+    """Print to standard output: exactly to a pipe, and without control characters to a terminal."""
+    print(printable(text) if sys.stdout.isatty() else text, flush=True)
+
+
+def warn(text: str) -> None:
+    print(printable(redact(text)), file=sys.stderr, flush=True)
+
+
+def say_json(**fields: Any) -> None:
+    """Print one object on one line."""
+    say(_as_json(fields))
+
+
+def say_result(result: Result[Any], as_json: bool) -> None:
+    if as_json:
+        say_json(value=result.value, stats=result.stats, run_id=result.run_id)
+    else:
+        say(result.value if isinstance(result.value, str) else _as_json(result.value))
+
+
+def _as_json(value: object) -> str:
+    text = show(value)
+    try:  # JSON has no NaN or Infinity
+        return json.dumps(json.loads(text, parse_constant=lambda _: None), ensure_ascii=False)
+    except (RecursionError, ValueError):
+        return text
+
+
+def error_line(error: BaseException) -> str:
+    """An error in one line. For a user's own exception it ends with the place in their code."""
+    while isinstance(error, BaseExceptionGroup):
+        error = error.exceptions[0]
+    if isinstance(error, ScaffoldError):
+        return redact(" ".join(str(error).splitlines()))
+    line = shorten(" ".join(describe(error).split()), 500)
+    places = [
+        place
+        for place in traceback.extract_tb(error.__traceback__)
+        if not place.filename.startswith(_NOT_USERS)
+    ]
+    return f"{line} ({Path(places[-1].filename).name}, line {places[-1].lineno})" if places else line

@@ -1,0 +1,118 @@
+"""From the shared flags to a runtime, with the live tree, the exporter and the page around it."""
+
+from __future__ import annotations
+
+import sys
+import tempfile
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import anyio
+import click
+
+from ..record.journal import call_id, retire
+from ..runner import Runtime
+from ..runtime.errors import ScaffoldError
+from ..runtime.limits import Limits
+from ..runtime.routing import GeneratorLike
+from ..runtime.stats import Result
+from .options import RunOptions
+from .output import error_line, say_json, say_result, warn
+
+if TYPE_CHECKING:
+    from ..record.progress import Progress
+
+T = TypeVar("T")
+
+
+class Session:
+    """Runs the problems of one command."""
+
+    def __init__(self, runtime: Runtime, options: RunOptions, progress: Progress | None) -> None:
+        self.runtime = runtime
+        self.options = options
+        self.progress = progress
+        self.run_ids: list[str] = []
+
+    async def run(self, fn: Callable[..., Awaitable[T]], /, *args: Any, row: object = None) -> Result[T]:
+        """Run one problem. Its id comes from the call, and from `row` where a command has several problems."""
+        runtime = self.runtime
+        if (journal := runtime.settings["journal"]) is not None:
+            run_id = call_id(fn, *args) + ("" if row is None else f"-{row}")
+            if self.options.fresh:
+                retire(journal, run_id)
+            self.run_ids.append(run_id)
+            runtime = runtime.options(run_id=run_id)
+        if self.progress is None:
+            return await runtime.run(fn, *args)
+        async with runtime.stream(fn, *args) as events:
+            async for event in events:
+                self.progress.read(event)
+        return events.result
+
+
+@contextmanager
+def open_session(
+    options: RunOptions, *, model: GeneratorLike | None = None, limits: Limits | None = None
+) -> Iterator[Session]:
+    """A session for the flags. `model` and `limits` are the command's defaults, which the flags override."""
+    journal = options.journal
+    if journal and options.html and journal.resolve() == options.html.resolve():
+        raise click.UsageError("--html would overwrite the journal")
+    with ExitStack() as stack:
+        provider = None
+        if options.otlp:
+            from ..record.otlp import otlp_provider
+
+            provider = stack.enter_context(otlp_provider(options.otlp, lambda text: warn(f"warning: {text}")))
+        if options.html and journal is None:
+            journal = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "journal.db"
+        runtime = Runtime(
+            options.model or model, limits=options.limits(limits), journal=journal, tracer_provider=provider
+        )
+        session = Session(runtime, options, None)
+        if options.html and journal:
+            stack.callback(_write_page, session, journal, options.html)
+        if sys.stderr.isatty():
+            session.progress = stack.enter_context(_live_tree())
+        yield session
+
+
+def run_one(options: RunOptions, start: Callable[[Session], Awaitable[Result[Any]]]) -> None:
+    """The whole of a command that has one problem: run it, and print its value."""
+    try:
+        with open_session(options) as session:
+            result = anyio.run(start, session)
+    except Exception as error:
+        if options.json:
+            say_json(error=error_line(error), stats=error.stats if isinstance(error, ScaffoldError) else None)
+        raise
+    say_result(result, options.json)
+
+
+@contextmanager
+def _live_tree() -> Iterator[Progress]:
+    from rich.console import Console
+    from rich.live import Live
+
+    from ..record.progress import Progress
+
+    progress = Progress()
+    # Results printed meanwhile go above the tree, unless standard output is a pipe: there they must stay.
+    with Live(
+        progress,
+        console=Console(stderr=True, soft_wrap=False),
+        transient=True,
+        refresh_per_second=8,
+        redirect_stdout=sys.stdout.isatty(),
+    ):
+        yield progress
+
+
+def _write_page(session: Session, journal: Path, page: Path) -> None:
+    from ..record.page import write_page
+
+    if session.run_ids and journal.exists():
+        write_page(journal, page, session.run_ids)

@@ -1,0 +1,90 @@
+"""Requests, replies and errors as JSON. Nothing that is read back can name code to run."""
+
+from __future__ import annotations
+
+import json
+from typing import Any
+
+from ...redaction import Redactor, describe
+from ...runtime import errors
+from ...runtime.protocol import Reply, Request, ToolCall, ToolResult, Usage
+from ..display import show
+
+# ASCII keeps lone surrogates storable, and makes a place in the text the same in Python and in JavaScript.
+dumps = json.JSONEncoder(separators=(",", ":"), default=show, check_circular=False).encode
+
+_REPLAYABLE = {
+    kind.__name__: kind for kind in (errors.GeneratorError, errors.BudgetExceeded, errors.FrameOverflow)
+}
+_ERROR_FIELDS = ("limit", "allowed", "used", "partial", "retryable", "retry_after")
+
+
+def request_text(request: Request) -> str:
+    fields: dict[str, Any] = {}
+    if request.tools:
+        fields["tools"] = [vars(tool) for tool in request.tools]
+    if request.stop:
+        fields["stop"] = request.stop
+    for name in ("max_tokens", "temperature", "seed"):
+        if (value := getattr(request, name)) is not None:
+            fields[name] = value
+    fields["prompt"] = request.prompt
+    if request.prefill:
+        fields["prefill"] = request.prefill
+    return dumps(fields)
+
+
+def outcome_text(outcome: Reply | ToolResult, usage: Usage | None) -> str:
+    """`usage` is that of all the attempts."""
+    if isinstance(outcome, ToolResult):
+        return dumps(vars(outcome))
+    fields: dict[str, Any] = {"text": outcome.text, "usage": _usage_fields(usage or outcome.usage)}
+    if outcome.finish != "stop":
+        fields["finish"] = outcome.finish
+    if outcome.stop is not None:
+        fields["stop"] = outcome.stop
+    if outcome.tool_calls:
+        fields["tool_calls"] = [vars(call) for call in outcome.tool_calls]
+    if outcome.extra:
+        fields["extra"] = dict(outcome.extra)
+    return dumps(fields)
+
+
+def error_text(error: Exception, usage: Usage | None, redact: Redactor) -> str:
+    fields: dict[str, Any] = {"error": describe(error, redact), "usage": _usage_fields(usage)}
+    if _REPLAYABLE.get(type(error).__name__) is type(error):
+        fields["fields"] = {name: getattr(error, name) for name in _ERROR_FIELDS if hasattr(error, name)}
+    return dumps(fields)
+
+
+def read_reply(fields: dict[str, Any]) -> Reply:
+    calls = tuple(ToolCall(**call) for call in fields.get("tool_calls", ()))
+    return Reply(
+        fields["text"],
+        fields.get("finish", "stop"),
+        fields.get("stop"),
+        Usage(**fields["usage"]),
+        calls,
+        fields.get("extra"),
+    )
+
+
+def read_error(fields: dict[str, Any]) -> errors.ScaffoldError | None:
+    """The error again, or None if it was a user's own, which we cannot make."""
+    name, _, message = fields["error"].partition(": ")
+    if "fields" not in fields or name not in _REPLAYABLE:
+        return None
+    error: errors.ScaffoldError = Exception.__new__(_REPLAYABLE[name])
+    errors.ScaffoldError.__init__(error, message)
+    vars(error).update(
+        {key: fields["fields"][key] for key in _ERROR_FIELDS if key in fields["fields"]}, usage=None
+    )
+    return error
+
+
+def _usage_fields(usage: Usage | None) -> dict[str, Any]:
+    if usage is None:
+        return {}
+    return {
+        name: value for name, value in vars(usage).items() if value or (name == "cost" and value is not None)
+    }
