@@ -1,0 +1,1 @@
+"""Boolean satisfiability: readers, the notation, an exact teacher, a step checker and a small model."""
