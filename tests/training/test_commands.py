@@ -73,7 +73,12 @@ def test_two_processes_under_torchrun_share_training_and_evaluation(recipe_file)
     )
     with socket.create_server(("127.0.0.1", 0)) as server:
         port = server.getsockname()[1]
-    launch = ["--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
+    launch = [
+        "--nproc-per-node=2",
+        "--master-addr=127.0.0.1",
+        "--local-addr=127.0.0.1",
+        f"--master-port={port}",
+    ]
     done = subprocess.run(
         [sys.executable, "-m", "torch.distributed.run", *launch, script, recipe_file],
         env={**os.environ, "GLOO_SOCKET_IFNAME": "lo"},

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import json
 import pickle
+import shutil
 from collections import Counter
 from dataclasses import asdict
-from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any, Self
 
 import torch
@@ -28,6 +27,7 @@ class Checkpoint:
     def __init__(self, recipe: Recipe, machine: Machine) -> None:
         self.recipe, self.machine, self.folder = recipe, machine, recipe.folder
         self.history: list[dict[str, Any]] = []
+        self.staging = self.folder / ".saving"
         self.lock = FileLock(self.folder / ".lock", blocking=False)
 
     def __enter__(self) -> Self:
@@ -37,6 +37,7 @@ class Checkpoint:
         try:
             if self.machine.rank == 0:
                 self.lock.acquire()
+                self._finish_saving()
         except Timeout:
             raise ValueError(f"another run is training in {self.folder}") from None
         return self
@@ -102,13 +103,22 @@ class Checkpoint:
             **latest,
             "history": self.history,
         }
-        with TemporaryDirectory(dir=self.folder, prefix=".saving-") as name:
-            staging = Path(name)
-            torch.save(state, staging / STATE)
-            learner.save(staging)
-            (staging / RECORD).write_text(json.dumps(record, indent=1) + "\n", encoding="utf-8")
-            for file in sorted(staging.iterdir()):
+        self.staging.mkdir()
+        torch.save(state, self.staging / STATE)
+        learner.save(self.staging)
+        (self.staging / RECORD).write_text(json.dumps(record, indent=1) + "\n", encoding="utf-8")
+        (self.staging / STATE).replace(self.folder / STATE)
+        self._finish_saving()
+
+    def _finish_saving(self) -> None:
+        """A save counts once its state is in place. Move the rest after it, or else drop it all."""
+        if (self.staging / STATE).exists():
+            (self.staging / RECORD).unlink(missing_ok=True)
+        if (self.staging / RECORD).exists():
+            for file in sorted(self.staging.iterdir(), key=lambda file: file.name == RECORD):
                 file.replace(self.folder / file.name)
+        if self.staging.exists():
+            shutil.rmtree(self.staging)
 
     def _identity(self, learner: Learner) -> dict[str, Any]:
         """What may not change between launches. Budgets, rates, batch shapes and the task's options may."""

@@ -124,7 +124,7 @@ def _plain_errors() -> Iterator[None]:
     import transformers
     from huggingface_hub.errors import StrictDataclassError
 
-    transformers.logging.disable_progress_bar()
+    transformers.logging.disable_progress_bar()  # type: ignore[no-untyped-call]
     try:
         yield
     except ScaffoldError:

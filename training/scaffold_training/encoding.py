@@ -11,6 +11,7 @@ from typing import NamedTuple
 from tokenizers import Regex, Tokenizer, decoders, models, pre_tokenizers
 from transformers import PreTrainedTokenizerBase, PreTrainedTokenizerFast
 
+from scaffold_generators.local import encode_prompt
 from scaffold_training.task import ASCII, Sample
 
 END, UNKNOWN = "<eos>", "<unk>"
@@ -47,7 +48,7 @@ def build_tokenizer(vocabulary: Sequence[str] | None) -> PreTrainedTokenizerBase
     core = Tokenizer(models.WordLevel({token: i for i, token in enumerate(tokens)}, unk_token=UNKNOWN))
     core.pre_tokenizer = pre_tokenizers.Split(Regex(longest_match(tokens)), "isolated")
     core.decoder = decoders.Fuse()
-    return PreTrainedTokenizerFast(
+    return PreTrainedTokenizerFast(  # type: ignore[no-untyped-call]
         tokenizer_object=core,
         eos_token=END,
         pad_token=END,
@@ -71,20 +72,13 @@ class Encoder:
         if self.pattern:
             context, target = self._prompt(user) + self._look_up(prefix), self._look_up(content)
         else:
-            context = self._context(user, prefix)
+            context = encode_prompt(self.tokenizer, user, prefix)
             target = self.tokenizer.encode(content, add_special_tokens=False, verbose=False)
         if not context:
             raise ValueError(f"a sample needs some text before its content {content[:40]!r}")
         if self.stops is not None and not content.endswith(self.stops) and self.tokenizer.eos_token:
             target.append(self.ids[self.tokenizer.eos_token])
         return Encoded(context + target, len(context))
-
-    def _context(self, user: str, prefix: str) -> list[int]:
-        if not self.tokenizer.chat_template:
-            return self.tokenizer.encode(user + prefix, verbose=False)
-        messages = [{"role": "user", "content": user}]
-        opening = self.tokenizer.apply_chat_template(messages, tokenize=False, add_generation_prompt=True)
-        return self.tokenizer.encode(f"{opening}{prefix}", add_special_tokens=False, verbose=False)
 
     def _look_up(self, text: str) -> list[int]:
         """The tokenizer's own cut, several times faster: a small model would otherwise wait for its data."""

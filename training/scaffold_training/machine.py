@@ -86,7 +86,7 @@ def open_machine(settings: TrainSettings) -> Iterator[Machine]:
 
 def _fast_bfloat16(device: torch.device) -> bool:
     if device.type == "cuda":
-        return torch.cuda.is_bf16_supported(including_emulation=False)
+        return bool(torch.cuda.is_bf16_supported(including_emulation=False))
     return device.type == "cpu" and any(
         torch.cpu.get_capabilities().get(f) for f in ("avx512_bf16", "amx_bf16")
     )

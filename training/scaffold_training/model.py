@@ -58,7 +58,7 @@ class Learner(nn.Module):
         else:
             self.tokenizer = build_tokenizer(task.vocabulary())
             config = _config(settings, self.tokenizer)
-            self.model = AutoModelForCausalLM.from_config(config, attn_implementation=attention)
+            self.model = AutoModelForCausalLM.from_config(config, attn_implementation=attention)  # type: ignore[no-untyped-call]
             _look_back(self.model, settings.look_back)
         self.encode = Encoder(self.tokenizer, task.stops)
         self.positions: float = math.inf  # rotary positions have no end; a table of them does

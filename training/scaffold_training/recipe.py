@@ -35,15 +35,15 @@ class ModelSettings(Section):
 
 
 class BatchSettings(Section):
-    """The fixed shape of a batch, in each process. A sample longer than a row is left out, and counted."""
+    """The shape of a batch, in each process. A sample longer than a row is left out, and counted."""
 
-    row_tokens: int = Field(256, ge=2, le=1 << 20)
-    rows: int = Field(8, ge=1, le=1 << 16)
+    row_tokens: int = Field(default=256, ge=2, le=1 << 20)
+    rows: int = Field(default=8, ge=1, le=1 << 16)
     worth_sharing: PositiveInt = 8  # samples with fewer first tokens in common go apart, to fill rows better
-    pack: bool = True  # false puts one sample in a row, and pads only to the longest
+    pack: bool = True  # false puts one sample in a row
     truncate: bool = False  # keep the end of a sample that is too long
     accumulate: PositiveInt = 1  # batches to a step of the optimizer
-    gap_rate: float = Field(0.0, ge=0, le=1)  # the chance that position ids jump before a token
+    gap_rate: float = Field(default=0.0, ge=0, le=1)  # the chance that position ids jump before a token
     gap_max: PositiveInt = 16  # the longest jump
 
 
@@ -55,12 +55,14 @@ class TrainSettings(Section):
     seconds: PositiveFloat | None = None
     optimizer: Literal["muon", "adamw"] = "muon"  # "muon" leaves all but the blocks' matrices to AdamW
     learning_rate: PositiveFloat = 3e-3
-    weight_decay: float = Field(0.01, ge=0)
-    warmup_steps: int = Field(50, ge=0)
-    decay: float = Field(0.3, ge=0, le=1)  # the last share of the run, over which the rate falls to zero
+    weight_decay: float = Field(default=0.01, ge=0)
+    warmup_steps: int = Field(default=50, ge=0)
+    decay: float = Field(
+        default=0.3, ge=0, le=1
+    )  # the last share of the run, over which the rate falls to zero
     decay_shape: Literal["linear", "cosine"] = "linear"
     clip: PositiveFloat = 1.0
-    first_level: int = Field(0, ge=0)
+    first_level: int = Field(default=0, ge=0)
     promote_below: PositiveFloat = 0.03  # the mean loss a token at which the curriculum moves up...
     promote_window: PositiveInt = 30  # ...taken over this many steps
     checkpoint_seconds: PositiveFloat = 120
@@ -81,7 +83,7 @@ class TrainSettings(Section):
 class EvalSettings(Section):
     """How `scaffold eval` runs the task's problems."""
 
-    figure: str | None = Field(None, pattern=NAME)  # results with one figure are plotted together
+    figure: str | None = Field(default=None, pattern=NAME)  # results with one figure are plotted together
     label: str | None = None  # in the plots' legends; None means the result's name
     concurrency: PositiveInt = 64  # problems at once
     limit: PositiveInt | None = None  # problems from each split; None means all

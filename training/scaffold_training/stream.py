@@ -13,13 +13,20 @@ from scaffold_training.recipe import BatchSettings
 from scaffold_training.task import Task
 
 POOL_BATCHES = 4  # how much is drawn ahead, to mix problems and to fill rows
+TRIM_BLOCK = 64  # tokens; few shapes are faster
 PATIENCE = 1000  # draws in a row that may give nothing
 
 
 class Stream:
-    """Batches of a task's samples. Streams with different seeds draw different problems."""
+    """Batches of a task's samples. Streams with different seeds draw different problems.
 
-    def __init__(self, task: Task, encoder: Encoder, shape: BatchSettings, seed: str) -> None:
+    With `trim`, padding that all rows of a batch have is cut off, so batches differ in shape.
+    """
+
+    def __init__(
+        self, task: Task, encoder: Encoder, shape: BatchSettings, seed: str, trim: bool = False
+    ) -> None:
+        self.trim = trim
         self.task, self.encode, self.shape, self.seed = task, encoder, shape, seed
         self.pool: list[Tree] = []
         self.counts = {"batches": 0, "draws": 0, "samples": 0, "too_long": 0, "tokens": 0}
@@ -41,7 +48,9 @@ class Stream:
             taken = [take_row(self.pool, row_tokens) for _ in range(rows)]
         else:
             taken = [[self.pool.pop()] for _ in range(rows)]
-            row_tokens = max(len(tree) for (tree,) in taken)
+        if self.trim:
+            longest = max(sum(map(len, row)) for row in taken)
+            row_tokens = min(row_tokens, longest + -longest % TRIM_BLOCK)
         self.counts["samples"] += sum(len(set(tree.owners)) for row in taken for tree in row)
         self.counts["batches"] += 1
         self.counts["tokens"] += sum(len(tree) for row in taken for tree in row)

@@ -40,17 +40,10 @@ def train(
     with open_machine(settings) as machine, Checkpoint(recipe, machine) as checkpoint:
         clock = machine.clock()
         torch.manual_seed(settings.seed)
-        learner = Learner(recipe.model, task, machine.device, machine.bfloat16)
-        if recipe.batch.row_tokens > learner.positions:
-            raise ValueError(f"batch.row_tokens is more than the model's {learner.positions} positions")
-        if settings.gradient_checkpointing:
-            learner.model.gradient_checkpointing_enable()
-        if settings.kernel:
-            learner.use_kernel()
-        if settings.compile:
-            learner.compile_blocks()
+        learner = make_learner(recipe, task, machine)
         optimizers = make_optimizers(learner, settings)
-        stream = Stream(task, learner.encode, recipe.batch, f"{settings.seed}.{machine.rank}")
+        seed = f"{settings.seed}.{machine.rank}"
+        stream = Stream(task, learner.encode, recipe.batch, seed, trim=not settings.compile)
         progress = Progress() if fresh else checkpoint.restore(learner, optimizers, stream)
         progress.level = min(max(progress.level, settings.first_level), task.levels - 1)
         held_out = task.held_out() if machine.rank == 0 else {}
@@ -76,8 +69,8 @@ def train(
             due = time.monotonic() - saved_at > settings.checkpoint_seconds
             before, clock = clock, machine.clock()
             samples = stream.counts["samples"] - samples_before
-            spent, samples, any_due, any_stop = machine.total(clock - before, samples, due, stop())
-            progress.epochs += samples / (task.size or math.inf)
+            spent, all_samples, any_due, any_stop = machine.total(clock - before, samples, due, stop())
+            progress.epochs += all_samples / (task.size or math.inf)
             if progress.step == first_step:
                 progress.other_seconds += spent
             else:
@@ -108,6 +101,22 @@ def backward(learner: Learner, batches: list[Batch], machine: Machine) -> float:
         total += loss.item()
     machine.sum_gradients(learner.parameters())
     return machine.total(total)[0] / targets
+
+
+def make_learner(recipe: Recipe, task: Task, machine: Machine) -> Learner:
+    """The recipe's model, with the ways to save time and memory that the recipe asks for."""
+    learner = Learner(recipe.model, task, machine.device, machine.bfloat16)
+    if recipe.batch.row_tokens > learner.positions:
+        raise ValueError(f"batch.row_tokens is more than the model's {learner.positions} positions")
+    if recipe.batch.gap_rate and math.isfinite(learner.positions):
+        raise ValueError("batch.gap_rate needs a model with rotary positions")
+    if recipe.train.gradient_checkpointing:
+        learner.model.gradient_checkpointing_enable()
+    if recipe.train.kernel:
+        learner.use_kernel()
+    if recipe.train.compile:
+        learner.compile_blocks()
+    return learner
 
 
 def make_optimizers(learner: Learner, settings: TrainSettings) -> list[torch.optim.Optimizer]:

@@ -51,7 +51,7 @@ def _forward(
     parts = (layer.q_proj, layer.k_proj, layer.v_proj)
     bias = None if layer.q_proj.bias is None else torch.cat([part.bias for part in parts])
     qkv = torch.nn.functional.linear(hidden_states, torch.cat([part.weight for part in parts]), bias)
-    mixed = _attend(qkv.unflatten(-1, (3, -1, layer.head_dim)), *position_embeddings, attention_mask)
+    mixed = _attend(torch.unflatten(qkv, -1, (3, -1, layer.head_dim)), *position_embeddings, attention_mask)
     return layer.o_proj(mixed.flatten(2)), None
 
 
