@@ -101,7 +101,10 @@ async def enter(
     frame.depth = depth = caller.depth + 1
     frame.models = models = route[0] if len(route) == 1 else at_depth(route, depth)
     frame.count = count = models[0].count if models else run.count
-    frame.bound = bound = _bound(scaffold, frame)
+    bound = run.limits.frame_tokens
+    if bound is None or scaffold.frame_tokens is not None:
+        bound = _bound(scaffold, frame)
+    frame.bound = bound
     frame.entry = entry or caller.entry
     frame.trail = None
     frame.closers = None
@@ -112,7 +115,7 @@ async def enter(
         size += measure(value, count)
     frame.arguments_size = size
 
-    if task is not caller.task and threading.get_ident() != run.thread:
+    if threading.get_ident() != run.thread:
         raise ScaffoldError(
             "A run stays on one event loop. From a thread, use anyio.from_thread.run(scaffold, ...)"
         )

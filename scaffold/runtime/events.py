@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 from .frame import Frame
 from .protocol import Reply, Request, ToolCall, ToolResult, Usage
+from .records import record
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class Event:
     frame: Frame
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class FrameOpened(Event):
     """A scaffold was called. `args` leaves out a method's `self`."""
 
@@ -23,7 +23,7 @@ class FrameOpened(Event):
     kwargs: Mapping[str, Any]
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class FrameClosed(Event):
     """A call ended: with `value`, or with `error` (a cancellation included) if that is not None."""
 
@@ -31,7 +31,7 @@ class FrameClosed(Event):
     error: BaseException | None
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class RequestSent(Event):
     """An attempt went to a generator. A retry is sent again under the same `id`."""
 
@@ -40,7 +40,7 @@ class RequestSent(Event):
     request: Request
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class TextGenerated(Event):
     """A piece of the reply to request `id`, from a generator that streams."""
 
@@ -48,7 +48,7 @@ class TextGenerated(Event):
     text: str
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class RequestAnswered(Event):
     """Request `id` got its reply: from the generator, or from a journal if `replayed`."""
 
@@ -59,7 +59,7 @@ class RequestAnswered(Event):
     replayed: bool
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class RequestFailed(Event):
     """Request `id` got no reply. `usage` is what its attempts cost, or None if nothing."""
 
@@ -70,7 +70,7 @@ class RequestFailed(Event):
     usage: Usage | None
 
 
-@dataclass(frozen=True, slots=True)
+@record
 class ToolCalled(Event):
     """A tool call ended."""
 

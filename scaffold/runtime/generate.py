@@ -94,19 +94,24 @@ async def gen(
         return await _typed(frame, models, request, attempt, output)
     if len(models) > 1:
         return await _first_to_answer(frame, models, request, attempt)
-    return await Query(frame, models[0], request).ask()
+    query = Query(frame, models[0], request)
+    return query.accept(await query.ask())
 
 
 async def _first_to_answer(frame: Frame, models: tuple[Model, ...], request: Request, attempt: int) -> Text:
     for model in models[attempt:-1]:
         try:
-            return await Query(frame, model, request).ask()
+            return await _ask(Query(frame, model, request))
         except GeneratorError:
             continue
         except FrameOverflow as error:
             if error.allowed != model.window:
                 raise
-    return await Query(frame, models[-1], request).ask()
+    return await _ask(Query(frame, models[-1], request))
+
+
+async def _ask(query: Query) -> Text:
+    return query.accept(await query.ask())
 
 
 async def _typed(

@@ -12,7 +12,7 @@ import anyio
 import anyio.to_thread
 
 from .errors import GeneratorError
-from .protocol import Prompt, Reply, Request, ToolSchema, as_text, tools_as_text
+from .protocol import Prompt, ToolSchema, as_text, tools_as_text
 from .routing import Choice, GeneratorLike
 
 _CACHED = 256  # a scaffold may make a new generator for every request
@@ -37,29 +37,16 @@ class Model:
         self.max_output_tokens: int | None = getattr(generator, "max_output_tokens", None)
         self.price: tuple[float, float] | None = getattr(generator, "price", None)
         self.count: Callable[[str], int] = count_tokens or getattr(generator, "count_tokens", len)
-        self.count_prompt: Callable[[Prompt, str, tuple[ToolSchema, ...]], int] | None = (
-            None if count_tokens else getattr(generator, "count_prompt", None)
+        self.count_prompt: Callable[[Prompt, str, tuple[ToolSchema, ...]], int] = (
+            self._count_prompt if count_tokens else getattr(generator, "count_prompt", self._count_prompt)
         )
 
-    def measure(self, prompt: Prompt, prefill: str, tools: tuple[ToolSchema, ...]) -> int:
-        if self.count_prompt is not None:
-            return self.count_prompt(prompt, prefill, tools)
+    def _count_prompt(self, prompt: Prompt, prefill: str, tools: tuple[ToolSchema, ...]) -> int:
         size = self.count(prompt + prefill if type(prompt) is str else as_text(prompt, prefill))
         return size + self.count(tools_as_text(tools)) if tools else size
 
     def cost(self, input_tokens: int, output_tokens: int) -> float | None:
         return None if self.price is None else input_tokens * self.price[0] + output_tokens * self.price[1]
-
-    async def generate(self, request: Request) -> Reply:
-        if self.function is not None:
-            text = await self.function(request.text)
-            if isinstance(text, str):
-                return Reply(text)
-            raise GeneratorError(f"The generator {self.name} must return a str, not {type(text).__name__}")
-        reply = await self.generator.generate(request)
-        if isinstance(reply, Reply):
-            return reply
-        raise GeneratorError(f"The generator {self.name} must return a Reply, not {type(reply).__name__}")
 
 
 # For each depth (the last stands for all below it), the models to try in order.

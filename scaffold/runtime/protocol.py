@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import json
 from collections.abc import Awaitable, Callable, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any, Literal, Protocol, TypeAlias
 
 from .frame import Frame
+from .records import record
 
 Message: TypeAlias = Mapping[str, Any]
 """A chat message in OpenAI's form: `role`, `content`, and for tools `tool_calls` or `tool_call_id`."""
@@ -17,7 +17,7 @@ Prompt: TypeAlias = str | Sequence[Message]
 Finish: TypeAlias = Literal["stop", "length", "tool_calls"]
 
 
-@dataclass(frozen=True)
+@record
 class ToolSchema:
     """A tool as a model sees it. `parameters` is the JSON Schema of an object."""
 
@@ -26,7 +26,7 @@ class ToolSchema:
     parameters: Mapping[str, Any]
 
 
-@dataclass(frozen=True)
+@record
 class ToolCall:
     """A model's request for a tool. `arguments` is the JSON text as written, which may be broken."""
 
@@ -35,7 +35,7 @@ class ToolCall:
     arguments: str
 
 
-@dataclass(frozen=True)
+@record
 class ToolResult:
     """What a tool gave, as text; or, with `is_error`, why it gave nothing."""
 
@@ -43,7 +43,7 @@ class ToolResult:
     is_error: bool = False
 
 
-@dataclass(frozen=True)
+@record
 class Usage:
     """What one request used.
 
@@ -70,7 +70,7 @@ class Usage:
         )
 
 
-@dataclass(frozen=True)
+@record
 class Request:
     """One request to a generator. Later versions may add fields.
 
@@ -99,10 +99,10 @@ class Request:
     @property
     def text(self) -> str:
         """The prompt and the prefill as one text, with messages as `role: content` lines."""
-        return as_text(self.prompt, self.prefill)
+        return self.prompt + self.prefill if type(self.prompt) is str else as_text(self.prompt, self.prefill)
 
 
-@dataclass(frozen=True)
+@record
 class Reply:
     """A generator's answer. Later versions may add fields.
 
@@ -135,7 +135,11 @@ TextFunction: TypeAlias = Callable[[str], str] | Callable[[str], Awaitable[str]]
 class Text(str):
     """What `gen` gives: the new text alone, without the stop string."""
 
+    __slots__ = ("reply",)
     reply: Reply
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Text, (str(self),), (None, {"reply": self.reply})
 
     @property
     def stop(self) -> str | None:

@@ -3,31 +3,41 @@
 from __future__ import annotations
 
 from bisect import bisect_right
-from dataclasses import replace
 
+from .errors import GeneratorError
 from .models import Model
-from .protocol import Reply, Usage
+from .protocol import Finish, Reply, Usage
+from .records import changed
 from .stops import find_stop
 
 
 def finish(
-    reply: Reply, stops: tuple[str, ...], max_tokens: int | None, model: Model, input_tokens: int
+    answer: object, stops: tuple[str, ...], max_tokens: int | None, model: Model, input_tokens: int
 ) -> Reply:
-    text, ending, stop, usage = reply.text, reply.finish, reply.stop, reply.usage
+    ending: Finish
+    if isinstance(answer, str):
+        text, ending, stop, usage, tool_calls, extra = answer, "stop", None, None, None, None
+    elif isinstance(answer, Reply) and isinstance(answer.text, str):
+        text, ending, stop, usage = answer.text, answer.finish, answer.stop, answer.usage
+        tool_calls, extra = answer.tool_calls, answer.extra
+    else:
+        wanted = "a Reply with text" if model.function is None else "a str"
+        raise GeneratorError(f"The generator {model.name} must return {wanted}, not {type(answer).__name__}")
+
     if stops and (found := find_stop(text, stops)) is not None:
         text, stop = text[: found[0]], found[1]
         ending = "stop" if ending == "length" else ending
     if usage is None:
         output = model.count(text + stop if stop else text)
         if max_tokens is not None and output > max_tokens:
-            if model.count(text) > max_tokens:
-                whole = text
-                length = (
-                    bisect_right(range(len(whole)), max_tokens, key=lambda end: model.count(whole[:end])) - 1
-                )
-                text, ending, stop = whole[: max(length, 0)], "length", None
             output = max_tokens
-        usage = Usage(input_tokens, output, model.price and model.cost(input_tokens, output))
+            if model.count(text) > max_tokens:
+                text, ending, stop = _cut(text, max_tokens, model), "length", None
+        usage = Usage(input_tokens, output, None if model.price is None else model.cost(input_tokens, output))
     elif usage.cost is None and model.price is not None:
-        usage = replace(usage, cost=model.cost(usage.input_tokens, usage.output_tokens))
-    return Reply(text, ending, stop, usage, reply.tool_calls, reply.extra)
+        usage = changed(usage, "cost", model.cost(usage.input_tokens, usage.output_tokens))
+    return Reply(text, ending, stop, usage, tool_calls or (), extra)
+
+
+def _cut(text: str, tokens: int, model: Model) -> str:
+    return text[: bisect_right(range(1, len(text)), tokens, key=lambda end: model.count(text[:end]))]

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 import random
+from collections.abc import Awaitable
 from contextvars import ContextVar
-from dataclasses import replace
+from functools import partial
 
 import anyio
 
@@ -17,8 +18,8 @@ from .hooks import Hooks
 from .ledger import BUDGET, Amounts, Budget, one_request, spent, worst_case
 from .models import Model
 from .protocol import Reply, Request, Text, Usage
+from .records import changed
 from .replies import finish
-from .stats import ModelStats
 from .strict import held
 
 _SENDING: ContextVar[Query | None] = ContextVar("scaffold.sending", default=None)
@@ -44,9 +45,11 @@ class Query:
         "_budget",
         "_held",
         "_id",
+        "_most",
         "_pinched",
         "_reservation",
         "_slot",
+        "_totals",
         "attempts",
         "frame",
         "max_tokens",
@@ -60,50 +63,46 @@ class Query:
         self.frame = frame
         self.model = model
         self.request = request
-        self.size = model.measure(request.prompt, request.prefill, request.tools)
-        self.max_tokens = request.max_tokens
-        self.attempts = 0
+        self.size = holds = model.count_prompt(request.prompt, request.prefill, request.tools)
+        self.attempts = self._id = 0
         self.usage: Usage | None = None
-        self._id = 0
         self._slot = False
         self._budget: Budget | None = None
         self._reservation: Amounts | None = None
         self._pinched: tuple[Budget, str] | None = None  # the limit that cut `max_tokens`, if one did
 
-        run = frame.run
-        self._held = self.size
-        if run.limits.strict:
-            self._held += held(frame, (request.prompt, request.prefill))
-        bound = frame.bound
-        if model.window is not None or (frame.models and frame.models[0] is not model):
-            # The default generator's window says nothing about this one's.
-            bound = min(
-                filter(None, (run.limits.frame_tokens, frame.scaffold.frame_tokens, model.window)),
-                default=None,
-            )
-        self._bound = bound
+        limits = frame.run.limits
+        if limits.strict:
+            holds += held(frame, (request.prompt, request.prefill))
+        bound = limits.frame_tokens
+        if model.window is not None or frame.scaffold.frame_tokens is not None:
+            bound = min(filter(None, (bound, frame.scaffold.frame_tokens, model.window)))
+        most, cap = request.max_tokens, model.max_output_tokens
+        if cap is not None and (most is None or cap < most):
+            most = cap
+        if bound is not None and (most is None or bound - holds < most):
+            most = bound - holds
+            if most < 1:
+                raise FrameOverflow("The request leaves no room for a reply", allowed=bound, used=holds)
+        self._held, self._bound = holds, bound
+        self.max_tokens = self._most = most
 
-    async def ask(self) -> Text:
-        frame, bound = self.frame, self._bound
-        if bound is not None and self._held >= bound:
-            raise FrameOverflow("The request leaves no room for a reply", allowed=bound, used=self._held)
-        hooks = frame.run.hooks
-        if hooks is None:
-            reply = await self._send()
-            self._accept(reply)
-        else:
-            reply = await self._observed(hooks)
+    def ask(self) -> Awaitable[Reply]:
+        hooks = self.frame.run.hooks
+        return self._send() if hooks is None else self._observed(hooks)
+
+    def accept(self, reply: Reply) -> Text:
+        """Take the reply into the frame."""
+        frame, count = self.frame, self.model.count
+        size = self._held + count(reply.text)
+        for call in reply.tool_calls:
+            size += count(call.name + call.arguments)
+        if self._bound is not None and size > self._bound:
+            raise FrameOverflow("The reply does not fit", allowed=self._bound, used=size, partial=reply.text)
+        frame.resize(size if size > frame.arguments_size else frame.arguments_size)
         text = Text(reply.text)
         text.reply = reply
         return text
-
-    def _accept(self, reply: Reply) -> None:
-        size = self._held + self.model.count(reply.text)
-        for call in reply.tool_calls:
-            size += self.model.count(call.name + call.arguments)
-        if self._bound is not None and size > self._bound:
-            raise FrameOverflow("The reply does not fit", allowed=self._bound, used=size, partial=reply.text)
-        self.frame.resize(max(size, self.frame.arguments_size))
 
     async def _observed(self, hooks: Hooks) -> Reply:
         frame, model, run = self.frame, self.model, self.frame.run
@@ -114,7 +113,6 @@ class Query:
                 # A limit is for the whole run, so what was spent before a restart still counts.
                 run.replayed += 1
                 BUDGET.get().charge({**one_request(model), **spent(reply.usage or Usage())})
-            self._accept(reply)
         except BaseException as error:
             hooks.emit(RequestFailed(frame, self._id, model.name, self.request, error, self.usage))
             raise
@@ -126,7 +124,6 @@ class Query:
         """Send until there is a reply, or a failure that another attempt would not mend."""
         model, run = self.model, self.frame.run
         while True:
-            self.max_tokens = self._most_tokens()
             try:
                 if run.slots.free and not (run.metered or model.hosted or run.tasks.doomed):
                     run.slots.free -= 1
@@ -136,18 +133,14 @@ class Query:
                 request = self._begin()
                 token = _SENDING.set(self)
                 try:
-                    reply = await model.generate(request)
+                    answer = await (
+                        model.function(request.text) if model.function else model.generator.generate(request)
+                    )
                 except BaseException as error:
-                    self._failed(error)
-                    if not (
-                        isinstance(error, GeneratorError)
-                        and error.retryable
-                        and self.attempts <= model.retries
-                    ):
+                    if (delay := self._failed(error)) is None:
                         raise
-                    delay = error.retry_after
                 else:
-                    reply = finish(reply, request.stop, self.max_tokens, model, self.size)
+                    reply = finish(answer, request.stop, self.max_tokens, model, self.size)
                     self._charge(reply.usage)
                     if reply.finish == "length":
                         self._check_cut(reply.text)
@@ -156,17 +149,8 @@ class Query:
                     _SENDING.reset(token)
             finally:
                 self._release()
-            await anyio.sleep(
-                min(0.25 * 2**self.attempts, 30) * _jitter.uniform(0.5, 1) if delay is None else delay
-            )
-
-    def _most_tokens(self) -> int | None:
-        most, cap = self.request.max_tokens, self.model.max_output_tokens
-        if cap is not None and (most is None or cap < most):
-            most = cap
-        if self._bound is not None and (most is None or self._bound - self._held < most):
-            most = self._bound - self._held
-        return most
+            await anyio.sleep(delay)
+            self.max_tokens = self._most
 
     async def _admit(self) -> None:
         """Wait for a slot, and then for the budgets to cover the worst case."""
@@ -200,42 +184,48 @@ class Query:
         budget.reserve(self._reservation)
 
     def _begin(self) -> Request:
-        frame, request, name = self.frame, self.request, self.model.name
-        run = frame.run
+        frame, request, model = self.frame, self.request, self.model
+        hooks = frame.run.hooks
         self.attempts += 1
-        if name not in run.by_model:
-            run.by_model[name] = ModelStats()
-        run.by_model[name].requests += 1
-        if self.max_tokens != request.max_tokens and (self.model.function is None or run.hooks is not None):
-            request = replace(request, max_tokens=self.max_tokens)
-        if (hooks := run.hooks) is not None:
+        self._totals = totals = frame.run.by_model[model.name]
+        totals.requests += 1
+        if self.max_tokens != request.max_tokens and (model.function is None or hooks is not None):
+            request = changed(request, "max_tokens", self.max_tokens)
+        if hooks is not None:
             if hooks.readers:
-                request = replace(
-                    request,
-                    on_text=lambda text: hooks.emit(TextGenerated(frame, self._id, text), hooks.readers),
-                )
-            hooks.emit(RequestSent(frame, self._id, name, request))
+                request = changed(request, "on_text", partial(self._stream, hooks))
+            hooks.emit(RequestSent(frame, self._id, model.name, request))
         return request
 
-    def _failed(self, error: BaseException) -> None:
+    def _stream(self, hooks: Hooks, text: str) -> None:
+        hooks.emit(TextGenerated(self.frame, self._id, text), hooks.readers)
+
+    def _failed(self, error: BaseException) -> float | None:
+        """Charge a failed attempt, and give the seconds to wait before the next; None if there is to be none."""
         if isinstance(error, GeneratorError):
             self._charge(error.at(self.frame).usage)
+            if error.retryable and self.attempts <= self.model.retries:
+                backoff = min(0.25 * 2.0 ** min(self.attempts, 10), 30) * _jitter.uniform(0.5, 1)
+                return backoff if error.retry_after is None else error.retry_after
         elif not isinstance(error, Exception):
             # The provider may bill a cancelled request in full; guess that it was an average one.
-            totals = self.frame.run.by_model[self.model.name]
-            output = min(totals.output_tokens // max(totals.requests - 1, 1), self.max_tokens or 1 << 62)
+            average = self._totals.output_tokens // max(self._totals.requests - 1, 1)
+            output = min(average, self.max_tokens or average)
             self._charge(Usage(self.size, output, self.model.cost(self.size, output), estimated=True))
+        return None
 
     def _charge(self, usage: Usage | None) -> None:
         if usage is None:
             return
         self.usage = usage if self.usage is None else self.usage + usage
-        totals = self.frame.run.by_model[self.model.name]
+        totals = self._totals
         totals.input_tokens += usage.input_tokens
         totals.output_tokens += usage.output_tokens
         totals.cached_tokens += usage.cached_tokens
-        totals.cost += usage.cost or 0
-        totals.estimated += usage.estimated
+        if usage.cost:
+            totals.cost += usage.cost
+        if usage.estimated:
+            totals.estimated += 1
         if self._budget is not None:
             self._budget.charge(spent(usage))
 
@@ -247,18 +237,18 @@ class Query:
             self._slot = False
             self.frame.run.slots.release()
 
-    def _check_cut(self, partial: str) -> None:
+    def _check_cut(self, text: str) -> None:
         """A reply that was cut short is an answer only if the caller asked for the cut."""
         asked = self.request.max_tokens
         if self._pinched is not None:
-            raise self._pinched[0].exceeded(self._pinched[1], partial)
+            raise self._pinched[0].exceeded(self._pinched[1], text)
         if self._bound is not None and self.max_tokens == self._bound - self._held != asked:
             raise FrameOverflow(
-                "The reply was cut short", allowed=self._bound, used=self._bound + 1, partial=partial
+                "The reply was cut short", allowed=self._bound, used=self._bound + 1, partial=text
             )
         if asked is None:
             raise GeneratorError(
                 f"{self.model.name} cut its reply short at its own cap on output. "
                 "Ask for less, or pass max_tokens to accept a cut reply",
-                partial=partial,
+                partial=text,
             )

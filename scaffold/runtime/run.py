@@ -6,8 +6,10 @@ import asyncio
 import os
 import sys
 import threading
+from collections import defaultdict
 from collections.abc import Awaitable, Callable, Hashable, Sequence
 from dataclasses import replace
+from functools import partial
 from time import monotonic
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -57,7 +59,7 @@ class Run:
 
         self.frames = self.depth = self.space = self.local_space = self.global_space = 0
         self.queries = self.memo_hits = self.replayed = 0
-        self.by_model: dict[str, ModelStats] = {}
+        self.by_model: dict[str, ModelStats] = defaultdict(ModelStats)
 
     tasks: Tasks
 
@@ -133,5 +135,5 @@ def new_run_id() -> str:
 def _task_getter() -> Callable[[], Any]:
     """The back end's own `current_task`: anyio's builds a record on each call, which a frame cannot afford."""
     if anyio.get_cancelled_exc_class() is asyncio.CancelledError:
-        return asyncio.current_task
+        return partial(asyncio.current_task, asyncio.get_running_loop())  # finding the loop is a system call
     return sys.modules["trio"].lowlevel.current_task  # type: ignore[no-any-return]

@@ -110,7 +110,7 @@ def measure(value: object, count: Callable[[str], int]) -> int:
     """A value's size in tokens: text as it is, a structure as its JSON, a handle as nothing."""
     if isinstance(value, str):
         return count(value)
-    if type(value) is int and -(2**63) < value < 2**63:
+    if type(value) is int and value.bit_length() < 64:
         return count(str(value))
     if value is None or value is True or value is False:
         return count("null" if value is None else "true" if value else "false")

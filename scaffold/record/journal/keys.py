@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import functools
 import os
-import sqlite3
 from collections.abc import Callable, Mapping
 from contextvars import ContextVar
 from hashlib import sha256
 from typing import TYPE_CHECKING, Any
 
 from ...runtime.values import to_json
+from .disk_map import DiskMap
 
 if TYPE_CHECKING:
     from .races import Gate
@@ -51,28 +51,6 @@ def call_id(fn: Callable[..., object], /, *args: Any, **kwargs: Any) -> str:
     return digest(b"", call_text(name, args, kwargs)).hex()[:16]
 
 
-class Overflow:
-    """Counts that no longer fit in memory, in a temporary file that SQLite removes."""
-
-    @functools.cached_property
-    def _db(self) -> sqlite3.Connection:
-        db = sqlite3.connect("")
-        db.execute("PRAGMA journal_mode = OFF")
-        db.execute("CREATE TABLE counts (key BLOB PRIMARY KEY, count INTEGER) WITHOUT ROWID")
-        return db
-
-    def put(self, counts: dict[bytes, int]) -> None:
-        self._db.executemany("REPLACE INTO counts VALUES (?, ?)", sorted(counts.items()))
-
-    def get(self, key: bytes) -> int:
-        row = self._db.execute("SELECT count FROM counts WHERE key = ?", (key,)).fetchone()
-        return int(row[0]) if row else 0
-
-    def close(self) -> None:
-        if "_db" in vars(self):
-            self._db.close()
-
-
 class Lane:
     """A line of work that goes in order: a frame's body, or one call of a combinator in it.
 
@@ -87,7 +65,7 @@ class Lane:
 
     __slots__ = ("_counts", "_overflow", "_salt", "base", "frame", "gate", "key")
 
-    def __init__(self, key: bytes, frame: bytes, overflow: Overflow) -> None:
+    def __init__(self, key: bytes, frame: bytes, overflow: DiskMap) -> None:
         self.key = key
         self.frame = frame
         self.base: tuple[int, str] | None = None
@@ -106,10 +84,10 @@ class Lane:
         first = digest(self.key, text)
         count = self._counts.get(first)
         if count is None:
-            count = self._overflow.get(self._salt + first) if self._salt else 0
+            count = self._overflow.get(first + self._salt) if self._salt else 0
             if len(self._counts) >= _IN_MEMORY:
                 self._salt = self._salt or os.urandom(4)
-                self._overflow.put({self._salt + key: seen for key, seen in self._counts.items()})
+                self._overflow.put(sorted((key + self._salt, seen) for key, seen in self._counts.items()))
                 self._counts.clear()
         self._counts[first] = count + step
         return digest(first, str(count)) if count else first

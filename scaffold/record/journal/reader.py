@@ -14,7 +14,7 @@ from zlib import crc32
 
 from ...runtime.errors import JournalError
 from .delta import Piece, apply
-from .store import damaged, explained, holds_a_journal
+from .store import OF_RUN, damaged, explained, holds_a_journal
 
 
 @dataclass(frozen=True, slots=True)
@@ -109,16 +109,18 @@ class JournalReader:
 
     def frames(self, run: RunRecord) -> Iterator[FrameRecord]:
         """A run's frames in the order of their first opening. A memoized one may come before its parent."""
-        query = """SELECT key, parent, name, arguments, bound, size, status, outcome, opened, closed
-            FROM frames WHERE run = ? AND visit >= ? ORDER BY number"""
-        return (FrameRecord(*row) for row in self._rows(query, run.number, run.settled))
+        # A memoized call that was cancelled and taken over has two rows.
+        query = f"""SELECT key, parent, name, arguments, bound, size, status, outcome, opened, closed FROM frames
+            WHERE number IN (SELECT max(number) FROM frames WHERE {OF_RUN} AND visit >= :settled GROUP BY key)
+            ORDER BY number"""
+        return (FrameRecord(*row) for row in self._rows(query, run=run.number, settled=run.settled))
 
     def steps(self, run: RunRecord) -> Iterator[StepRecord]:
         """A run's steps in the order in which they ended."""
-        query = """SELECT number, frame, kind, name, base, request, outcome, checksum, size, started, ended, visit
-            FROM steps WHERE run = ? ORDER BY number"""
+        query = f"""SELECT number & 0xFFFFFFFF, frame, kind, name, base & 0xFFFFFFFF, request, outcome, checksum,
+            size, started, ended, visit FROM steps WHERE {OF_RUN} ORDER BY number"""
         for number, *head, request, outcome, checksum, size, started, ended, visit in self._rows(
-            query, run.number
+            query, run=run.number
         ):
             try:
                 if crc32(outcome.encode()) != checksum:
@@ -134,7 +136,10 @@ class JournalReader:
     def requests(self, run: RunRecord) -> Iterator[tuple[StepRecord, dict[str, Any]]]:
         """Each current step with its whole request. A text is kept only while later steps refer to it."""
         uses = Counter(
-            base for (base,) in self._rows("SELECT base FROM steps WHERE run = ? AND base", run.number)
+            base
+            for (base,) in self._rows(
+                f"SELECT base & 0xFFFFFFFF FROM steps WHERE {OF_RUN} AND base", run=run.number
+            )
         )
         texts: dict[int, str] = {}
         for step in self.steps(run):
@@ -152,6 +157,6 @@ class JournalReader:
             if step.current:
                 yield step, request
 
-    def _rows(self, query: str, *parameters: object) -> Iterator[Any]:
+    def _rows(self, query: str, **parameters: object) -> Iterator[Any]:
         with explained(self.path):
             yield from self._db.execute(query, parameters)

@@ -19,9 +19,10 @@ from ...runtime.requests import Query
 from ..display import shorten, show, show_arguments
 from . import codec
 from .delta import difference
-from .keys import LANE, Lane, Overflow, call_text
+from .disk_map import DiskMap
+from .keys import LANE, Lane, call_text
 from .races import Decision, Race, pass_gates
-from .store import Row, Store, damaged
+from .store import OF_RUN, Row, Store, damaged
 
 Outcome = TypeVar("Outcome", Reply, ToolResult)
 
@@ -29,11 +30,12 @@ _PREVIEW = 400  # characters kept of a frame's arguments and result, which are o
 _ROOT_PREVIEW = 20_000
 _PENDING = 512  # rows that may wait for the next answer's transaction
 
-_FRAME = """INSERT INTO frames VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT (run, key) DO UPDATE SET
+# A replay must not make a finished frame look open, or change its times.
+_FRAME = """INSERT INTO frames VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO UPDATE SET
     (visit, parent, arguments, bound, size, status, outcome, closed) = (excluded.visit, excluded.parent,
     excluded.arguments, excluded.bound, excluded.size, excluded.status, excluded.outcome,
-    CASE status WHEN 'done' THEN closed ELSE excluded.closed END) WHERE status != 'done' OR excluded.status != 'open'"""
-_STEP = "REPLACE INTO steps VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)"
+    iif(status = 'done', closed, excluded.closed)) WHERE status != 'done' OR excluded.status != 'open'"""
+_STEP = "INSERT INTO steps VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)"
 _REPLAYED = "UPDATE steps SET visit = ? WHERE number = ?"
 _RACE = "REPLACE INTO races VALUES (?, ?, ?)"
 
@@ -47,19 +49,41 @@ class Recorder(Hook):
     def __init__(self, store: Store, run_id: str, run: int, visit: int) -> None:
         self.store, self.run_id, self.run, self.visit = store, run_id, run, visit
         self.redact = Redactor()
-        self.overflow = Overflow()
-        self.top = Lane(b"", b"", self.overflow)  # of the root, and of memoized calls wherever they are made
         self.asked = self.replayed = 0
         self.failure: JournalError | None = None
-        self._open: dict[Frame, list[Any]] = {}
-        self._frames: dict[bytes, Row] = {}
+        self._counts = DiskMap()
+        self._top = Lane(b"", b"", self._counts)  # of the root, and of memoized calls wherever they are made
+        self._earlier = DiskMap()  # the numbers of the frames and steps of earlier visits
+        self._last = run << 32
+        self._open: dict[Frame, Row] = {}
+        self._frames: dict[int, Row] = {}
         self._replays: list[Row] = []
         self._races: list[Row] = []
+
+    def read_earlier_visits(self) -> None:
+        for table in ("frames", "steps") if self.visit > 1 else ():
+            rows = self.store.all(
+                f"SELECT key, number FROM {table} WHERE {OF_RUN} ORDER BY number", run=self.run
+            )
+            self._earlier.put(self._noted(rows))
+
+    def _noted(self, rows: Iterator[Row]) -> Iterator[tuple[bytes, int]]:
+        for key, number in rows:
+            self._last = max(self._last, number)
+            yield key, number
+
+    def _next_number(self) -> int:
+        self._last += 1
+        return self._last
+
+    def close(self) -> None:
+        self._counts.close()
+        self._earlier.close()
 
     @contextmanager
     def frame(self, frame: Frame, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> Iterator[None]:
         root, memoized = frame.depth == 1, frame.scaffold.memo
-        outer = self.top if root else LANE.get()
+        outer = self._top if root else LANE.get()
         if root:
             text = ""
         elif memoized:
@@ -67,16 +91,18 @@ class Recorder(Hook):
             text = call_text(frame.name, values[len(frame.receiver) :], {})
         else:
             text = call_text(frame.name, args, kwargs)
-        key = (self.top if memoized else outer).next_key(text)
+        key = (self._top if memoized else outer).next_key(text)
         arguments = self._preview(show_arguments(args, kwargs), frame)
-        head = [self.run, key, self.visit, outer.frame or None, frame.name, arguments, frame.bound]
-        self._open[frame] = self._frames[key] = [*head, frame.size, "open", None, time(), None]
+        number = self._earlier.get(key) or self._next_number()
+        head = number, key, self.visit, outer.frame or None, frame.name, arguments, frame.bound, time()
+        self._open[frame] = head
+        self._frames[number] = *head, frame.size, "open", None, None
         token = LANE.set(outer.below(key, key))
         try:
             yield
         except BaseException as error:
             if memoized and not isinstance(error, Exception):
-                self.top.next_key(text, -1)  # whoever takes the call over goes on from its answers
+                self._top.next_key(text, -1)  # whoever takes the call over takes its place too
             raise
         finally:
             LANE.reset(token)
@@ -89,9 +115,8 @@ class Recorder(Hook):
                 status, outcome = "failed", self._preview(describe(event.error, self.redact), event.frame)
             else:
                 status, outcome = "cancelled", None
-            row = self._open.pop(event.frame)
-            row[-5:] = event.frame.size, status, outcome, row[-2], time()
-            self._frames[row[1]] = row
+            head = self._open.pop(event.frame)
+            self._frames[head[0]] = *head, event.frame.size, status, outcome, time()
             self._flush_if_many()
 
     async def request(self, query: Query, proceed: Callable[[], Awaitable[Reply]]) -> Reply:
@@ -111,7 +136,8 @@ class Recorder(Hook):
     def fork(self) -> Fork:
         lane = LANE.get()
         key = lane.next_key("")
-        row = self.store.one("SELECT decision FROM races WHERE run = ? AND key = ?", self.run, key)
+        query = "SELECT decision FROM races WHERE run = ? AND key = ?"
+        row = self.store.one(query, self.run, key) if self.visit > 1 else None
 
         def record(decision: Decision) -> None:
             self._races.append((self.run, key, codec.dumps(vars(decision))))
@@ -132,64 +158,61 @@ class Recorder(Hook):
             raise self.failure
         lane = LANE.get()
         key = lane.next_key(f"{kind}\0{identity}\0{text}")
-        text = self.redact(text)
-        if (fields := self._recall(key)) is not None:
-            if "error" not in fields:
-                return read(fields)
-            if (recorded := codec.read_error(fields)) is not None:
+        if (number := self._earlier.get(key)) and (recorded := self._recall(number, read)) is not None:
+            self.replayed += 1
+            self._replays.append((self.visit, number))
+            self._flush_if_many()
+            if isinstance(recorded, Exception):
                 raise recorded
+            return recorded
         if lane.gate is not None:
             await pass_gates(lane)
 
-        head, started = (self.run, key, self.visit, lane.frame, kind, name), time()
+        head = key, self.visit, lane.frame, kind, name, time()
         try:
             outcome = await proceed()
         except Exception as error:
-            failure = codec.error_text(error, query.usage if query else None, self.redact)
-            self._write(lane, head, text, True, failure, query.size if query else 0, started)
+            self._write(lane, head, text, query, error)
             raise
-        usage = query.usage if query else None
-        size = query.size + (usage.output_tokens if usage else 0) if query else 0
-        number = self._write(lane, head, text, False, codec.outcome_text(outcome, usage), size, started)
-        if query is not None:
-            lane.base = self.top.base = number, text
+        self._write(lane, head, text, query, outcome)
         return outcome
 
-    def _recall(self, key: bytes) -> dict[str, Any] | None:
-        query = "SELECT number, outcome, checksum FROM steps WHERE run = ? AND key = ?"
-        if (row := self.store.one(query, self.run, key)) is None:
-            return None
-        number, outcome, checksum = row
-        if not isinstance(outcome, str) or crc32(outcome.encode()) != checksum:
-            self.failure = damaged(self.store.path, f"step {number} fails its checksum")
+    def _recall(self, number: int, read: Callable[[dict[str, Any]], Outcome]) -> Outcome | Exception | None:
+        text, checksum = self.store.one("SELECT outcome, checksum FROM steps WHERE number = ?", number) or (
+            None,
+            0,
+        )
+        if not isinstance(text, str) or crc32(text.encode()) != checksum:
+            self.failure = damaged(self.store.path, "a step fails its checksum")
             raise self.failure
-        self.replayed += 1
-        self._replays.append((self.visit, number))
-        self._flush_if_many()
-        fields: dict[str, Any] = json.loads(self.redact.restore(outcome))
-        return fields
+        fields = json.loads(self.redact.restore(text))
+        return codec.read_error(fields) if "error" in fields else read(fields)
 
     def _write(
-        self, lane: Lane, head: Row, text: str, failed: bool, outcome: str, size: int, started: float
-    ) -> int:
-        base, old = lane.base or self.top.base or (None, "")
-        pieces = difference(old, text)
+        self, lane: Lane, head: Row, request: str, query: Query | None, outcome: Outcome | Exception
+    ) -> None:
+        request = self.redact(request)
+        base, old = lane.base or self._top.base or (None, "")
+        pieces = difference(old, request)
         if len(pieces) == 1 and isinstance(pieces[0], str):
             base = None
-        outcome = self.redact.hide(outcome)
+        usage = query.usage if query else None
+        size = query.size + (usage.output_tokens if usage else 0) if query else 0
+        if isinstance(outcome, Exception):
+            failed, text = True, codec.error_text(outcome, usage, self.redact)
+        else:
+            failed, text = False, codec.outcome_text(outcome, usage)
+        text = self.redact.hide(text)
+        number = self._next_number()
         self.asked += 1
-        row = (
-            *head,
-            base,
-            codec.dumps(pieces),
-            failed,
-            outcome,
-            crc32(outcome.encode()),
-            size,
-            started,
-            time(),
+        self.flush(
+            (
+                _STEP,
+                (number, *head, time(), size, base, codec.dumps(pieces), failed, text, crc32(text.encode())),
+            )
         )
-        return self.flush((_STEP, row))
+        if query and not failed:  # a failed step may be deleted, so it is no base
+            lane.base = self._top.base = number, request
 
     def _preview(self, text: str, frame: Frame) -> str:
         length = _ROOT_PREVIEW if frame.depth == 1 else _PREVIEW
@@ -203,9 +226,9 @@ class Recorder(Hook):
             with suppress(JournalError):  # the next request, or the end of the run, raises it
                 self.flush()
 
-    def flush(self, last: tuple[str, Row] | None = None) -> int:
+    def flush(self, last: tuple[str, Row] | None = None) -> None:
         try:
-            number = self.store.write(
+            self.store.write(
                 {_FRAME: self._frames.values(), _REPLAYED: self._replays, _RACE: self._races}, last
             )
         except JournalError as error:
@@ -214,4 +237,3 @@ class Recorder(Hook):
         self._frames.clear()
         self._replays.clear()
         self._races.clear()
-        return number

@@ -16,7 +16,7 @@ from ...runtime.run import new_run_id
 from . import codec
 from .keys import call_id, name_of
 from .recorder import Recorder
-from .store import Store, open_store
+from .store import OF_RUN, Store, open_store
 
 _COLUMNS = "number, id, status, owner, limits, visit"
 
@@ -33,8 +33,9 @@ def recording(
     """The hook for the run `run_id`; with None, for an abandoned run of the same call, or else a new one."""
     with open_store(path) as store:
         recorder, was_done = _claim(store, run_id, call_id(fn, *args, **kwargs), name_of(fn), limits)
-        with closing(recorder.overflow):
+        with closing(recorder):
             try:
+                recorder.read_earlier_visits()
                 yield recorder
                 if recorder.failure is not None:  # a scaffold caught it, but the run is not on record
                     raise recorder.failure
@@ -67,7 +68,7 @@ def _claim(store: Store, run_id: str | None, call: str, name: str, limits: Limit
         # A failure that the scaffold caught is part of the run's history, and replays. But one may also be why
         # the run ended, or have come from a limit that has now been raised: then all are tried again.
         if status == "failed" or (status != "done" and earlier_settings != settings):
-            db.execute("DELETE FROM steps WHERE run = ? AND failed", (number,))
+            db.execute(f"DELETE FROM steps WHERE {OF_RUN} AND failed", {"run": number})
         db.execute(
             "UPDATE runs SET (owner, limits, visit, error, status) = (?, ?, ?, NULL, ?) WHERE number = ?",
             (store.owner, settings, visit + 1, "done" if status == "done" else "running", number),

@@ -22,15 +22,15 @@ _SCHEMA = (
         status TEXT NOT NULL, owner TEXT, limits TEXT NOT NULL, started REAL NOT NULL,
         visit INTEGER NOT NULL, settled INTEGER NOT NULL, error TEXT)""",
     "CREATE INDEX unfinished ON runs (call) WHERE status != 'done'",
+    # No index on the keys, which are random: it would double the pages that each answer writes.
     """CREATE TABLE frames (
-        number INTEGER PRIMARY KEY, run INTEGER NOT NULL, key BLOB NOT NULL, visit INTEGER NOT NULL, parent BLOB,
-        name TEXT NOT NULL, arguments TEXT NOT NULL, bound INTEGER, size INTEGER NOT NULL,
-        status TEXT NOT NULL, outcome TEXT, opened REAL NOT NULL, closed REAL, UNIQUE (run, key))""",
+        number INTEGER PRIMARY KEY, key BLOB NOT NULL, visit INTEGER NOT NULL, parent BLOB, name TEXT NOT NULL,
+        arguments TEXT NOT NULL, bound INTEGER, opened REAL NOT NULL,
+        size INTEGER NOT NULL, status TEXT NOT NULL, outcome TEXT, closed REAL)""",
     """CREATE TABLE steps (
-        number INTEGER PRIMARY KEY, run INTEGER NOT NULL, key BLOB NOT NULL, visit INTEGER NOT NULL,
-        frame BLOB NOT NULL, kind TEXT NOT NULL, name TEXT NOT NULL, base INTEGER, request TEXT NOT NULL,
-        failed INTEGER NOT NULL, outcome TEXT NOT NULL, checksum INTEGER NOT NULL, size INTEGER NOT NULL,
-        started REAL NOT NULL, ended REAL NOT NULL, UNIQUE (run, key))""",
+        number INTEGER PRIMARY KEY, key BLOB NOT NULL, visit INTEGER NOT NULL, frame BLOB NOT NULL,
+        kind TEXT NOT NULL, name TEXT NOT NULL, started REAL NOT NULL, ended REAL NOT NULL, size INTEGER NOT NULL,
+        base INTEGER, request TEXT NOT NULL, failed INTEGER NOT NULL, outcome TEXT NOT NULL, checksum INTEGER NOT NULL)""",
     "CREATE TABLE races (run INTEGER, key BLOB, decision TEXT NOT NULL, PRIMARY KEY (run, key)) WITHOUT ROWID",
     f"PRAGMA application_id = {APPLICATION_ID}",
     f"PRAGMA user_version = {VERSION}",
@@ -39,6 +39,9 @@ _SCHEMA = (
 _BUSY_SECONDS = 60
 
 Row = Sequence[Any]
+
+OF_RUN = "number BETWEEN :run << 32 AND (:run << 32) + 0xFFFFFFFF"
+"""Selects a run's frames or steps: the high bits of their numbers are the run's number."""
 
 
 @contextmanager
@@ -119,11 +122,12 @@ class Store:
                 raise damaged(self.path, problem.splitlines()[-1])
         else:
             self.path.chmod(0o600)
+            db.execute("PRAGMA page_size = 1024")  # each commit writes whole pages, and rows are small
         _checked.add(self.path)
         self._use_wal()
         # A commit then survives the process without a sync; a power cut may lose the last few, never the file.
         db.execute("PRAGMA synchronous = NORMAL")
-        db.execute("PRAGMA wal_autocheckpoint = 8192")
+        db.execute("PRAGMA wal_autocheckpoint = 32768")
         with self.transaction():
             if not holds_a_journal(db, self.path):
                 for statement in _SCHEMA:
@@ -156,15 +160,20 @@ class Store:
             raise explain(self.path, error) from None
         return row
 
-    def write(self, batches: Mapping[str, Iterable[Row]], last: tuple[str, Row] | None = None) -> int:
-        """Run each statement on its rows, and then `last`, in one transaction. Gives the row that `last` made."""
+    def all(self, query: str, **parameters: object) -> Iterator[Row]:
+        with self._lock, explained(self.path):
+            yield from self._db.execute(query, parameters)
+
+    def write(self, batches: Mapping[str, Iterable[Row]], last: tuple[str, Row] | None = None) -> None:
+        """Run each statement on its rows, and then `last`, in one transaction."""
         try:  # the same as `transaction`, without the cost of two generators on each request
             with self._lock, self._db as db:
                 db.execute("BEGIN IMMEDIATE")
                 for statement, rows in batches.items():
                     if rows:
                         db.executemany(statement, rows)
-                return db.execute(*last).lastrowid or 0 if last else 0
+                if last:
+                    db.execute(*last)
         except sqlite3.Error as error:
             raise explain(self.path, error) from None
 
