@@ -22,10 +22,18 @@ from .runtime.typed import explain
 
 
 def load_scaffold(target: str) -> Callable[..., Awaitable[Any]]:
-    """The async function named by `FILE.py:NAME` or `module:name`.
+    """`load_object`, for an async function."""
+    function = load_object(target)
+    if not is_async(function):
+        raise InputError(f"{target} is not an async function marked @recursive")
+    return function  # type: ignore[no-any-return]
+
+
+def load_object(target: str) -> Any:
+    """What `FILE.py:NAME` or `module:name` names.
 
     Raises:
-        InputError: It is not there, its module fails to load, or it is not an async function.
+        InputError: It is not there, or its module fails to load.
     """
     source, colon, name = target.rpartition(":")
     if not (source and colon and name):
@@ -38,13 +46,11 @@ def load_scaffold(target: str) -> Callable[..., Awaitable[Any]]:
     except Exception as error:
         raise InputError(f"cannot be loaded: {describe(error)}", path=source) from error
     try:
-        function: Any = reduce(getattr, name.split("."), module)
+        return reduce(getattr, name.split("."), module)
     except AttributeError:
         found = ", ".join(key for key, value in vars(module).items() if hasattr(value, "__scaffold__"))
-        raise InputError(f"has no {name}. Its scaffolds are: {found or 'none'}", path=source) from None
-    if not is_async(function):
-        raise InputError(f"{name} is not an async function marked @recursive", path=source)
-    return function  # type: ignore[no-any-return]
+        hint = f". Its scaffolds are: {found}" if found else ""
+        raise InputError(f"has no {name}{hint}", path=source) from None
 
 
 def _from_module(name: str) -> ModuleType:

@@ -1,0 +1,39 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
+
+.PHONY: run setup test bench
+
+run: .venv/local.stamp  ## Prove a goal and solve a formula, with no key and no server
+	@mkdir -p runs
+	@$(BIN)/python examples/prover_verifier.py --html runs/proof.html
+	@echo
+	$(BIN)/scaffold sat examples/formula.cnf --html runs/formula.html
+
+setup: .venv/all.stamp  ## Build .venv with every extra and the development tools
+
+test: setup
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/pytest
+
+bench: .venv/peers.stamp  ## Measure frames, depth and the journal, beside LangGraph, pydantic-ai and anyio
+	.venv-peers/bin/python benchmarks/peers.py
+
+$(BIN)/pip:
+	$(PYTHON) -m venv .venv
+
+.venv/local.stamp: pyproject.toml constraints.txt | $(BIN)/pip
+	$(INSTALL) --editable ".[local]"
+	@touch $@
+
+.venv/all.stamp: pyproject.toml constraints.txt | $(BIN)/pip
+	$(INSTALL) --editable ".[all,dev]"
+	@touch $@ .venv/local.stamp
+
+# The peers are no dependencies of ours, so they get an environment of their own.
+.venv/peers.stamp: pyproject.toml benchmarks/peers.txt | $(BIN)/pip
+	$(PYTHON) -m venv .venv-peers
+	.venv-peers/bin/pip install --quiet --editable . --requirement benchmarks/peers.txt
+	@touch $@
