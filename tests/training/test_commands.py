@@ -103,6 +103,7 @@ def test_bundled_recipes_are_valid(name):
     [
         lambda text: codecs.BOM_UTF8 + text.replace("\n", "\r\n").encode(),
         lambda text: text.encode("utf-16"),
+        lambda text: text.replace("float32", "Float32").encode(),
         lambda text: f"# café\n{text}".encode("cp1252"),
         lambda text: gzip.compress(text.encode()),
     ],
@@ -121,7 +122,7 @@ def test_a_recipe_reads_the_same_however_it_was_saved(recipe_file, save):
         ("train.epochs=2", "never run out"),
         ("batch.rows=0", r"batch\.rows"),
         ("train.steps.more=1", "steps is not a table"),
-        ("task.name=nowhere:Task", "no module nowhere"),
+        ("task.name=nowhere:Task", "nowhere: cannot be loaded"),
         ("task.name=json:JSONDecoder", "not a subclass"),
         ("task.options.size=3", "task.options.*size"),
         ("model.config.hiden_size=8", "llama has no setting hiden_size"),

@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import importlib
-import importlib.util
 import inspect
-import sys
 import tomllib
 from collections.abc import Iterable
 from pathlib import Path
@@ -14,6 +11,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from scaffold.files import InputError, read_text
+from scaffold.loading import load_object
 from scaffold_training.recipe import Recipe
 from scaffold_training.task import Task
 
@@ -51,10 +49,7 @@ def load_recipe(source: str | Path, overrides: Iterable[str] = ()) -> Recipe:
 def make_task(recipe: Recipe) -> Task:
     """Import the recipe's task, and give it its options. Raises InputError."""
     name, options = recipe.task.name, recipe.task.options
-    where, _, attribute = name.rpartition(":")
-    if not where or (where.startswith(".") and not where.endswith(".py")):
-        raise InputError(f"task.name: {name!r} is not of the form module:Class or file.py:Class")
-    kind = getattr(_import(where), attribute, None)
+    kind = load_object(name)
     if not (isinstance(kind, type) and issubclass(kind, Task)) or inspect.isabstract(kind):
         raise InputError(f"task.name: {name} is not a subclass of scaffold_training.Task with `samples`")
     try:
@@ -130,20 +125,3 @@ def _override(fields: dict[str, Any], override: str) -> None:
         fields[last] = tomllib.loads(f"value = {text}")["value"]
     except (ValueError, RecursionError):
         fields[last] = text  # a string needs no quotes
-
-
-def _import(where: str) -> Any:
-    if not where.endswith(".py"):
-        try:
-            return importlib.import_module(where)
-        except ModuleNotFoundError as error:
-            if not f"{where}.".startswith(f"{error.name}."):
-                raise  # the task is there, but something that it imports is not
-            raise InputError(f"task.name: there is no module {where}") from None
-    spec = importlib.util.spec_from_file_location(f"_scaffold_task_{Path(where).stem}", where)
-    if not (Path(where).is_file() and spec and spec.loader):
-        raise InputError(f"task.name: there is no file {where}")
-    sys.path.append(str(Path(where).parent))  # for the files beside it
-    sys.modules[spec.name] = module = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
-    return module

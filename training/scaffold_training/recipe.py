@@ -6,7 +6,15 @@ import os
 from pathlib import Path
 from typing import Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, PositiveInt, model_validator
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    PositiveFloat,
+    PositiveInt,
+    field_validator,
+    model_validator,
+)
 
 NAME = r"^\w[\w .+()-]*$"  # safe as a file's name
 
@@ -15,6 +23,13 @@ class Section(BaseModel):
     """A table of a recipe. A misspelt key is an error."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    @field_validator(
+        "architecture", "dtype", "optimizer", "decay_shape", "precision", mode="before", check_fields=False
+    )
+    @classmethod
+    def _in_any_case(cls, choice: object) -> object:
+        return choice.strip().lower() if isinstance(choice, str) else choice
 
 
 class TaskSettings(Section):
