@@ -1,0 +1,1 @@
+"""Go on a 4x4 board: the rules, an exact solver, a notation for proofs, a checker and a trained model."""
