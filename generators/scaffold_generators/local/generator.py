@@ -2,105 +2,146 @@
 
 from __future__ import annotations
 
-import math
 import os
 import threading
+from dataclasses import asdict, dataclass
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import anyio.to_thread
 
-from scaffold import GeneratorError, Prompt, Reply, Request, ToolSchema, Usage
+from scaffold import Prompt, Reply, Request, ToolSchema, Usage
 
-from .job import Job, Spelling
-from .loading import Source, kind_of, window_of
-from .masked import Denoiser, encode_masked
+from .engine import Engine, Settings, build_engine
+from .loading import Source, locate
+from .masked import Denoiser
 from .plain import OneByOne, end_tokens, generate, tidy_settings
-from .prompts import decoder, encode, encode_prompt
+from .prompts import encode
+from .reader import Reader
 from .worker import Backend, Worker
 
-_UNBOUNDED = 4096  # tokens of a reply, when neither the request nor the model sets a limit
 
+@dataclass(frozen=True)
+class CacheSize:
+    """Bytes of keys and values that a `Local` holds."""
 
-class _Reader:
-    def __init__(self, source: Source) -> None:
-        config = source.config()
-        self.tokenizer = source.tokenizer(config)
-        self.kind = kind_of(config)
-        self.window = window_of(config, self.tokenizer)
-        self.spelling = Spelling(decoder(self.tokenizer))
-
-    def ids(self, prompt: Prompt, prefill: str, tools: tuple[ToolSchema, ...]) -> tuple[list[int], list[int]]:
-        tokenizer = self.tokenizer
-        if self.kind == "causal":
-            ids = encode_prompt(tokenizer, prompt, prefill, tools)
-            return ids, ids[-4:] if prefill or not tokenizer.chat_template else []
-        if self.kind == "masked":
-            return encode_masked(tokenizer, Request(prompt, prefill).text), []
-        return encode(tokenizer, Request(prompt).text, special=True), encode(
-            tokenizer, prefill, special=False
-        )
-
-
-def _backend(source: Source, reader: _Reader) -> Backend:
-    model = source.model(reader.kind)
-    if reader.kind == "masked":
-        return OneByOne(Denoiser(model, reader.tokenizer))
-    tidy_settings(model)
-    return OneByOne(partial(generate, model, end_tokens(model, reader.tokenizer)))
+    memory: int = 0
+    host_memory: int = 0
+    disk: int = 0
 
 
 class Local:
-    """A causal, encoder-decoder or masked model that runs in this process."""
+    """A causal, encoder-decoder or masked model that runs in this process, on a thread of its own.
+
+    It loads on first use. Share one between runs: their requests then share its batch and its cache.
+    A pickle of it holds only its arguments.
+
+    Args:
+        name_or_folder: A model on the Hugging Face hub, or a folder that `save_pretrained` wrote.
+        name: What statistics and spans call it. None is `hf:` and the above.
+        device: A PyTorch device. None is an accelerator if there is one, else the processor.
+        dtype: Such as "bfloat16". None is float32 on the processor, and the weights' own elsewhere.
+        revision: A branch, tag or commit on the hub. None is the main branch.
+        trust_remote_code: Run Python code that comes with the model.
+        allow_pickle: Read weights from a pickle if there are no safetensors.
+        reuse: Keep each open frame's KV cache, and share equal prefixes.
+        batch: The most requests in one forward pass.
+        speculate: Draft tokens from a request's own text, and check them in one pass.
+        kernel: Run small Llama-style models with compiled code, on the processor.
+        memory: Bytes of KV cache on the model's device. None is 2 GiB, or up to half of what a GPU has free.
+        host_memory: Bytes for suspended caches past that. None is 4 GiB beside an accelerator, else nothing.
+        disk: Bytes for those past that, in a temporary file. The rest are computed again.
+
+    Raises:
+        GeneratorError: For a missing folder; and on first use, for a model that cannot be loaded.
+        ValueError: For a setting out of range.
+    """
 
     provider = "transformers"
     price = (0.0, 0.0)
 
-    def __init__(self, name_or_folder: str | os.PathLike[str], *, name: str | None = None, **options: Any):
-        location = os.path.expanduser(name_or_folder)
-        self.name = name or f"hf:{location}"
-        self._arguments = name_or_folder, {"name": name, **options}
+    def __init__(
+        self,
+        name_or_folder: str | os.PathLike[str],
+        *,
+        name: str | None = None,
+        device: str | None = None,
+        dtype: str | None = None,
+        revision: str | None = None,
+        trust_remote_code: bool = False,
+        allow_pickle: bool = False,
+        reuse: bool = True,
+        batch: int = Settings.batch,
+        speculate: bool = True,
+        kernel: bool = True,
+        memory: int | None = None,
+        host_memory: int | None = None,
+        disk: int = Settings.disk,
+    ) -> None:
+        self.name = name or f"hf:{os.fspath(name_or_folder)}"
         self._source = Source(
-            str(Path(location).absolute()) if Path(location).is_dir() else location, **options
+            locate(name_or_folder), device, dtype, revision, trust_remote_code, allow_pickle
         )
-        self._source.check()
+        self._settings = Settings(reuse, batch, speculate, kernel, memory, host_memory, disk)
         self._lock = threading.Lock()
-        self._loaded: tuple[_Reader, Worker] | None = None
+        self._loaded: tuple[Reader, Worker] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return partial(type(self), **self._arguments[1]), (self._source.location,)
+        options = {"name": self.name, **asdict(self._source), **asdict(self._settings)}
+        return partial(type(self), options.pop("location"), **options), ()
 
-    def _load(self) -> tuple[_Reader, Worker]:
-        with self._lock:
-            if self._loaded is None:
-                reader = _Reader(self._source)
-                self._loaded = reader, Worker(partial(_backend, self._source, reader))
-            return self._loaded
+    def __repr__(self) -> str:
+        return f"Local({self._source.location!r})"
+
+    @property
+    def fingerprint(self) -> str:
+        """What decides the answers, for a journal: a model that was trained further is another model."""
+        return self._source.fingerprint()
 
     @property
     def window(self) -> int | None:
+        """The most tokens in a request and its reply. Only in a causal model are they one sequence."""
         reader = self._load()[0]
-        return reader.window and reader.window * (1 if reader.kind == "causal" else 2)
+        return reader.length and reader.length * (1 if reader.kind == "causal" else 2)
 
     def count_tokens(self, text: str) -> int:
         return len(encode(self._load()[0].tokenizer, text, special=False))
 
     def count_prompt(self, prompt: Prompt, prefill: str = "", tools: tuple[ToolSchema, ...] = ()) -> int:
-        reader = self._load()[0]
-        ids, lead = reader.ids(prompt, prefill, tools)
-        return len(ids) + (0 if reader.kind == "causal" else len(lead))
+        """The tokens of a request, with those of the chat template."""
+        return self._load()[0].size(prompt, prefill, tools)
 
     async def generate(self, request: Request, /) -> Reply:
+        """Answer a request; greedily unless it has a temperature. Raises GeneratorError."""
         reader, worker = self._loaded or await anyio.to_thread.run_sync(self._load, abandon_on_cancel=True)
-        ids, lead = reader.ids(request.prompt, request.prefill, request.tools)
-        window = reader.window or math.inf
-        room = window - len(ids if reader.kind == "causal" else lead)
-        if not ids or len(ids) > window or room < 1:
-            raise GeneratorError(f"{self.name} reads 1 to {window} tokens, but the request has {len(ids)}")
-        limit = min(
-            room, request.max_tokens if request.max_tokens is not None else reader.window or _UNBOUNDED
-        )
-        if limit < 1:
-            return Reply("", "length", None, Usage(len(ids), 0, 0.0))
-        return await worker.run(Job(request, ids, lead, int(limit), reader.spelling))
+        job = reader.job(request, self.name)
+        if job.limit < 1:
+            return Reply("", "length", None, Usage(len(job.prompt), 0, 0.0))
+        return await worker.run(job)
+
+    def cache_size(self) -> CacheSize:
+        """What the cache holds once the frames closed so far are freed. This waits for the current pass."""
+        return self._loaded[1].ask(_cache_size) if self._loaded else CacheSize()
+
+    def _load(self) -> tuple[Reader, Worker]:
+        with self._lock:
+            if self._loaded is None:
+                reader = Reader(self._source)
+                self._loaded = reader, Worker(partial(_backend, self._source, self._settings, reader))
+            return self._loaded
+
+
+def _backend(source: Source, settings: Settings, reader: Reader) -> Backend:
+    model = source.model(reader.kind)
+    if reader.kind == "masked":
+        return OneByOne(Denoiser(model, reader.tokenizer))
+    tidy_settings(model)
+    ends = end_tokens(model, reader.tokenizer)
+    engine = build_engine(model, ends, settings) if reader.kind == "causal" else None
+    return engine or OneByOne(partial(generate, model, ends))
+
+
+def _cache_size(backend: Backend | None) -> CacheSize:
+    if not isinstance(backend, Engine):
+        return CacheSize()
+    return CacheSize(*(store.used * store.layout.bytes for store in (backend.memory, *backend.tiers.stores)))

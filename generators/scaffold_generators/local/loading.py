@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import hashlib
+import os
+import re
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
@@ -25,6 +28,7 @@ _CLASSES = {
     "encoder-decoder": "AutoModelForSeq2SeqLM",
     "masked": "AutoModelForMaskedLM",
 }
+_SAMPLE = 1 << 18  # bytes that a fingerprint reads at each of 64 places in a file
 _LOADING = threading.RLock()  # transformers changes global state while it loads
 
 
@@ -39,16 +43,19 @@ class Source:
     trust_remote_code: bool = False
     allow_pickle: bool = False
 
-    def check(self) -> None:
-        """Refuse a folder that is missing, before the hub is asked for a model of that name."""
-        where, path = self.location, Path(self.location)
-        if path.is_file():
-            raise GeneratorError(f"{where} is a file; a local model is a folder that holds config.json")
-        if path.is_dir():
-            if not (path / "config.json").is_file():
-                raise GeneratorError(f"The folder {where} holds no model: it has no config.json")
-        elif path.is_absolute() or where.startswith(".") or where.count("/") > 1 or where.endswith("/"):
-            raise GeneratorError(f"There is no model folder {where}")
+    def fingerprint(self) -> str:
+        """A digest of a folder's weights and settings, or a model's name and revision."""
+        folder, digest = Path(self.location), hashlib.sha256()
+        if not folder.is_dir():
+            return f"hf:{self.location}@{self.revision or 'main'} {self.dtype or 'auto'}"
+        for pattern in ("*config.json", "tokenizer.json", "*.jinja", "*.safetensors", "pytorch_model*.bin"):
+            for path in sorted(folder.glob(pattern)):
+                with suppress(OSError), path.open("rb") as file:  # loading says what is wrong
+                    size = path.stat().st_size
+                    for start in range(0, size, max(size // 64, _SAMPLE)):  # all of a small file
+                        file.seek(start)
+                        digest.update(file.read(_SAMPLE))
+        return f"hf:{digest.hexdigest()[:16]} {self.dtype or 'auto'}"
 
     def config(self) -> PreTrainedConfig:
         config: PreTrainedConfig = self._read("AutoConfig")
@@ -98,6 +105,22 @@ class Source:
         if isinstance(error, OSError) and not Path(self.location).is_dir():
             return f"it is not a folder, and the hub did not give it ({one_line(error)})"
         return one_line(error)
+
+
+def locate(name_or_folder: str | os.PathLike[str]) -> str:
+    """A folder's full path, or a name for the hub. What can only be a path is never sent there."""
+    where = os.path.expanduser(name_or_folder)
+    if not where.strip():
+        raise GeneratorError("A local model needs a name or a folder, as in hf:distilbert/distilgpt2")
+    if os.path.isfile(where):
+        raise GeneratorError(f"{where} is a file; a local model is a folder that holds config.json")
+    if os.path.isdir(where):
+        if not os.path.isfile(os.path.join(where, "config.json")):
+            raise GeneratorError(f"The folder {where} holds no model: it has no config.json")
+        return os.path.abspath(where)
+    if not isinstance(name_or_folder, str) or not re.fullmatch(r"\w[\w.-]*(/[\w.-]+)?", where):
+        raise GeneratorError(f"There is no model folder {redact(where)}")
+    return where
 
 
 def kind_of(config: PreTrainedConfig) -> Kind:

@@ -6,10 +6,10 @@ import asyncio
 import threading
 from collections import deque
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 import anyio
 import torch
@@ -17,6 +17,8 @@ import torch
 from scaffold import Reply
 
 from .job import Job
+
+_Answer = TypeVar("_Answer")
 
 
 class Backend(Protocol):
@@ -82,12 +84,16 @@ class Worker:
         self._busy = False
         self._inbox: deque[Callable[[], None]] = deque()
         self._callers: dict[Job, _Caller] = {}
+        self._frames: set[object] = set()  # those that will tell us when they close
 
     async def run(self, job: Job) -> Reply:
         caller = _Caller(job.request.on_text)
         if caller.on_text:
             job.on_text = caller.post
         self._send(partial(self._add, job, caller))
+        if (frame := job.request.frame) is not None and frame not in self._frames:
+            self._frames.add(frame)
+            frame.on_close(partial(self._release, frame))
         try:
             await caller.wait()
         except BaseException:
@@ -98,8 +104,14 @@ class Worker:
         assert job.outcome is not None
         raise job.outcome
 
-    def release(self, frame: object) -> None:
-        """Tell the backend that a frame has closed. This never blocks."""
+    def ask(self, question: Callable[[Backend | None], _Answer]) -> _Answer:
+        """Call a function on the thread, between two steps, and wait for its answer."""
+        answer: Future[_Answer] = Future()
+        self._send(lambda: answer.set_result(question(self.backend)))
+        return answer.result()
+
+    def _release(self, frame: object) -> None:
+        self._frames.discard(frame)
         self._send(lambda: self.backend.release(frame) if self.backend else None)
 
     def _send(self, message: Callable[[], None]) -> None:

@@ -1,0 +1,214 @@
+"""The forward pass of a small Llama-style model as one compiled call, over rows of any lengths with no padding.
+
+In PyTorch such a pass is nearly all overhead. Here a token's numbers also never depend on the rest of its batch.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
+
+import numba
+import numpy as np
+from llvmlite import binding
+from numpy.typing import NDArray
+
+from .simd import add_scaled, dot, load, store, zeros
+
+Floats: TypeAlias = NDArray[np.float32]
+Integers: TypeAlias = NDArray[np.int64]
+Lanes: TypeAlias = tuple[int, ...]
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+# A product works on 4 tokens and this many outputs at a time, so that the sums fill half of the registers.
+PANEL = 64 if binding.get_host_cpu_features().get("avx512f") else 16
+_LANES = (0,) * PANEL
+
+
+class Weights(NamedTuple):
+    """A model's numbers, with the layer as the first axis.
+
+    A matrix is panels × (inputs + 1) × PANEL, with its bias last. A norm is its scale and its shift.
+    """
+
+    embedding: Floats
+    frequencies: Floats
+    norms: Floats  # two for each layer, and the last one
+    qkv: Floats
+    mix: Floats
+    gate_up: Floats
+    down: Floats
+    output: Floats
+    heads: int
+    epsilon: float
+    centred: bool  # LayerNorm, not RMSNorm
+
+
+def _compiled(function: _Function) -> _Function:
+    options: Any = {"nogil": True, "fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
+    try:
+        return cast(_Function, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # there is no folder that Numba may write to
+        return cast(_Function, numba.njit(**options)(function))
+
+
+@_compiled
+def _multiply(x: Floats, count: int, matrix: Floats, out: Floats) -> None:
+    """`out = x @ matrix + bias` for `count` rows, rounded up to a multiple of 4."""
+    inputs, stride = matrix.shape[1] - 1, out.shape[1]
+    for panel in range(len(matrix)):
+        start = panel * (inputs + 1) * PANEL
+        for row in range(0, count, 4):
+            a = b = c = d = load(matrix, start + inputs * PANEL, _LANES)
+            for k in range(inputs):
+                weights = load(matrix, start + k * PANEL, _LANES)
+                a = add_scaled(a, x[row, k], weights)
+                b = add_scaled(b, x[row + 1, k], weights)
+                c = add_scaled(c, x[row + 2, k], weights)
+                d = add_scaled(d, x[row + 3, k], weights)
+            at = row * stride + panel * PANEL
+            store(out, at, a)
+            store(out, at + stride, b)
+            store(out, at + 2 * stride, c)
+            store(out, at + 3 * stride, d)
+
+
+@_compiled
+def _exp(x: np.float32) -> np.float32:
+    """e^x to the last bit or two, in a form that vectorises, as the C library's does not."""
+    x = min(max(x, np.float32(-60)), np.float32(60))
+    whole = np.floor(x * np.float32(1.442695041) + np.float32(0.5))
+    rest = np.float32(np.float64(x) - np.float64(whole) * 0.6931471805599453)
+    series = np.float32(1 / 720) + rest * np.float32(1 / 5040)
+    series = np.float32(1 / 24) + rest * (np.float32(1 / 120) + rest * series)
+    series = np.float32(1 / 2) + rest * (np.float32(1 / 6) + rest * series)
+    series = np.float32(1) + rest * (np.float32(1) + rest * series)
+    return np.float32(series * np.int32((np.int32(whole) + 127) << 23).view(np.float32))
+
+
+@_compiled
+def _add_and_norm(
+    x: Floats, change: Floats, norm: Floats, epsilon: float, centred: bool, out: Floats
+) -> None:
+    """`x += change`, and `out = norm(x)`."""
+    width = x.shape[1]
+    for row in range(len(x)):
+        total = squares = np.float32(0)
+        for i in range(width):
+            x[row, i] += change[row, i]
+            total += x[row, i]
+        mean = np.float32(total / width if centred else 0)
+        for i in range(width):
+            squares += (x[row, i] - mean) * (x[row, i] - mean)
+        scale = np.float32(1 / np.sqrt(squares / width + epsilon))
+        for i in range(width):
+            out[row, i] = (x[row, i] - mean) * scale * norm[0, i] + norm[1, i]
+
+
+@_compiled
+def _rotate(qkv: Floats, turns: Floats, heads: int, size: int) -> None:
+    """Rotary positions, on the first `heads` heads of each token."""
+    half = turns.shape[2]
+    for token in range(len(turns)):
+        for head in range(heads):
+            first, second = qkv[token, head * size :], qkv[token, head * size + half :]
+            for i in range(half):
+                cos, sin = turns[token, 0, i], turns[token, 1, i]
+                first[i], second[i] = first[i] * cos - second[i] * sin, second[i] * cos + first[i] * sin
+
+
+@_compiled
+def _attend(
+    query: Floats, keys: Floats, values: Floats, slots: Integers, lanes: Lanes, scores: Floats, out: Floats
+) -> None:
+    """One token's attention over `slots`. The queries are already scaled."""
+    size, width, heads = len(lanes), keys.shape[1], len(scores)
+    for head in range(heads):
+        offset, weights = head // (heads * size // width) * size, scores[head]
+        asked, best = load(query, head * size, lanes), np.float32(-np.inf)
+        for j in range(len(slots)):
+            weights[j] = dot(asked, load(keys, slots[j] * width + offset, lanes))
+            best = max(best, weights[j])
+        total = np.float32(0)
+        for j in range(len(slots)):
+            weights[j] = _exp(weights[j] - best)
+            total += weights[j]
+        mixed = zeros(lanes)
+        for j in range(len(slots)):
+            mixed = add_scaled(mixed, weights[j], load(values, slots[j] * width + offset, lanes))
+        store(out, head * size, add_scaled(zeros(lanes), 1 / total, mixed))
+
+
+@_compiled
+def _swiglu(both: Floats, count: int, out: Floats) -> None:
+    for row in range(count):
+        gate, up = both[row], both[row, out.shape[1] :]
+        for i in range(out.shape[1]):
+            out[row, i] = gate[i] * up[i] / (np.float32(1) + _exp(-gate[i]))
+
+
+@_compiled
+def _buffer(rows: int, width: int) -> Floats:
+    """Zeros, with the spare rows that `_multiply` needs."""
+    return np.zeros(((rows + 3) // 4 * 4, width), np.float32)
+
+
+@_compiled
+def forward(
+    model: Weights, lanes: Lanes, states: Floats, ids: Integers, slots: Integers, rows: Integers
+) -> Floats:
+    """Write the tokens' keys and values to `states`, and give the wanted logits (with spare rows and columns).
+
+    `ids` and `slots` are those of all rows, end to end. `rows` has each one's number of ids, of slots and of
+    wanted logits. `lanes` is as long as a head.
+    """
+    count, size, width, shared = len(ids), len(lanes), model.embedding.shape[1], states.shape[2]
+    x = np.empty((count, width), np.float32)
+    turns = np.empty((count, 2, len(model.frequencies)), np.float32)
+    spans = np.empty((count, 3), np.int64)  # the slots that each token sees, and whether it is wanted
+    token = start = longest = 0
+    for row in range(len(rows)):
+        length = rows[row, 1]
+        for position in range(length - rows[row, 0], length):
+            spans[token, 0], spans[token, 1] = start, start + position + 1
+            spans[token, 2] = position >= length - rows[row, 2]
+            for i in range(width):
+                x[token, i] = model.embedding[ids[token], i]
+            for i in range(len(model.frequencies)):
+                angle = np.float32(position) * model.frequencies[i]
+                turns[token, 0, i], turns[token, 1, i] = np.cos(angle), np.sin(angle)
+            token += 1
+        start, longest = start + length, max(longest, length)
+
+    asked = model.heads * size
+    normed, change = _buffer(count, width), _buffer(count, model.mix.shape[1] * PANEL)
+    qkv, attended = _buffer(count, model.qkv.shape[1] * PANEL), _buffer(count, asked)
+    both, hidden = _buffer(count, model.gate_up.shape[1] * PANEL), _buffer(count, model.down.shape[2] - 1)
+    scores = np.empty((model.heads, longest), np.float32)
+    for layer in range(len(model.qkv)):
+        keys, values = states[2 * layer], states[2 * layer + 1]
+        _add_and_norm(x, change, model.norms[2 * layer], model.epsilon, model.centred, normed)
+        _multiply(normed, count, model.qkv[layer], qkv)
+        _rotate(qkv, turns, model.heads + shared // size, size)
+        for token in range(count):
+            seen = slots[spans[token, 0] : spans[token, 1]]
+            new, slot = qkv[token, asked:], seen[-1]
+            for i in range(shared):
+                keys[slot, i], values[slot, i] = new[i], new[shared + i]
+            _attend(qkv[token], keys, values, seen, lanes, scores, attended[token])
+        _multiply(attended, count, model.mix[layer], change)
+        _add_and_norm(x, change, model.norms[2 * layer + 1], model.epsilon, model.centred, normed)
+        _multiply(normed, count, model.gate_up[layer], both)
+        _swiglu(both, count, hidden)
+        _multiply(hidden, count, model.down[layer], change)
+    _add_and_norm(x, change, model.norms[-1], model.epsilon, model.centred, normed)
+
+    wanted = 0
+    for token in range(count):
+        if spans[token, 2]:
+            for i in range(width):
+                normed[wanted, i] = normed[token, i]
+            wanted += 1
+    logits = _buffer(wanted, len(model.output) * PANEL)
+    _multiply(normed, wanted, model.output, logits)
+    return logits[:wanted]

@@ -1,0 +1,90 @@
+"""What a model's configuration and tokenizer say about a request, without its weights."""
+
+from __future__ import annotations
+
+import math
+from functools import lru_cache, partial
+from typing import NamedTuple
+
+from transformers import PreTrainedTokenizerBase
+
+from scaffold import GeneratorError, Prompt, Request, ToolSchema
+
+from .job import Job, Spelling
+from .loading import Kind, Source, kind_of, window_of
+from .masked import encode_masked
+from .prompts import decoder, encode, encode_prompt
+
+_LONGEST_REPLY = 4096  # tokens, for a model that has no window to end one
+
+
+class Input(NamedTuple):
+    """`ids` are what the model reads first, and `lead` the last ids before its reply."""
+
+    ids: list[int]
+    lead: list[int]
+
+
+class Reader:
+    """Turns requests into jobs.
+
+    Attributes:
+        length: The most tokens in one sequence, or None if the model does not say.
+    """
+
+    def __init__(self, source: Source) -> None:
+        config = source.config()
+        self.tokenizer = source.tokenizer(config)
+        self.kind = kind_of(config)
+        self.length = window_of(config, self.tokenizer)
+        self._vocabulary: float = getattr(config.get_text_config(), "vocab_size", None) or math.inf
+        self._spelling = Spelling(decoder(self.tokenizer))
+        # The runtime counts a request just before it sends it, and tokenising can cost as much as answering.
+        self._read_text = lru_cache(maxsize=256)(partial(_read, self.tokenizer, self.kind))
+
+    def size(self, prompt: Prompt, prefill: str, tools: tuple[ToolSchema, ...]) -> int:
+        ids, lead = self._input(prompt, prefill, tools)
+        return len(ids) if self.kind == "causal" else len(ids) + len(lead)
+
+    def job(self, request: Request, name: str) -> Job:
+        """Raises GeneratorError for a request that the model cannot take."""
+        ids, lead = self._input(request.prompt, request.prefill, request.tools)
+        length = self.length or math.inf
+        room = length - len(ids if self.kind == "causal" else lead)
+        if not ids:
+            raise GeneratorError(f"{name} cannot continue an empty prompt")
+        if len(ids) > length or room < 1:
+            raise GeneratorError(f"{name} has a window of {length} tokens, but the request has {len(ids)}")
+        if max(ids) >= self._vocabulary:
+            token = self.tokenizer.decode([max(ids)])
+            raise GeneratorError(f"The tokenizer of {name} has the token {token!r}, but its model does not")
+        if not 0 <= (request.temperature or 0) < math.inf:
+            raise GeneratorError(f"temperature must be at least 0; got {request.temperature}")
+        wanted = (self.length or _LONGEST_REPLY) if request.max_tokens is None else request.max_tokens
+        return Job(request, ids, lead, int(min(room, wanted)), self._spelling)
+
+    def _input(self, prompt: Prompt, prefill: str, tools: tuple[ToolSchema, ...]) -> Input:
+        if isinstance(prompt, str) and not tools:
+            return self._read_text(prompt, prefill, ())
+        return _read(self.tokenizer, self.kind, prompt, prefill, tools)
+
+
+def _read(
+    tokenizer: PreTrainedTokenizerBase,
+    kind: Kind,
+    prompt: Prompt,
+    prefill: str,
+    tools: tuple[ToolSchema, ...],
+) -> Input:
+    if kind == "causal":
+        ids = encode_prompt(tokenizer, prompt, prefill, tools)
+        if not ids and tokenizer.bos_token_id is not None:
+            ids = [tokenizer.bos_token_id]
+        return Input(ids, ids[-4:] if prefill or not tokenizer.chat_template else [])
+    if tools:
+        raise GeneratorError(f"{tokenizer.name_or_path} cannot call tools: it is not a chat model")
+    if kind == "masked":
+        return Input(encode_masked(tokenizer, Request(prompt, prefill).text), [])
+    return Input(
+        encode(tokenizer, Request(prompt).text, special=True), encode(tokenizer, prefill, special=False)
+    )

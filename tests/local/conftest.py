@@ -1,0 +1,104 @@
+import string
+from functools import cache
+
+import pytest
+import torch
+import transformers
+from tokenizers import Tokenizer, decoders, models, pre_tokenizers
+
+SMALL = {"hidden_size": 32, "num_hidden_layers": 2, "num_attention_heads": 4, "intermediate_size": 48}
+ARCHITECTURES = {
+    "gpt2": {"n_embd": 32, "n_layer": 2, "n_head": 4, "n_positions": 512},
+    "llama": {**SMALL, "num_key_value_heads": 2, "max_position_embeddings": 512},
+    "stablelm": {**SMALL, "num_key_value_heads": 4, "partial_rotary_factor": 0.5, "use_qkv_bias": True},
+    "mistral": {**SMALL, "num_key_value_heads": 2, "sliding_window": 8},
+    "gemma2": {**SMALL, "num_key_value_heads": 2, "head_dim": 8, "sliding_window": 8},
+    "bloom": {"hidden_size": 32, "n_layer": 2, "n_head": 4},
+    "gpt_neox": SMALL,
+    "opt": {**SMALL, "ffn_dim": 48, "word_embed_proj_dim": 32},
+    "mamba": {"hidden_size": 32, "num_hidden_layers": 2, "state_size": 4},
+    "t5": {
+        "d_model": 32,
+        "d_ff": 48,
+        "d_kv": 8,
+        "num_layers": 2,
+        "num_heads": 4,
+        "decoder_start_token_id": 1,
+    },
+}
+
+
+def small_tokenizer():
+    """Letters and a few merges, so that appended text can change the token before it."""
+    merges = [(a, b) for a in "ab" for b in "abcde"]
+    tokens = ["<eos>", "<unk>", *string.ascii_lowercase, *string.digits, *" :<>/\n", *map("".join, merges)]
+    core = Tokenizer(models.BPE({token: i for i, token in enumerate(tokens)}, merges, unk_token="<unk>"))
+    core.pre_tokenizer = pre_tokenizers.Split("\n", "isolated")
+    core.decoder = decoders.Fuse()
+    return transformers.PreTrainedTokenizerFast(tokenizer_object=core, eos_token="<eos>", unk_token="<unk>")
+
+
+@pytest.fixture(scope="session")
+def folder(tmp_path_factory):
+    """Saves a tiny random model of an architecture, once for each set of options."""
+
+    @cache
+    def save(architecture, *, template=None, dtype=torch.float32, ends=False, **settings):
+        tokenizer = small_tokenizer()
+        tokenizer.chat_template = template
+        ids = {"vocab_size": len(tokenizer), "eos_token_id": 0, "bos_token_id": None, "pad_token_id": None}
+        config = transformers.AutoConfig.for_model(architecture, **ARCHITECTURES[architecture], **ids)
+        auto = (
+            transformers.AutoModelForSeq2SeqLM if architecture == "t5" else transformers.AutoModelForCausalLM
+        )
+        torch.manual_seed(0)
+        model = auto.from_config(config)
+        with torch.no_grad():
+            # As initialised, a model repeats one token whatever it reads, and would hide a wrong cache.
+            for weight in model.parameters():
+                weight += torch.randn_like(weight) * (0.25 if weight.dim() > 1 else 0.05)
+            if not ends:
+                model.get_output_embeddings().weight[:2] = 0
+        model.generation_config.update(**settings)
+        path = tmp_path_factory.mktemp(architecture)
+        model.to(dtype).save_pretrained(path)
+        tokenizer.save_pretrained(path)
+        return path
+
+    return save
+
+
+@pytest.fixture(scope="session")
+def reference():
+    """The greedy text of `transformers.generate` in float32."""
+
+    @cache
+    def load(path):
+        seq2seq = transformers.AutoConfig.from_pretrained(path).is_encoder_decoder
+        auto = transformers.AutoModelForSeq2SeqLM if seq2seq else transformers.AutoModelForCausalLM
+        return auto.from_pretrained(path, dtype="float32"), transformers.AutoTokenizer.from_pretrained(path)
+
+    @cache
+    def text(path, prompt, tokens):
+        model, tokenizer = load(path)
+        inputs = tokenizer(prompt, return_tensors="pt", return_token_type_ids=False)
+        ids = model.generate(**inputs, max_new_tokens=tokens, do_sample=False, pad_token_id=0)[0]
+        start = 1 if model.config.is_encoder_decoder else inputs.input_ids.shape[1]
+        return tokenizer.decode(ids[start:], skip_special_tokens=True)
+
+    return text
+
+
+@pytest.fixture
+def passes(monkeypatch):
+    """The rows of each forward pass of any engine, as (tokens read, slots) sizes."""
+    from scaffold_generators.local.engine import Engine
+
+    seen, run = [], Engine._run
+
+    def record(self, work):
+        seen.append([(len(row.tokens), len(row.slots)) for _, row in work])
+        run(self, work)
+
+    monkeypatch.setattr(Engine, "_run", record)
+    return seen
