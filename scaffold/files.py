@@ -107,17 +107,18 @@ def read_text(path: Source, *, limit: int = LIMIT) -> str:
     return "".join(blocks)
 
 
-def read_records(path: Source, *, limit: int = LIMIT) -> Iterator[tuple[int, Any]]:
+def read_records(path: Source, *, limit: int = LIMIT, keep_going: bool = False) -> Iterator[tuple[int, Any]]:
     """The line number and value of each record in JSON Lines, a JSON array, or one JSON value.
 
     Records are read one at a time, so the file may be of any size. A file that holds one array and nothing
-    else is a list of records; arrays on several lines are a record each.
+    else is a list of records; arrays on several lines are a record each. With `keep_going`, a broken line
+    of JSON Lines has its `InputError` as its value, and the next line is read.
 
     Raises:
         InputError: A record is broken, nested too deeply, or longer than `limit` characters.
     """
     with open_text(path) as file:
-        yield from _Records(file, path, limit)
+        yield from _Records(file, path, limit, keep_going)
 
 
 def parse_records(text: str, path: Source | None = None) -> Iterator[tuple[int, Any]]:
@@ -126,8 +127,8 @@ def parse_records(text: str, path: Source | None = None) -> Iterator[tuple[int, 
 
 
 class _Records:
-    def __init__(self, file: TextIO, path: Source | None, limit: int) -> None:
-        self.file, self.path, self.limit = file, path, limit
+    def __init__(self, file: TextIO, path: Source | None, limit: int, keep_going: bool = False) -> None:
+        self.file, self.path, self.limit, self.keep_going = file, path, limit, keep_going
         self.text, self.at, self.line = "", 0, 1
         self.decoder = json.JSONDecoder()
 
@@ -135,7 +136,29 @@ class _Records:
         if self._peek() == "[" and not self._array_is_a_record():
             yield from self._array()
         while self._peek():
-            yield self._value()
+            yield self._line() if self.keep_going else self._value()
+
+    def _line(self) -> tuple[int, Any]:
+        """The record on this line, or what is wrong with it."""
+        while (end := self.text.find("\n", self.at)) in (-1, len(self.text) - 1):
+            if len(self.text) - self.at > self.limit + 1:
+                return self._value()
+            if not self._more():
+                end = len(self.text)
+                break
+        text = self.text[self.at : end].rstrip()
+        if text.endswith(("{", "[", ",")) and self.text.startswith((" ", "\t"), end + 1):
+            return self._value()  # it is indented over several lines
+        alone = _Records(io.StringIO(text), self.path, self.limit)
+        alone.line = self.line
+        self._advance(end)
+        try:
+            record = alone._value()
+            if alone._peek():
+                raise alone._error("not valid JSON: there is more after the record's end")
+        except InputError as error:
+            return alone.line, error
+        return record
 
     def _array_is_a_record(self) -> bool:
         """Whether the first line is a whole array with more after it."""

@@ -11,6 +11,7 @@ import click
 
 from ..extras import MissingExtra
 from ..files import InputError
+from ..runtime.errors import JournalError
 from .output import error_line, warn
 
 _GROUP = "scaffold.commands"
@@ -47,7 +48,8 @@ class _Commands(click.Group):
             if os.environ.get("SCAFFOLD_TRACEBACK"):
                 raise
             warn(f"error: {error_line(error)}")
-            ctx.exit(2 if isinstance(error, InputError | MissingExtra) else 1)
+            unusable_journal = isinstance(error, JournalError) and error.stats is None  # found before the run
+            ctx.exit(2 if unusable_journal or isinstance(error, InputError | MissingExtra) else 1)
 
 
 @click.group(

@@ -20,10 +20,20 @@ _TURNS_A_LEVEL = 4  # the most turns of the loop that cancellation takes from on
 class Tasks:
     """The one task group that all branches of a run share."""
 
-    def __init__(self, group: TaskGroup) -> None:
-        self.group = group
+    group: TaskGroup
+
+    def __init__(self) -> None:
+        self.ready, self.done = anyio.Event(), anyio.Event()
         self.cancellations = 0
         self.doomed = 0
+
+    async def keep(self) -> None:
+        # Behind a shield, in a task of its own: anyio visits every task under a cancelled scope on each turn
+        # of the loop, which would make cancelling a deep tree quadratic.
+        with anyio.CancelScope(shield=True):
+            async with anyio.create_task_group() as self.group:
+                self.ready.set()
+                await self.done.wait()
 
 
 class Branch:
@@ -77,7 +87,8 @@ class Branch:
 async def with_tasks(main: Callable[[Tasks], Awaitable[T]]) -> T:
     """Run `main` as the trunk of a new tree of branches, and leave no task behind."""
     async with anyio.create_task_group() as group:
-        trunk = Branch(Tasks(group), None)
+        trunk = Branch(Tasks(), None)
+        group.start_soon(trunk.tasks.keep)
         token = BRANCH.set(trunk)
         try:
             return await main(trunk.tasks)
@@ -87,4 +98,5 @@ async def with_tasks(main: Callable[[Tasks], Awaitable[T]]) -> T:
             BRANCH.reset(token)
             for stray in trunk.children:
                 stray.cancel()
+            trunk.tasks.done.set()
     raise error

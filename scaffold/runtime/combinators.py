@@ -62,6 +62,8 @@ class _Race:
         try:
             check_limit("limit", limit)
             waiting = enumerate(calls)
+            if not (ready := BRANCH.get().tasks.ready).is_set():
+                await ready.wait()
             while not self.over:
                 for index, call in islice(waiting, limit and limit - len(self.running)):
                     self._start(index, call)

@@ -168,6 +168,8 @@ class Query:
                 await BRANCH.get().await_fate()
             if run.ended:
                 raise run.has_ended()
+            if run.halt is not None:
+                raise run.halt
             if not (run.metered or self.model.hosted):
                 return
             tokens, tightest, name = budget.tightest(self.model, self.size)

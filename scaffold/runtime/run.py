@@ -56,6 +56,9 @@ class Run:
         self.started = monotonic()
         self.turn_at = self.started  # when the loop is next owed a turn
         self.ended = False
+        self.halt: ScaffoldError | None = (
+            None  # a hook sets it to fail the requests that are waiting to be sent
+        )
 
         self.frames = self.depth = self.space = self.local_space = self.global_space = 0
         self.queries = self.memo_hits = self.replayed = 0

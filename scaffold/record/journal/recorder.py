@@ -121,9 +121,13 @@ class Recorder(Hook):
 
     async def request(self, query: Query, proceed: Callable[[], Awaitable[Reply]]) -> Reply:
         text = codec.request_text(query.request)
-        return await self._step(
-            "request", query.model.name, query.model.fingerprint, text, codec.read_reply, proceed, query
-        )
+        model = query.model
+        try:
+            return await self._step(
+                "request", model.name, model.fingerprint, text, codec.read_reply, proceed, query
+            )
+        finally:
+            query.frame.run.halt = self.failure
 
     async def tool(
         self, frame: Frame, call: ToolCall, proceed: Callable[[], Awaitable[ToolResult]]

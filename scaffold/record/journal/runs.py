@@ -21,6 +21,10 @@ from .store import OF_RUN, Store, open_store
 _COLUMNS = "number, id, status, owner, limits, visit"
 
 
+class RunInUse(JournalError):
+    """A live process owns the run."""
+
+
 @contextmanager
 def recording(
     path: str | os.PathLike[str],
@@ -100,7 +104,5 @@ def retire(path: str | os.PathLike[str], run_id: str) -> None:
         db.execute("UPDATE runs SET id = id || '~' || number, call = '' WHERE id = ?", (run_id,))
 
 
-def _in_use(store: Store, run_id: str) -> JournalError:
-    return JournalError(
-        f"The run {run_id} in {store.path} is going on now. Wait for it, or use another run id"
-    )
+def _in_use(store: Store, run_id: str) -> RunInUse:
+    return RunInUse(f"The run {run_id} in {store.path} is going on now. Wait for it, or use another run id")

@@ -30,7 +30,8 @@ _SCHEMA = (
     """CREATE TABLE steps (
         number INTEGER PRIMARY KEY, key BLOB NOT NULL, visit INTEGER NOT NULL, frame BLOB NOT NULL,
         kind TEXT NOT NULL, name TEXT NOT NULL, started REAL NOT NULL, ended REAL NOT NULL, size INTEGER NOT NULL,
-        base INTEGER, request TEXT NOT NULL, failed INTEGER NOT NULL, outcome TEXT NOT NULL, checksum INTEGER NOT NULL)""",
+        base INTEGER, request TEXT NOT NULL, failed INTEGER NOT NULL, outcome TEXT NOT NULL,
+        checksum INTEGER NOT NULL)""",
     "CREATE TABLE races (run INTEGER, key BLOB, decision TEXT NOT NULL, PRIMARY KEY (run, key)) WITHOUT ROWID",
     f"PRAGMA application_id = {APPLICATION_ID}",
     f"PRAGMA user_version = {VERSION}",

@@ -1,0 +1,51 @@
+"""What the journal adds to a request, in time, memory and disk: `python benchmarks/journal.py [REQUESTS]`."""
+
+from __future__ import annotations
+
+import resource
+import sys
+import tempfile
+from pathlib import Path
+from time import perf_counter
+
+from scaffold import Limits, Runtime, gen, recursive
+
+
+async def instant(prompt: str) -> str:
+    return "ok"
+
+
+@recursive
+async def step(n: int) -> str:
+    return await gen(f"This is step {n} of a long run")
+
+
+@recursive
+async def steps(count: int) -> list[int]:
+    """A frame and a request for each step. Gives the peak memory in MB after each tenth."""
+    peaks = []
+    for n in range(1, count + 1):
+        await step(n)
+        if n % (count // 10) == 0:
+            peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024)
+    return peaks
+
+
+def main(count: int) -> None:
+    def timed(runtime: Runtime) -> tuple[float, list[int]]:
+        start = perf_counter()
+        peaks = runtime.run_sync(steps, count).value
+        return (perf_counter() - start) / count * 1e6, peaks
+
+    runtime = Runtime(instant, limits=Limits(frame_tokens=2048), run_id="benchmark")
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "runs.db"
+        bare, _ = timed(runtime)
+        for label in ("recording", "replaying"):
+            cost, peaks = timed(runtime.options(journal=path))
+            print(f"{label} {count:,} requests adds {cost - bare:.0f} µs to each; peak MB by tenths: {peaks}")
+        print(f"{path.stat().st_size / count:.0f} bytes a request")
+
+
+if __name__ == "__main__":
+    main(int(sys.argv[1]) if len(sys.argv) > 1 else 1_000_000)

@@ -1,0 +1,187 @@
+import asyncio
+import itertools
+import traceback
+
+import anyio
+import pytest
+
+from scaffold import Limits, Runtime, all_of, any_of, gather, gen, recursive, self_call
+
+
+@recursive
+async def after(seconds, value):
+    await anyio.sleep(seconds)
+    if value == "fail":
+        raise KeyError(value)
+    return value
+
+
+async def test_gather_keeps_order_and_honours_its_limit():
+    running = peak = 0
+
+    @recursive
+    async def child(n):
+        nonlocal running, peak
+        running += 1
+        peak = max(peak, running)
+        await anyio.sleep(0.002 * (6 - n))
+        running -= 1
+        return n
+
+    @recursive
+    async def root():
+        return await gather(*map(child, range(6)), limit=2)
+
+    assert await root() == list(range(6))
+    assert peak == 2
+
+
+async def test_and_and_or_end_as_soon_as_they_are_decided():
+    @recursive
+    async def root():
+        return [
+            await all_of([after(999, True), after(0, 0)]),
+            await any_of([after(999, False), after(0, "yes")]),
+            await all_of(after(0, 1) for _ in range(3)),
+            await any_of([after(0, None)]),
+            await all_of([]),
+            await any_of([]),
+            await any_of((after(0, n == 5) for n in itertools.count()), limit=2),
+        ]
+
+    assert await root() == [False, True, True, False, True, False, True]
+
+
+async def test_a_failure_is_raised_as_itself_and_unstarted_calls_are_closed():
+    calls = [after(999, 1), after(0, "fail"), after(0, 3)]
+    with pytest.raises(KeyError):
+        await gather(*calls, limit=2)
+    assert [call.cr_frame for call in calls] == [None] * 3
+
+
+async def test_something_that_is_not_a_call_is_refused():
+    with pytest.raises(TypeError, match="not yet awaited"):
+        await gather(after(999, 1), 5)
+
+
+@pytest.mark.parametrize("ending", ["fail", "cancel"])
+async def test_a_long_chain_of_gathers_ends_cleanly(ending):
+    unwound = []
+    scope = anyio.CancelScope()
+
+    @recursive
+    async def chain(n):
+        try:
+            if n:
+                return await gather(self_call(n - 1))
+            if ending == "fail":
+                raise KeyError("bottom")
+            scope.cancel()
+            await anyio.sleep_forever()
+        finally:
+            unwound.append(n)
+
+    with scope, pytest.raises(KeyError) as caught:
+        await Runtime().run(chain, 2000)
+    assert unwound == list(range(2001))
+    assert scope.cancelled_caught or len(traceback.extract_tb(caught.value.__traceback__)) < 100
+
+
+def test_cancelling_the_root_leaves_no_orphans_and_starts_no_request():
+    asked = []
+
+    async def hang(prompt):
+        asked.append(prompt)
+        await asyncio.Event().wait()
+
+    @recursive
+    async def tree(n):
+        await gather(gen(str(n)), *(self_call(n - 1) for _ in range(2 if n else 0)))
+
+    async def main():
+        root = asyncio.create_task(Runtime(hang, limits=Limits(concurrency=2)).run(tree, 4))
+        await asyncio.sleep(0.2)
+        root.cancel()
+        with pytest.raises(asyncio.CancelledError):
+            await root
+        assert asyncio.all_tasks() == {asyncio.current_task()}
+
+    asyncio.run(main())
+    assert len(asked) == 2
+
+
+async def test_a_shield_holds_when_a_sibling_wins():
+    saved = []
+
+    @recursive
+    async def careful():
+        try:
+            await anyio.sleep_forever()
+        finally:
+            with anyio.CancelScope(shield=True):
+                saved.extend(await gather(gen("save"), after(0.01, "this")))
+
+    @recursive
+    async def root():
+        return await any_of([gather(careful()), after(0.05, True)])
+
+    assert (await Runtime(str.upper).run(root)).value is True
+    assert saved == ["SAVE", "this"]
+
+
+async def test_one_slot_serves_a_whole_tree_and_siblings_stay_apart():
+    prompts, flying = [], set()
+
+    async def model(prompt):
+        assert not flying
+        flying.add(prompt)
+        await anyio.sleep(0.001)
+        prompts.append(flying.pop())
+        return ""
+
+    @recursive
+    async def tree(marker):
+        await gen(marker)
+        if len(marker) < 3:
+            await gather(*(self_call(marker + letter) for letter in "abc"))
+
+    await Runtime(model, limits=Limits(concurrency=1)).run(tree, "r")
+    assert sorted(prompts) == sorted(["r", *("r" + a + b for a in "abc" for b in ("", *"abc"))])
+
+
+async def test_the_deepest_request_goes_first():
+    order = []
+
+    async def model(prompt):
+        order.append(prompt)
+        await anyio.sleep(0.1 if prompt == "first" else 0)
+        return ""
+
+    @recursive
+    async def at(depth, label):
+        return await self_call(depth - 1, label) if depth else await gen(label)
+
+    async def late(depth):
+        await anyio.sleep(0.01)
+        await at(depth, str(depth))
+
+    @recursive
+    async def root():
+        await gather(gen("first"), late(1), late(3), late(2))
+
+    await Runtime(model, limits=Limits(concurrency=1)).run(root)
+    assert order == ["first", "3", "2", "1"]
+
+
+async def test_a_generator_that_asks_in_its_turn_does_not_deadlock():
+    async def wrapper(prompt):
+        return await gen(prompt + "!", using=str.upper)
+
+    @recursive
+    async def root():
+        return await gather(gen("a"), gen("b"))
+
+    assert (await Runtime(wrapper, limits=Limits(concurrency=1, output_tokens=99)).run(root)).value == [
+        "A!",
+        "B!",
+    ]
