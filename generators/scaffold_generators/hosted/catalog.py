@@ -1,0 +1,126 @@
+"""What can be known about a model without connecting anywhere."""
+
+from __future__ import annotations
+
+import os
+import re
+from base64 import b64encode
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+from urllib.parse import unquote_to_bytes
+
+import litellm
+from litellm.litellm_core_utils.get_llm_provider_logic import resolve_model_and_provider_for_metadata
+from litellm.utils import get_model_info_helper
+
+from scaffold import GeneratorError
+from scaffold.redaction import redact
+
+from .failures import detail
+
+_NO_ADDRESS = ("hosted_vllm", "litellm_proxy", "lm_studio", "openai_like")  # servers that the user runs
+_OPENAI_CLIENT = ("openai", "custom_openai", "text-completion-openai")
+
+
+@dataclass(frozen=True)
+class Listing:
+    """A model's entry in LiteLLM's map. None stands for what the map does not say.
+
+    Attributes:
+        route: The name to give LiteLLM.
+        price: US dollars per input token and per output token.
+    """
+
+    route: str
+    provider: str
+    window: int | None
+    max_output_tokens: int | None
+    price: tuple[float, float] | None
+    prefill: bool
+
+    @property
+    def is_claude(self) -> bool:
+        return self.provider == "anthropic" or "claude" in self.route.lower()
+
+
+def look_up(name: str, options: Mapping[str, Any]) -> Listing:
+    """Raises `GeneratorError` if LiteLLM cannot tell the provider."""
+    # `ollama/` reports a cut reply as a whole one; `ollama_chat/` is the same server and does not.
+    route = "ollama_chat/" + name.removeprefix("ollama/") if name.startswith("ollama/") else name
+    try:
+        model, provider = resolve_model_and_provider_for_metadata(
+            route, options.get("custom_llm_provider"), options.get("api_base")
+        )
+    except litellm.exceptions.BadRequestError as error:
+        if error.__context__ is not None:  # the provider is known, and something else went wrong
+            raise GeneratorError(
+                f"Cannot use {redact(name)}: {detail(str(error.__context__), options)}"
+            ) from None
+        raise GeneratorError(
+            f"Unknown model {redact(name)!r}. Write PROVIDER/MODEL, such as openai/gpt-4o-mini, "
+            "or hf:NAME for a local model"
+        ) from None
+    info: Mapping[str, Any]
+    try:
+        info = get_model_info_helper(model, provider, catalog_only=True, preserve_unset_costs=True)
+    except Exception:  # the type that means "not listed" varies with the provider
+        info = {}
+    rates: Any = info.get("input_cost_per_token"), info.get("output_cost_per_token")
+    return Listing(
+        route,
+        provider,
+        info.get("max_input_tokens") or None,
+        info.get("max_output_tokens") or None,
+        None if None in rates else rates,
+        provider == "hosted_vllm" or bool(info.get("supports_assistant_prefill")),
+    )
+
+
+def credentials(listing: Listing, options: Mapping[str, Any]) -> dict[str, Any]:
+    """Options to add so that a request can be sent. Raises `GeneratorError` if it lacks a key or an address."""
+    provider, name = listing.provider, redact(listing.route)
+    prefix = "OPENAI" if provider in _OPENAI_CLIENT else provider.upper()
+    address = (
+        options.get("api_base")
+        or litellm.api_base
+        or os.environ.get(f"{prefix}_BASE_URL")
+        or os.environ.get(f"{prefix}_API_BASE")
+    )
+    has_key = (
+        options.get("api_key")
+        or litellm.api_key
+        or getattr(litellm, f"{prefix.lower()}_key", None)
+        or os.environ.get(f"{prefix}_API_KEY", "").strip()
+    )
+    if address or options.get("client"):
+        # A server of one's own may want no key, but OpenAI's client will not start without one.
+        placeholder = {"api_key": "no-key"} if provider in _OPENAI_CLIENT and not has_key else {}
+        return {**placeholder, **(_reach(address, options) if address else {})}
+    if provider in _NO_ADDRESS:
+        raise GeneratorError(f"{name} needs its server's address. Set {prefix}_API_BASE, or pass api_base")
+    if not has_key and (variable := _missing_key(listing, prefix)):
+        raise GeneratorError(f"{name} needs a key. Set {variable}, or pass api_key to Hosted")
+    return {}
+
+
+def _reach(address: str, options: Mapping[str, Any]) -> dict[str, Any]:
+    """The address, with its user and password as a header: LiteLLM's transport fails on them in a URL."""
+    login = re.match(r"(\w+://)([^/]+)@(.*)", address)
+    if login is None:
+        return {"api_base": address}
+    basic = "Basic " + b64encode(unquote_to_bytes(login[2])).decode()
+    headers = {"Authorization": basic, **options.get("extra_headers", {})}
+    return {"api_base": login[1] + login[3], "extra_headers": headers}
+
+
+def _missing_key(listing: Listing, prefix: str) -> str | None:
+    usual = f"{prefix}_API_KEY"
+    if missing := litellm.utils.validate_environment(listing.route)["missing_keys"]:
+        # The clouds have other ways in, such as a role or a login.
+        return next((key for key in missing if key.endswith(("API_KEY", "API_TOKEN"))), None)
+    # That check takes an empty variable for a key, and does not know the smaller providers.
+    if listing.provider in litellm.openai_compatible_providers:
+        _, _, key, address = litellm.utils.get_llm_provider(listing.route, listing.provider)
+        return usual if not key and str(address).startswith("https:") else None
+    return usual if usual in os.environ or listing.provider in _OPENAI_CLIENT else None

@@ -1,0 +1,130 @@
+"""One HTTP request through LiteLLM, whole or streamed, and what came back in plain terms."""
+
+from __future__ import annotations
+
+import json
+import uuid
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+import litellm
+
+from scaffold import ToolCall, Usage
+
+from .dialect import REASONING_FIELDS, Call
+from .text import LiveText
+
+
+@dataclass
+class Answer:
+    """A provider's answer, not yet judged.
+
+    Attributes:
+        finish: LiteLLM's word for why it ended; `native_finish` is the provider's, in lower case.
+        stop: The stop that matched, if the provider says.
+        usage: None if the provider reported none.
+    """
+
+    content: str = ""
+    refusal: str = ""
+    finish: str = "stop"
+    native_finish: str = ""
+    stop: object = None
+    tool_calls: tuple[ToolCall, ...] = ()
+    extra: dict[str, Any] = field(default_factory=dict)
+    usage: Usage | None = None
+
+
+async def whole(call: Call) -> Answer:
+    raw: list[object] = []
+    their_logger = call.arguments.get("logger_fn")
+
+    def keep_raw(details: Mapping[str, Any]) -> None:
+        raw.append(details.get("original_response"))
+        if their_logger is not None:
+            their_logger(details)
+
+    answer = _read(await litellm.acompletion(**{**call.arguments, "logger_fn": keep_raw}))
+    if raw and '"stop_sequence"' in str(raw[-1]):  # Anthropic says which, and LiteLLM drops it
+        with suppress(ValueError, LookupError, TypeError):
+            answer.stop = json.loads(str(raw[-1]))["stop_sequence"]
+    return answer
+
+
+async def streamed(call: Call, live: LiveText) -> Answer:
+    stream: Any = await litellm.acompletion(**call.arguments)
+    chunks, ending = [], None
+    ids: dict[int, str] = {}
+    try:
+        async for chunk in stream:
+            chunks.append(chunk)
+            for choice in chunk.choices:
+                live.add(choice.delta.content or "", choice.delta.get("reasoning_content") or "")
+                ending = choice if choice.finish_reason else ending
+                for piece in choice.delta.tool_calls or ():  # LiteLLM would drop a call that has no id
+                    piece.id = piece.id or ids.get(piece.index) or _new_id()
+                    ids[piece.index] = piece.id
+    finally:
+        await stream.aclose()
+    finish = stream.received_finish_reason or stream.intermittent_finish_reason
+    if not finish:  # LiteLLM would call it "stop"
+        raise ConnectionError("The stream ended in the middle of the reply")
+    answer = _read(litellm.stream_chunk_builder(chunks))
+    answer.content = live.content
+    answer.native_finish = str(_field(ending, "native_finish_reason") or finish).lower()
+    answer.stop = _field(ending, "stop_reason")
+    if not any(_field(chunk, "usage") for chunk in stream.chunks):  # then LiteLLM made the figures up
+        answer.usage = None
+    return answer
+
+
+def _read(response: Any) -> Answer:
+    if response is None or not response.choices:
+        return Answer(usage=_usage(response))
+    choice = response.choices[0]
+    message = choice.message
+    extra = {name: value for name in REASONING_FIELDS if (value := _field(message, name))}
+    if signatures := _field(message, "thought_signatures"):  # Gemini's, in the place where LiteLLM looks
+        extra["provider_specific_fields"] = {"thought_signatures": signatures}
+    return Answer(
+        message.content or "",
+        _field(message, "refusal") or "",
+        choice.finish_reason,
+        str(_field(choice, "native_finish_reason") or choice.finish_reason).lower(),
+        _field(choice, "stop_reason"),
+        _tool_calls(message),
+        json.loads(json.dumps(extra, default=dict)),
+        _usage(response),
+    )
+
+
+def _tool_calls(message: Any) -> tuple[ToolCall, ...]:
+    calls: dict[str, ToolCall] = {}
+    for call in message.tool_calls or ():
+        name = call.id if call.id and call.id not in calls else _new_id()
+        calls[name] = ToolCall(name, call.function.name or "", call.function.arguments or "{}")
+    return tuple(calls.values())
+
+
+def _new_id() -> str:
+    return f"call_{uuid.uuid4().hex[:24]}"
+
+
+def _usage(response: Any) -> Usage | None:
+    usage = _field(response, "usage")
+    if usage is None or not (usage.prompt_tokens or usage.completion_tokens):
+        return None
+    costs = _field(usage, "cost"), response._hidden_params.get("response_cost")
+    return Usage(
+        usage.prompt_tokens or 0,
+        usage.completion_tokens or 0,
+        next((cost for cost in costs if isinstance(cost, float) and cost > 0), None),
+        _field(usage.prompt_tokens_details, "cached_tokens") or 0,
+    )
+
+
+def _field(holder: object, name: str) -> Any:
+    """A field that LiteLLM may set, leave out or file under the provider's own."""
+    return getattr(holder, name, None) or (getattr(holder, "provider_specific_fields", None) or {}).get(name)

@@ -1,0 +1,81 @@
+"""The one asyncio loop, in a thread of its own, on which all requests run.
+
+LiteLLM needs asyncio, and ties its connections and its logging task to the loop that it first meets. On a loop
+that outlives every run it serves trio as well, and `run_sync` leaves nothing half closed.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import atexit
+import math
+import os
+import threading
+from collections.abc import Callable, Coroutine
+from contextlib import suppress
+from contextvars import Context
+from typing import Any, TypeVar
+
+import anyio
+import litellm
+import opentelemetry.context
+
+T = TypeVar("T")
+
+Sink = Callable[[str], None]
+
+_loops: dict[int, asyncio.AbstractEventLoop] = {}  # by process, since a thread does not survive a fork
+_starting = threading.Lock()
+
+
+async def run(work: Callable[[Sink], Coroutine[Any, Any, T]], on_text: Sink | None) -> T:
+    """Await `work(sink)` on LiteLLM's loop. What it gives to `sink` reaches `on_text` in the caller's task."""
+    call_soon = _scheduler()
+    send, receive = anyio.create_memory_object_stream[str | None](math.inf)
+
+    def deliver(piece: str | None) -> None:
+        with suppress(anyio.ClosedResourceError):  # the caller has left
+            send.send_nowait(piece)
+
+    def post(piece: str | None) -> None:
+        with suppress(RuntimeError):  # the caller's loop has ended
+            call_soon(deliver, piece)
+
+    with send, receive:
+        # In a context of its own: LiteLLM's long-lived tasks would keep the caller's frame, and take it for trio.
+        context = Context()
+        context.run(opentelemetry.context.attach, opentelemetry.context.get_current())
+        future = context.run(lambda: asyncio.run_coroutine_threadsafe(work(post), _loop()))
+        future.add_done_callback(lambda _: post(None))
+        try:
+            while (piece := await receive.receive()) is not None:
+                if on_text is not None:
+                    on_text(piece)
+        finally:
+            future.cancel()
+    return future.result()
+
+
+def _scheduler() -> Callable[..., object]:
+    """A function with which any thread can have the current loop make a call."""
+    if anyio.get_cancelled_exc_class() is asyncio.CancelledError:
+        return asyncio.get_running_loop().call_soon_threadsafe
+    import trio
+
+    return trio.lowlevel.current_trio_token().run_sync_soon
+
+
+def _loop() -> asyncio.AbstractEventLoop:
+    with _starting:
+        if os.getpid() not in _loops:
+            loop = _loops[os.getpid()] = asyncio.new_event_loop()
+            threading.Thread(target=loop.run_forever, name="scaffold-hosted", daemon=True).start()
+            atexit.register(_close)
+        return _loops[os.getpid()]
+
+
+def _close() -> None:
+    """Close the connections on their own loop, before LiteLLM tries to on another."""
+    if loop := _loops.pop(os.getpid(), None):
+        with suppress(TimeoutError):
+            asyncio.run_coroutine_threadsafe(litellm.close_litellm_async_clients(), loop).result(2)
