@@ -67,7 +67,7 @@ def parse_dimacs(text: str, path: str = "-") -> Problem:
     clause: list[int] = []
     warnings = []
     size = 0
-    for number, line in _lines(text):
+    for number, line in _lines(text, path):
         try:
             if line[0] in "pP":
                 header = _parse_header(line, late=bool(header or size))
@@ -94,13 +94,16 @@ def parse_dimacs(text: str, path: str = "-") -> Problem:
     return Problem(formula, path, warnings=tuple(warnings))
 
 
-def _lines(text: str) -> Iterator[tuple[int, str]]:
-    """Lines that are not blank, up to SATLIB's closing `%` or the end-of-file mark of DOS."""
-    for number, line in enumerate(text.split("\n"), 1):
+def _lines(text: str, path: str) -> Iterator[tuple[int, str]]:
+    """Lines that are not blank, without SATLIB's closing `%` and `0` or the end-of-file mark of DOS."""
+    closed = False
+    for number, line in enumerate(text.rstrip().removesuffix("\x1a").split("\n"), 1):
         line = line.strip()
-        if line == "%" or line.startswith("\x1a") or line.split(maxsplit=2) == ["%", "0"]:
-            return
-        if line:
+        if line.startswith("%") and line[1:].strip() in ("", "0"):
+            closed = True
+        elif closed and line not in ("", "0") and not _COMMENT.match(line):
+            raise InputError("there is more after the closing '%'", path=path, line=number)
+        elif line and not closed:
             yield number, line
 
 

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Awaitable, Callable
+
 from scaffold import Limits
-from scaffold.bundled import recursive_model
-from scaffold_generators.sat import notation
-from scaffold_generators.sat.checker import check
+from scaffold.bundled import Step, recursive_model
+from scaffold_generators.sat import checker, notation
 from scaffold_generators.sat.formula import Formula, arrange, variables
 from scaffold_generators.sat.notation import MAX_CLAUSES, MAX_VARIABLES
 
@@ -20,23 +21,24 @@ MAX_LITERALS = 900
 """For the bundled model: a frame that reads all of such a formula still fits its window."""
 
 
+def solver(
+    check: Callable[[Step], bool] | None = checker.check, retries: int = RETRIES
+) -> Callable[[str], Awaitable[str]]:
+    """The recursive model as the notation uses it. With the default `check`, its answers are true."""
+    return recursive_model(prefix_root=True, tail_calls=True, check=check, retries=retries)
+
+
 class Search:
     """Run `scaffold` on `task`, and pass its value to `assignment`.
 
-    If `checked`, each step must pass the checker, so an answer is true. Otherwise the model's greedy text
-    is taken as it comes.
+    Unless `checked`, the model's greedy text is taken as it comes.
     """
 
     def __init__(self, formula: Formula, *, checked: bool = True) -> None:
         self.formula = formula
         self.arranged = arrange(formula)
         self.task = notation.write_root(notation.Root(self.arranged.formula))
-        self.scaffold = recursive_model(
-            prefix_root=True,
-            tail_calls=True,
-            check=check if checked else None,
-            retries=RETRIES if checked else 0,
-        )
+        self.scaffold = solver() if checked else solver(check=None, retries=0)
 
     def assignment(self, value: str) -> list[int] | None:
         """None for `unsat`. For `sat`, a literal for each variable that occurs, in the formula's own numbers.

@@ -121,17 +121,17 @@ def _unsatisfied(root: Root, state: State) -> Iterator[tuple[int, tuple[int, ...
 
 
 def _tightest(clauses: Iterator[tuple[int, tuple[int, ...]]]) -> Plan | None:
-    """A conflict or a unit if there is one, else a branch by Jeroslow and Wang's two-sided rule."""
+    """A conflict or a unit if there is one, else a branch on the variable that shortens most on both sides."""
     weights: defaultdict[int, float] = defaultdict(float)
     holders = {}
     for label, literals in clauses:
         if len(literals) <= 1:
             return Plan(range(label, label + 1), literals, literals[0] if literals else 0)
         for literal in literals:
-            weights[literal] += 0.5 ** len(literals)
+            weights[literal] += 0.2 ** len(literals)
             holders[literal] = label, literals
     if not weights:
         return None
-    best = max(weights, key=lambda literal: (weights[literal] + weights.get(-literal, 0), weights[literal]))
+    best = max(weights, key=lambda literal: (weights[literal] * weights.get(-literal, 0), weights[literal]))
     label, literals = holders[best]
     return Plan(range(label, label + 1), literals, best)

@@ -1,37 +1,47 @@
-"""The SAT task: steps of the teacher's searches, on formulas that grow with the curriculum."""
+"""The SAT task: a curriculum of growing formulas, and the measures of a model that solves them."""
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping, Sequence
-from itertools import islice
+from glob import glob
 from random import Random
 
+from scaffold import Generator
+from scaffold.bundled import Step
 from scaffold_generators.sat import notation, random_formulas
-from scaffold_generators.sat.formula import Formula, arrange, rename, tidy, variables
-from scaffold_generators.sat.notation import MAX_CLAUSES, MAX_VARIABLES, Root
-from scaffold_generators.sat.teacher import Step, Teacher
-from scaffold_training.task import Sample, Task
+from scaffold_generators.sat.checker import check
+from scaffold_generators.sat.formula import Formula, arrange, satisfies
+from scaffold_generators.sat.notation import MAX_CLAUSES, UNSAT, Root
+from scaffold_generators.sat.readers import read_problems
+from scaffold_generators.sat.search import LIMITS, RETRIES, Search, solver
+from scaffold_training import Recording, Sample, Task, record
+from scaffold_training.tasks.sat_samples import draw, trace
 
-TEACHER = Teacher(lookahead=False)
-MOST_STEPS = 300  # of one search; later steps are much like the earlier ones
-HELD_OUT = 8  # formulas of each band that are scored at a checkpoint
-_LITERAL = re.compile(r"x\d+")
+PROBLEMS = 100  # of each band
+RANDOM_PROBLEMS = 20  # each takes as long as ten from a band
+HELD_OUT = 8  # of each band, scored at every checkpoint
 
 
 class Sat(Task):
-    """`clauses` is the size of the largest formula at each level of the curriculum.
+    """Deciding formulas in the notation of `scaffold sat`.
 
-    A draw is one formula, as many of its steps, picked at random, as fit in `draw_tokens`, and up to
-    `drills` questions about which clause a literal is in.
+    Args:
+        clauses: The size of the largest formula at each level of the curriculum.
+        draw_tokens: How much of one formula's search is drawn, the formula included.
+        drills: How many of each drill go with a formula.
+        files: Splits to evaluate on in place of our own: a name, and a pattern of files that `scaffold sat` reads.
     """
 
     def __init__(
-        self, clauses: Sequence[int] = (6, 12, 20, 30), draw_tokens: int = 400, drills: int = 10
+        self,
+        clauses: Sequence[int] = (8, 14, 20, 30),
+        draw_tokens: int = 400,
+        drills: int = 10,
+        files: Mapping[str, str] | None = None,
     ) -> None:
         if not clauses or not all(4 <= size <= MAX_CLAUSES for size in clauses):
             raise ValueError(f"clauses must list sizes from 4 to {MAX_CLAUSES}")
-        self.clauses, self.draw_tokens, self.drills = clauses, draw_tokens, drills
+        self.clauses, self.draw_tokens, self.drills, self.files = clauses, draw_tokens, drills, files
         self.levels = len(clauses)
         self.words = notation.vocabulary()
 
@@ -45,100 +55,74 @@ class Sat(Task):
         return token.startswith(" @")  # everywhere else a word is found by its neighbour
 
     def samples(self, rng: Random, level: int) -> Sequence[Sample]:
-        root = _disguise(rng, _draw_formula(rng, self.clauses[level]))
-        steps = list(islice(TEACHER.steps(root), MOST_STEPS))
-        text = notation.write_root(root)
-        room = self.draw_tokens - TEACHER.count_tokens(text)
-        samples: list[Sample] = []
-        for step in _in_random_order(rng, steps):
-            sample = _sample(root, text, step)
-            room -= TEACHER.count_tokens("".join(sample)[len(text) :])
-            if room < 0 and samples:
-                break
-            samples.append(sample)
-        return samples + _drills(rng, text, self.drills)
+        return draw(rng, self.clauses[level], self.draw_tokens, self.drills)
 
     def held_out(self) -> Mapping[str, Sequence[Sequence[Sample]]]:
-        rng = Random("held out")
+        bands = _bands(Random("held out"), HELD_OUT)
+        return {band: [trace(Root(arrange(each).formula)) for each in bands[band]] for band in bands}
+
+    def problems(self) -> Mapping[str, Sequence[Formula]]:
+        if self.files:
+            return {name: _read_all(pattern) for name, pattern in self.files.items()}
+        rng = Random("problems")
+        splits = _bands(rng, PROBLEMS)
+        if max(self.clauses) >= 91:
+            splits["random 3-SAT"] = [random_formulas.uniform(rng, 91, 20) for _ in range(RANDOM_PROBLEMS)]
+        return splits
+
+    async def solve(self, problem: Formula, model: Generator) -> Mapping[str, float]:
+        """Measure a raw run. `proved`, `requests` and `extra_requests` are those of checked mode.
+
+        `answer` is the verdict; `assignment` also needs a `sat` to carry values that satisfy the formula;
+        `strict` needs every step to be sound, and `trace` every step to be the teacher's.
+        """
+        search = Search(problem)
+        expected = trace(Root(search.arranged.formula))
+        satisfiable = not expected[-1].assistant_content.endswith(f"{UNSAT}</return>")
+        raw, unsound = await _run(search, model, checked=False)
+        try:
+            assignment = search.assignment(raw.value or "")
+            right = (assignment is not None) == satisfiable
+        except ValueError:
+            assignment, right = None, False
+        strict = right and not unsound
+        # With nothing to reject, a checked run would be the same run again.
+        checked, rejected = (raw, 0) if strict else await _run(search, model, checked=True)
         return {
-            band: [
-                trace(Root(arrange(random_formulas.puzzle(rng, rng.randint(*sizes))).formula))
-                for _ in range(HELD_OUT)
-            ]
-            for band, sizes in random_formulas.BANDS.items()
+            "answer": right,
+            "assignment": right and (assignment is None or satisfies(assignment, problem)),
+            "strict": strict,
+            "trace": raw.samples == expected,
+            "active_context": raw.stats.local_space,
+            "trajectory": raw.stats.output_tokens,
+            "proved": checked.error is None,
+            "requests": checked.stats.requests,
+            "extra_requests": rejected,
         }
 
 
-def trace(root: Root) -> list[Sample]:
-    """Every step of the teacher's search, as a run through the runtime would record them."""
-    text = notation.write_root(root)
-    return [_sample(root, text, step) for step in TEACHER.steps(root)]
+async def _run(search: Search, model: Generator, *, checked: bool) -> tuple[Recording, int]:
+    """A run, and how many of its replies were not sound steps. Only if `checked` are those asked again."""
+    sound = 0
+
+    def judge(step: Step) -> bool:
+        nonlocal sound
+        sound += (accepted := check(step))
+        return accepted or not checked
+
+    scaffold = solver(judge, RETRIES if checked else 0)
+    run = await record(model, scaffold, search.task, limits=LIMITS, keep_failed=True)
+    return run, run.stats.requests - sound
 
 
-def _sample(root: Root, root_text: str, step: Step) -> Sample:
-    task = notation.write_state(step.state) if step.state.trail else ""
-    thought = TEACHER.write(root, Step(step.state)).partition("<")[0] if step.answer else ""
-    return Sample(root_text + task, thought + step.answer, TEACHER.write(root, step))
+def _bands(rng: Random, count: int) -> dict[str, list[Formula]]:
+    return {
+        band: [random_formulas.puzzle(rng, rng.randint(*sizes)) for _ in range(count)]
+        for band, sizes in random_formulas.BANDS.items()
+    }
 
 
-def _drills(rng: Random, root_text: str, count: int) -> list[Sample]:
-    """Cut the formula after a literal, and ask for its clause's label. The steps compute that prefix anyway.
-
-    Without these the model finds a clause by its last few words, and confuses clauses that are alike.
-    """
-    places = [
-        (literal.end(), clause[1])
-        for clause in re.finditer(r"( \d+:)(?: -?x\d+)+", root_text)
-        for literal in _LITERAL.finditer(root_text, *clause.span())
-    ]
-    return [Sample(root_text[:end], "", label) for end, label in rng.sample(places, min(count, len(places)))]
-
-
-def _in_random_order(rng: Random, steps: list[Step]) -> list[Step]:
-    """Shuffle, but favour the two steps that a search of any length has once: its start and its solution."""
-    solution = [step for step in steps if not step.answer][-1]
-    favoured = [step for step in (steps[0], solution) if rng.random() < 0.4]
-    return list(dict.fromkeys(favoured + rng.sample(steps, len(steps))))
-
-
-def _draw_formula(rng: Random, most: int) -> Formula:
-    clauses = max(rng.randint(4, most), rng.randint(4, most))
-    kind = rng.random()
-    if kind < 0.02:  # no clauses, or an empty one
-        return random_formulas.uniform(rng, rng.randint(0, 4), 4, (0, 1, 2, 3))
-    if kind < 0.4:
-        puzzle = random_formulas.puzzle(rng, clauses, most_variables=MAX_VARIABLES)
-        return random_formulas.scramble(rng, puzzle) if rng.random() < 0.6 else puzzle
-    if kind < 0.6:  # near the ratio at which random 3-SAT is hardest
-        return random_formulas.uniform(rng, clauses, max(3, round(clauses / rng.uniform(3, 5))))
-    if kind < 0.7:  # clauses that differ in little but their signs
-        width = rng.randint(3, 6)
-        return random_formulas.uniform(rng, min(clauses, 40), width + rng.randint(0, 1), (width,))
-    if kind < 0.8:
-        return random_formulas.scramble(rng, _wide_and_mostly_false(rng, clauses))
-    widths = rng.choice([(2,), (3,), (2, 3), (1, 2, 2, 3), (1, 2, 3, 4, 5), (2, 2, 2, 3, 9)])
-    return random_formulas.uniform(rng, clauses, rng.randint(3, min(3 * clauses, MAX_VARIABLES)), widths)
-
-
-def _wide_and_mostly_false(rng: Random, clauses: int) -> Formula:
-    """Units that deny most variables, and three wide clauses that need one of them."""
-    count = rng.randint(2, min(clauses - 2, rng.choice((12, 12, 40))))
-    names = range(1, count + 1)
-    denials = [(-name,) for name in rng.sample(names, count - rng.randint(1, 2))]
-    wide = [
-        tuple(name if rng.random() > 0.5 / count else -name for name in names if rng.random() < 0.85)
-        for _ in range(3)
-    ]
-    return (*denials, *filter(None, wide))
-
-
-def _disguise(rng: Random, formula: Formula) -> Root:
-    """Draw names and labels from the whole vocabulary, so that small formulas teach every word.
-
-    A quarter are left unarranged: in arranged ones a literal's place gives away much about its value.
-    """
-    formula = arrange(formula).formula if rng.random() < 0.75 else tidy(formula)
-    used = variables(formula)
-    names = dict(zip(used, rng.sample(range(1, MAX_VARIABLES + 1), len(used)), strict=True))
-    last = MAX_CLAUSES + 1 - len(formula)
-    return Root(rename(formula, names), min(max(1, rng.randint(-10, last + 10)), last))
+def _read_all(pattern: str) -> list[Formula]:
+    if not (paths := sorted(glob(pattern))):
+        raise ValueError(f"no file matches {pattern}")
+    return [problem.formula for path in paths for problem in read_problems(path)]
