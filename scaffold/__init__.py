@@ -1,6 +1,7 @@
 """Recursive agents with bounded frames. Start with `recursive`, `gen` and `Runtime`."""
 
 from .decorator import recursive
+from .document import Document
 from .runner import Runtime
 from .runtime import events
 from .runtime.budgets import budget
@@ -36,11 +37,14 @@ from .runtime.protocol import (
 from .runtime.routing import GeneratorLike, by_depth, fallback
 from .runtime.stats import Result, Stats
 from .runtime.stops import Stop, find_stop
+from .voting import vote
+from .tools import Tool, approval
 
 __all__ = [
     "BudgetExceeded",
     "CycleError",
     "DepthExceeded",
+    "Document",
     "Frame",
     "FrameOverflow",
     "Generator",
@@ -61,12 +65,14 @@ __all__ = [
     "Stats",
     "Stop",
     "Text",
+    "Tool",
     "ToolCall",
     "ToolResult",
     "ToolSchema",
     "Usage",
     "all_of",
     "any_of",
+    "approval",
     "budget",
     "by_depth",
     "current_frame",
@@ -77,4 +83,5 @@ __all__ = [
     "gen",
     "recursive",
     "self_call",
+    "vote",
 ]

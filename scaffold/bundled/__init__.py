@@ -1,5 +1,6 @@
 """The paper's scaffolds. Each is a factory, written with the public API alone."""
 
+from .agent import agent
 from .diffusion import diffusion
 from .prover_verifier import Proof, Review, Verdict, prover_verifier
 from .recursive_model import recursive_model
@@ -12,6 +13,7 @@ __all__ = [
     "Review",
     "Step",
     "Verdict",
+    "agent",
     "chain_of_thought",
     "diffusion",
     "pencil",

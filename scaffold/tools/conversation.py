@@ -1,0 +1,201 @@
+"""`Conversation`: one frame's exchange with a model and its tools."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from itertools import count
+from typing import Any
+
+from ..document import Document
+from ..runtime.combinators import gather
+from ..runtime.errors import ProtocolError
+from ..runtime.protocol import Message, Text, ToolCall, ToolResult
+from ..runtime.stops import REASONING
+from .calls import BadCall, as_object, call_tool
+from .shelf import PAGE, Shelf
+from .tool import Tool, ToolLike, as_tools
+from .transcript import Transcript, Turn
+
+_MORE = "\n[More from start=1000000000]"
+_PREVIEW = 200  # tokens of a shelved result that the model sees at once
+
+
+class Conversation:
+    """A task, and the turns spent on it, kept under the bound of the frame that makes it.
+
+    A result that does not fit goes on the shelf as a `Document`, and old turns are summarized as the frame fills.
+
+    Args:
+        task: The user's message.
+        instructions: The system message; None for none.
+        documents: What the model may read and search.
+        output: The type of the final answer.
+        retries: How many replies in a row may be of no use: no call of theirs worked, or they have neither a
+            call nor a valid answer. One more is a `ProtocolError`.
+
+    Attributes:
+        shelf: The documents, and the results that were too long to show.
+        answer: The final answer, once `ask` has given a reply without tool calls; None before.
+    """
+
+    def __init__(
+        self,
+        task: str,
+        *,
+        instructions: str | None = None,
+        documents: Iterable[Document] = (),
+        output: object = str,
+        retries: int = 3,
+    ) -> None:
+        if not isinstance(task, str):
+            raise TypeError(f"A task is text, with any documents after it; got {task!r:.80}")
+        self.shelf = Shelf(documents)
+        self.answer: Any = None
+        self._retries = retries
+        self._failures = 0
+        self._tools: tuple[Tool, ...] = ()
+        self._ids: set[str] = set()
+        self._new_ids = (f"call{number:05}" for number in count(1))  # Mistral takes nine letters and digits
+        self._shelved = 0
+        self._output = None
+        if self.shelf.documents:
+            sizes = (f"{name} ({len(item)} characters)" for name, item in self.shelf.documents.items())
+            task += f"\n\nDocuments: {', '.join(sizes)}"
+        if output is not str:
+            from ..runtime.typed import output_for  # pydantic would double the time of `import scaffold`
+
+            self._output = output_for(output)
+            task += f"\n\nWhen you have finished: {self._output.instruction}"
+        self._transcript = Transcript(instructions or "", task)
+
+    async def ask(self, tools: Iterable[ToolLike] = ()) -> Text:
+        """The model's next reply: one with `tool_calls` for `run_tools`, or one that has set `answer`.
+
+        Raises:
+            ProtocolError: Too many replies in a row were of no use, or no summary was short enough.
+            FrameOverflow: The task and the tools' schemas leave no room to work.
+        """
+        self._tools = as_tools(tools)
+        while True:
+            reply = await self._transcript.ask(self._offered(), self._failures)
+            if reply.tool_calls:
+                return reply
+            try:
+                self.answer = self._parse(reply)
+            except ValueError as error:
+                self._failed(str(error))
+                said = {**reply.message, "content": str(reply).strip() or "(nothing)"}  # providers refuse ""
+                complaint = {"role": "user", "content": f"That is not a valid answer: {error}"}
+                self._transcript.turns.append([said, complaint])
+                del reply, said  # in strict mode they would count twice
+            else:
+                self._failures = 0
+                return reply
+
+    async def run_tools(self, reply: Text) -> None:
+        """Run the reply's calls concurrently, and add it and their results to the conversation.
+
+        Raises:
+            ProtocolError: Too many replies in a row were of no use.
+        """
+        calls = [replace(call, id=self._unique(call.id)) for call in reply.tool_calls]
+        said = _as_message(reply, calls)
+        tools = self._offered()
+        if self.shelf.documents:
+            room = self._room(said, calls, [ToolResult(_MORE)] * len(calls))
+            self.shelf.page = int(max(min(PAGE, room / len(calls)), 16))
+        if len(calls) == 1:  # without a task of its own, a chain of delegations stays on one driver
+            results = [await call_tool(calls[0], tools)]
+        else:
+            results = await gather(*(call_tool(call, tools) for call in calls))
+        if all(result.is_error for result in results):
+            self._failed(results[-1].content)
+        else:
+            self._failures = 0
+        self._transcript.turns.append(_turn(said, calls, self._fitted(said, calls, results)))
+
+    def _offered(self) -> tuple[Tool, ...]:
+        return as_tools((*self._tools, *self.shelf.tools))
+
+    def _parse(self, reply: str) -> Any:
+        if self._output is not None:
+            return self._output.parse(reply)
+        if text := REASONING.sub("", reply).strip():
+            return text
+        raise ValueError("the reply is empty. Call a tool, or give the answer")
+
+    def _failed(self, problem: str) -> None:
+        self._failures += 1
+        if self._failures > self._retries:
+            raise ProtocolError(
+                f"{self._failures} replies in a row had no working tool call and no valid answer, against "
+                f"retries={self._retries}. The last problem: {problem[:300]}"
+            )
+
+    def _unique(self, call_id: str) -> str:
+        """Some servers give no id, or the same one for every call."""
+        while not call_id or call_id in self._ids:
+            call_id = next(self._new_ids)
+        self._ids.add(call_id)
+        return call_id
+
+    def _room(self, said: Message, calls: Sequence[ToolCall], results: Sequence[ToolResult]) -> float:
+        return self._transcript.room(_turn(said, calls, results), self._offered())
+
+    def _fitted(
+        self, said: Message, calls: Sequence[ToolCall], results: list[ToolResult]
+    ) -> list[ToolResult]:
+        """The results, with the longest put on the shelf until the rest fit."""
+        if (bound := self._transcript.frame.bound) is None:
+            return results
+        shown = list(results)
+        shelved: dict[int, Document] = {}
+        for index in sorted(range(len(results)), key=lambda index: -len(results[index].content)):
+            document = Document(results[index].content, name=f"result{self._shelved + 1}")
+            if len(document) <= len(_notice(document.name, document)):
+                break
+            # `head` spares us counting all the tokens of a huge result.
+            if len(document.head(bound)) == len(document) and self._room(said, calls, shown) >= 0:
+                break
+            self._shelved += 1
+            self._transcript.footer = f"\nLong results are kept as documents, up to {document.name}."
+            shelved[index] = document
+            shown[index] = replace(results[index], content=_notice(self.shelf.add(document), document))
+        if shelved:
+            preview = int(min(self._room(said, calls, shown) / len(shelved) / 2, _PREVIEW))
+            for index, document in shelved.items():
+                if start := document.head(preview).read():
+                    shown[index] = replace(shown[index], content=f"{shown[index].content}\n{start}...")
+        return shown
+
+
+def _notice(name: str, document: Document) -> str:
+    return f"[Too long to show: document {name}, {len(document)} characters]"
+
+
+def _turn(said: Message, calls: Sequence[ToolCall], results: Sequence[ToolResult]) -> Turn:
+    answers = (
+        {"role": "tool", "tool_call_id": call.id, "content": "Error: " * result.is_error + result.content}
+        for call, result in zip(calls, results, strict=True)
+    )
+    return [said, *answers]
+
+
+def _as_message(reply: Text, calls: Sequence[ToolCall]) -> Message:
+    """The reply with its reasoning blocks, and with its calls mended so that a provider takes them back."""
+    message = reply.message
+    message["tool_calls"] = [
+        {**sent, "id": call.id, "function": {**sent["function"], **_mended(call)}}
+        for sent, call in zip(message["tool_calls"], calls, strict=True)
+    ]
+    return message
+
+
+def _mended(call: ToolCall) -> dict[str, str]:
+    try:
+        arguments = as_object(call.arguments)
+    except BadCall:
+        arguments = "{}"  # the error quotes what was written
+    return {"name": re.sub(r"[^A-Za-z0-9_-]", "_", call.name)[:64] or "_", "arguments": arguments}

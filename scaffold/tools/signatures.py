@@ -1,0 +1,104 @@
+"""From a function's signature to a JSON Schema, and from JSON back to a call. This module needs pydantic."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from functools import partial
+from types import SimpleNamespace
+from typing import Annotated, Any, get_type_hints
+
+from pydantic import ConfigDict, Field, PydanticUserError, ValidationError, create_model
+from pydantic.json_schema import GenerateJsonSchema
+
+from ..runtime.typed import explain
+from . import docstrings
+
+
+class _Compact(GenerateJsonSchema):
+    """A schema is sent with every request, so it leaves out titles that only repeat a name."""
+
+    ignored_warning_kinds = {"skipped-choice", "non-serializable-default"}  # noqa: RUF012 (pydantic's own attribute)
+
+    def field_title_should_be_set(self, schema: object) -> bool:
+        return False
+
+
+class Signature:
+    """A function as a model may call it. What a `partial` has bound is neither shown nor open to change.
+
+    Raises:
+        TypeError: A parameter cannot be given as JSON.
+    """
+
+    def __init__(self, function: Callable[..., object]) -> None:
+        self.function = function
+        inner, bound = function, set[str]()
+        while isinstance(inner, partial):
+            bound.update(inner.keywords)
+            inner = inner.func
+        self.name: str = getattr(inner, "__name__", type(inner).__name__)
+        if not (inspect.isroutine(inner) or inspect.isclass(inner)):
+            inner = type(inner).__call__ if type(inner).__call__.__doc__ else inner
+        self.description, notes = docstrings.parse(inspect.getdoc(inner) or "")
+        try:
+            # Fields have names of their own, since pydantic reserves some that a parameter may have.
+            self._parameters = {f"field_{index}": item for index, item in enumerate(_named(function, bound))}
+            scope = _globals(inner)
+            fields: dict[str, Any] = {
+                field: _field(parameter, notes.get(parameter.name), scope)
+                for field, parameter in self._parameters.items()
+            }
+            self._model = create_model("Arguments", __config__=ConfigDict(extra="forbid"), **fields)
+            self.schema: dict[str, Any] = self._model.model_json_schema(schema_generator=_Compact)
+        except (PydanticUserError, NameError, TypeError) as error:
+            reason = str(error).splitlines()[0].partition(". Set ")[0]
+            raise TypeError(
+                f"{self.name} cannot be a tool: {reason}. Give each parameter a type that JSON can hold, "
+                "or bind it with functools.partial"
+            ) from None
+        del self.schema["title"]
+
+    def bind(self, arguments: str) -> Callable[[], object]:
+        """The call that a JSON object asks for.
+
+        Raises:
+            ValueError: The arguments are not valid. The message is written for the model.
+        """
+        try:
+            values = self._model.model_validate_json(arguments)
+        except ValidationError as error:
+            raise ValueError(explain(error)) from None
+        args, kwargs = [], {}
+        for field, parameter in self._parameters.items():
+            if parameter.kind is parameter.POSITIONAL_ONLY:
+                args.append(getattr(values, field))
+            else:
+                kwargs[parameter.name] = getattr(values, field)
+        return partial(self.function, *args, **kwargs)
+
+
+def _named(function: Callable[..., object], bound: set[str]) -> list[inspect.Parameter]:
+    """The parameters that a model can set. `*args` and `**kwargs` stay empty."""
+    free = [item for item in inspect.signature(function).parameters.values() if item.name not in bound]
+    named = [item for item in free if item.kind not in (item.VAR_POSITIONAL, item.VAR_KEYWORD)]
+    if free and not named:
+        raise TypeError(f"a schema cannot describe {free[0]}")
+    return named
+
+
+def _globals(function: Callable[..., object]) -> dict[str, Any]:
+    """Where its annotations, if they are strings, find their names."""
+    code = inspect.unwrap(function if inspect.isroutine(function) else type(function).__call__)
+    scope: dict[str, Any] | None = getattr(code, "__globals__", None)
+    return scope or getattr(inspect.getmodule(function), "__dict__", {})
+
+
+def _field(parameter: inspect.Parameter, note: str | None, scope: dict[str, Any]) -> tuple[Any, Any]:
+    kind: Any = Any
+    if parameter.annotation is not parameter.empty:
+        # One at a time: the types of the result and of bound parameters may exist only for a type checker.
+        holder = SimpleNamespace(__annotations__={"kind": parameter.annotation})
+        kind = get_type_hints(holder, scope, include_extras=True)["kind"]
+    field = Field(alias=parameter.name, description=note) if note else Field(alias=parameter.name)
+    return Annotated[kind, field], ... if parameter.default is parameter.empty else parameter.default

@@ -1,0 +1,257 @@
+from __future__ import annotations
+
+import contextvars
+import datetime
+import functools
+import json
+import subprocess
+import sys
+import threading
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import anyio
+import pytest
+from pydantic import BaseModel, Field
+
+from scaffold import (
+    BudgetExceeded,
+    Document,
+    Limits,
+    Tool,
+    ToolResult,
+    approval,
+    current_frame,
+    events,
+    gen,
+)
+from scaffold.testing import Scripted
+from scaffold.tools import as_tools
+
+if TYPE_CHECKING:
+    from sqlite3 import Connection
+
+
+class Place(BaseModel):
+    city: str
+    code: str = Field("hidden", exclude=True)
+
+
+def add(a: int, b: int = 1) -> int:
+    return a + b
+
+
+GOOGLE = """Book a trip.
+
+Args:
+    place (Place): Where to
+        go: far.
+    nights: How long.
+
+Returns:
+    A code.
+"""
+NUMPY = """Book a trip.
+
+Parameters
+----------
+place : Place
+    Where to
+    go: far.
+nights
+    How long.
+
+Returns
+-------
+A code.
+"""
+SPHINX = """Book a trip.
+
+:param Place place: Where to
+    go: far.
+:param nights: How long.
+:type nights: int
+:returns: A code.
+"""
+
+
+@pytest.mark.parametrize("docstring", [GOOGLE, NUMPY, SPHINX], ids=["google", "numpy", "sphinx"])
+def test_the_schema_comes_from_the_signature_and_the_docstring(docstring):
+    def book(place: Place, nights: Annotated[int, Field(ge=1)] = 2, *, seat: Literal["a", "b"] = "a"): ...
+
+    book.__doc__ = docstring
+    schema = Tool(book).schema
+    properties = schema.parameters["properties"]
+    assert schema.name == "book"
+    assert schema.description.startswith("Book a trip.") and schema.description.endswith("A code.")
+    assert "nights" not in schema.description
+    assert properties["place"]["description"] == "Where to go: far."
+    assert properties["nights"] == {"type": "integer", "minimum": 1, "default": 2, "description": "How long."}
+    assert properties["seat"]["enum"] == ["a", "b"]
+    assert schema.parameters["required"] == ["place"]
+
+
+async def test_arguments_arrive_as_their_types_under_any_name(call):
+    def odd(day: datetime.date, /, _place: Place, model_config: int = Field(7), schema=None):
+        return [day.weekday(), _place, model_config, schema]
+
+    result = await call([odd], "odd", {"day": "2024-01-02", "_place": {"city": "Åre"}})
+    assert result == ToolResult('[1,{"city":"Åre"},7,null]')
+
+
+async def test_what_a_partial_binds_is_hidden_and_fixed(call):
+    def query(db: Connection, text: str, key: str) -> Connection:
+        return f"{db} {text} {key}"
+
+    tool = Tool(functools.partial(query, "db", key="private"))
+    assert list(tool.schema.parameters["properties"]) == ["text"]
+    assert (await call([tool], "query", {"text": "x"})).content == "db x private"
+    assert (await call([tool], "query", {"text": "x", "key": "mine"})).is_error
+
+
+async def test_methods_callable_objects_and_wrapped_functions_are_tools(call):
+    class Atlas:
+        async def __call__(self, place: Place):
+            """Look up."""
+            return place.city
+
+        def twice(self, place: Place):
+            return place.city * 2
+
+    wrapped = functools.wraps(Atlas().__call__)(lambda **arguments: Atlas()(**arguments))
+    tools = as_tools([Atlas(), Atlas().twice, Tool(wrapped, name="wrapped")])
+    assert tools[0].schema.description == "Look up."
+    results = [await call(tools, tool.name, {"place": {"city": "a"}}) for tool in tools]
+    assert [result.content for result in results] == ["a", "aa", "a"]
+
+
+def test_misuse_fails_when_the_tool_is_made():
+    def opaque(lock: threading.Event): ...
+    def unknown(db: Connection): ...
+    def spread(*numbers: int): ...
+
+    for function in opaque, unknown, spread:
+        with pytest.raises(TypeError, match=f"{function.__name__} cannot be a tool"):
+            Tool(function)
+    with pytest.raises(ValueError, match="name"):
+        Tool(lambda: 1)
+    with pytest.raises(ValueError, match="timeout"):
+        Tool(add, timeout=0)
+    with pytest.raises(ValueError, match="Two tools are named add"):
+        as_tools([add, Tool(add)])
+
+
+@pytest.mark.parametrize(
+    ("name", "arguments", "said"),
+    [
+        ("sub", {}, "no tool 'sub'. The tools are: add"),
+        ("add", '{"a": 1', "not valid JSON"),
+        ("add", "[" * 100_000, "not valid JSON"),
+        ("add", "[1]", "not a JSON object"),
+        ("add", "", "a: Field required"),
+        ("add", {"a": "many"}, "a: Input should be a valid integer"),
+        ("add", {"a": 1, "c": 2}, "c: Extra inputs"),
+    ],
+    ids=range(7),
+)
+async def test_a_bad_call_is_an_error_that_says_why_and_reaches_no_hook(call, name, arguments, said):
+    asked = []
+    result = await call([add], name, arguments, hooks=[approval(asked.append)])
+    assert result.is_error and said in result.content and len(result.content) < 300
+    assert not asked
+
+
+@pytest.mark.parametrize("error", [OSError, SystemExit, TimeoutError])
+async def test_a_failure_is_an_error_without_secrets(call, monkeypatch, error):
+    monkeypatch.setenv("SHOP_API_KEY", "0123456789abcdef")
+
+    async def shop():
+        raise error("refused 0123456789abcdef")
+
+    assert await call([shop], "shop", {}) == ToolResult(f"{error.__name__}: refused ***", is_error=True)
+
+
+@pytest.mark.parametrize(
+    ("value", "text"),
+    [(None, "null"), (b"caf\xc3\xa9", "café"), ("a\udcff", "a\\udcff"), (Document("whole")[1:], "hole")],
+)
+async def test_any_result_becomes_text(call, value, text):
+    assert await call([Tool(lambda: value, name="get")], "get", {}) == ToolResult(text)
+
+
+async def test_slow_tools_time_out(call):
+    release = threading.Event()
+
+    async def waits():
+        await anyio.sleep_forever()
+
+    def blocks():
+        release.wait()
+
+    for function in waits, blocks:
+        result = await call([Tool(function, timeout=0.01)], function.__name__, {})
+        assert result.is_error and "did not finish in 0.01 seconds" in result.content
+    release.set()
+
+
+async def test_limits_are_not_turned_into_tool_errors(call):
+    async def waits():
+        await anyio.sleep_forever()
+
+    async def asks():
+        return await gen("x")
+
+    with pytest.raises(BudgetExceeded, match="seconds"):
+        await call([waits], "waits", {}, limits=Limits(seconds=0.01))
+    with pytest.raises(BudgetExceeded, match="requests"):
+        await call([asks], "asks", {}, model=Scripted("y"), limits=Limits(requests=0))
+
+
+async def test_a_sync_tool_runs_in_a_thread_with_the_callers_context(call):
+    user = contextvars.ContextVar("user")
+    user.set("ada")
+
+    def where():
+        return [user.get(), current_frame().name, threading.current_thread() is threading.main_thread()]
+
+    assert json.loads((await call([where], "where", {})).content) == ["ada", "calling", False]
+
+
+@pytest.mark.parametrize("asynchronous", [False, True])
+@pytest.mark.parametrize(
+    ("verdict", "content"),
+    [
+        (True, "done"),
+        (False, "The call was refused"),
+        (None, "The call was refused"),
+        ("no", "The call was refused: no"),
+    ],
+)
+async def test_only_an_approved_call_runs(call, asynchronous, verdict, content):
+    ran, heard = [], []
+
+    def erase(path: str):
+        ran.append(path)
+        return "done"
+
+    def decide(asked):
+        assert (asked.name, json.loads(asked.arguments), ran) == ("erase", {"path": "a"}, [])
+        return verdict
+
+    async def decide_later(asked):
+        return decide(asked)
+
+    hook = approval(decide_later if asynchronous else decide)
+    result = await call([erase], "erase", {"path": "a"}, hooks=[hook], on_event=heard.append)
+    assert result == ToolResult(content, is_error=verdict is not True)
+    assert ran == ["a"] * (verdict is True)
+    assert [event.result for event in heard if isinstance(event, events.ToolCalled)] == [result]
+
+
+async def test_a_broken_approver_ends_the_run(call):
+    with pytest.raises(ZeroDivisionError):
+        await call([add], "add", {"a": 1}, hooks=[approval(lambda _: 1 / 0)])
+
+
+def test_importing_the_agent_loads_no_heavy_package():
+    code = "import sys, scaffold.bundled; print({'pydantic', 'pydantic_core', 'mcp'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
