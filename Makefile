@@ -19,7 +19,7 @@ test: setup
 	$(BIN)/pytest
 
 bench: .venv/peers.stamp  ## Measure frames, depth and the journal, beside LangGraph, pydantic-ai and anyio
-	.venv-peers/bin/python benchmarks/peers.py
+	.venv-peers/bin/python benchmarks/peers/compare.py
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv
@@ -33,7 +33,7 @@ $(BIN)/pip:
 	@touch $@ .venv/local.stamp
 
 # The peers are no dependencies of ours, so they get an environment of their own.
-.venv/peers.stamp: pyproject.toml benchmarks/peers.txt | $(BIN)/pip
+.venv/peers.stamp: pyproject.toml benchmarks/peers/requirements.txt | $(BIN)/pip
 	$(PYTHON) -m venv .venv-peers
-	.venv-peers/bin/pip install --quiet --editable . --requirement benchmarks/peers.txt
+	.venv-peers/bin/pip install --quiet --editable . --requirement benchmarks/peers/requirements.txt
 	@touch $@

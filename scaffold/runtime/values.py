@@ -23,6 +23,7 @@ from uuid import UUID
 
 _SEQUENCES = (list, tuple, set, frozenset, deque)
 _PRINTABLE = (datetime.date, datetime.time, datetime.timedelta, Decimal, Fraction, UUID, PurePath, complex)
+_SMALL = 10**9
 _quote = json.encoder.encode_basestring
 
 
@@ -108,12 +109,13 @@ def _parts(value: object) -> tuple[str, Iterator[tuple[str, Any]]] | None:
 
 def measure(value: object, count: Callable[[str], int]) -> int:
     """A value's size in tokens: text as it is, a structure as its JSON, a handle as nothing."""
+    kind = type(value)
+    if kind is int and -_SMALL < value < _SMALL:  # type: ignore[operator]
+        return count(f"{value}")
+    if kind is bool or value is None:
+        return count("null" if value is None else "true" if value else "false")
     if isinstance(value, str):
         return count(value)
-    if type(value) is int and value.bit_length() < 64:
-        return count(str(value))
-    if value is None or value is True or value is False:
-        return count("null" if value is None else "true" if value else "false")
     text = to_json(value)
     return count(text) if text else 0
 
