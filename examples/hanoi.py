@@ -92,7 +92,7 @@ def main() -> int:
             stats = result.stats
             print(f"{label}: every move is right, and the disks end on {result.value}")
             print(
-                f"  {stats.requests:,} requests in {stats.seconds:.0f} s; the largest frame held {stats.local_space} tokens"
+                f"  {stats.requests:,} requests in {stats.seconds:.0f} s; local space {stats.local_space} tokens"
             )
     return 0
 
