@@ -43,7 +43,7 @@ def folder(tmp_path_factory):
     """Saves a tiny random model of an architecture, once for each set of options."""
 
     @cache
-    def save(architecture, *, template=None, dtype=torch.float32, ends=False, **settings):
+    def save(architecture, *, template=None, dtype=torch.float32, ends=False, noise=0.25, **settings):
         tokenizer = small_tokenizer()
         tokenizer.chat_template = template
         ids = {"vocab_size": len(tokenizer), "eos_token_id": 0, "bos_token_id": None, "pad_token_id": None}
@@ -56,7 +56,7 @@ def folder(tmp_path_factory):
         with torch.no_grad():
             # As initialised, a model repeats one token whatever it reads, and would hide a wrong cache.
             for weight in model.parameters():
-                weight += torch.randn_like(weight) * (0.25 if weight.dim() > 1 else 0.05)
+                weight += torch.randn_like(weight) * (noise if weight.dim() > 1 else noise / 5)
             if not ends:
                 model.get_output_embeddings().weight[:2] = 0
         model.generation_config.update(**settings)

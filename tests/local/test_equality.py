@@ -72,7 +72,7 @@ async def test_architectures_take_the_fast_path(folder, reference, architecture,
     path = folder(architecture)
     local = Local(path, kernel=kernel)
     await check_trees(local, path, reference, seeds=[1])
-    assert type(local._loaded[1].backend.runner).__name__ == runner
+    assert type(local._worker.backend.runner).__name__ == runner
 
 
 @pytest.mark.parametrize("tiers", [{"disk": 0}, {}, {"host_memory": 10_000}, {"disk": 8_000}])

@@ -18,6 +18,7 @@ from .masked import Denoiser
 from .plain import OneByOne, end_tokens, generate, tidy_settings
 from .prompts import encode
 from .reader import Reader
+from .tool_calls import with_tool_calls
 from .worker import Backend, Worker
 
 
@@ -84,7 +85,8 @@ class Local:
         )
         self._settings = Settings(reuse, batch, speculate, kernel, memory, host_memory, disk)
         self._lock = threading.Lock()
-        self._loaded: tuple[Reader, Worker] | None = None
+        self._reader: Reader | None = None
+        self._worker: Worker | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         options = {"name": self.name, **asdict(self._source), **asdict(self._settings)}
@@ -101,38 +103,46 @@ class Local:
     @property
     def window(self) -> int | None:
         """The most tokens in a request and its reply. Only in a causal model are they one sequence."""
-        reader = self._load()[0]
+        reader = self._read()
         return reader.length and reader.length * (1 if reader.kind == "causal" else 2)
 
     def count_tokens(self, text: str) -> int:
-        return len(encode(self._load()[0].tokenizer, text, special=False))
+        return len(encode(self._read().tokenizer, text, special=False))
 
     def count_prompt(self, prompt: Prompt, prefill: str = "", tools: tuple[ToolSchema, ...] = ()) -> int:
         """The tokens of a request, with those of the chat template."""
-        return self._load()[0].size(prompt, prefill, tools)
+        return self._read().size(prompt, prefill, tools)
 
     async def generate(self, request: Request, /) -> Reply:
         """Answer a request; greedily unless it has a temperature. Raises GeneratorError."""
-        reader, worker = self._loaded or await anyio.to_thread.run_sync(self._load, abandon_on_cancel=True)
-        job = reader.job(request, self.name)
+        # Not on the worker's thread, which Ctrl-C would have to wait for: a download can take minutes.
+        worker = self._worker or await anyio.to_thread.run_sync(self._load, abandon_on_cancel=True)
+        job = self._read().job(request, self.name)
         if job.limit < 1:
             return Reply("", "length", None, Usage(len(job.prompt), 0, 0.0))
-        return await worker.run(job)
+        reply = await worker.run(job)
+        return with_tool_calls(request, reply) if request.tools else reply
 
     def cache_size(self) -> CacheSize:
         """What the cache holds once the frames closed so far are freed. This waits for the current pass."""
-        return self._loaded[1].ask(_cache_size) if self._loaded else CacheSize()
+        return self._worker.ask(_cache_size) if self._worker else CacheSize()
 
-    def _load(self) -> tuple[Reader, Worker]:
+    def _read(self) -> Reader:
+        if self._reader is None:
+            with self._lock:
+                self._reader = self._reader or Reader(self._source)
+        return self._reader
+
+    def _load(self) -> Worker:
+        reader = self._read()
         with self._lock:
-            if self._loaded is None:
-                reader = Reader(self._source)
-                self._loaded = reader, Worker(partial(_backend, self._source, self._settings, reader))
-            return self._loaded
+            if self._worker is None:
+                model = self._source.model(reader.kind)
+                self._worker = Worker(partial(_backend, model, self._settings, reader))
+            return self._worker
 
 
-def _backend(source: Source, settings: Settings, reader: Reader) -> Backend:
-    model = source.model(reader.kind)
+def _backend(model: Any, settings: Settings, reader: Reader) -> Backend:
     if reader.kind == "masked":
         return OneByOne(Denoiser(model, reader.tokenizer))
     tidy_settings(model)

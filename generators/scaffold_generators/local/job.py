@@ -8,7 +8,9 @@ from functools import lru_cache
 
 import torch
 
-from scaffold import Reply, Request, Usage, find_stop
+from scaffold import GeneratorError, Reply, Request, Usage, find_stop
+
+from .loading import one_line
 
 _BROKEN = "\ufffd"  # what a decoder shows for part of a character
 
@@ -29,6 +31,7 @@ class Job:
         prompt: The ids that the model reads.
         lead: The ids just before the reply, which decide whether it starts with a space.
         limit: The most tokens to write.
+        opening: Text that the reply starts with, though the model does not write it.
         new: The ids written so far.
         cached: How many ids of the prompt were not computed for this request.
         outcome: The reply or the error; None until the job ends.
@@ -39,6 +42,7 @@ class Job:
         self.prompt = prompt
         self.lead = lead
         self.limit = limit
+        self.opening = ""
         self.new: list[int] = []
         self.cached = 0
         self.cancelled = False
@@ -82,7 +86,7 @@ class Job:
     def _text(self) -> str:
         decode = self._spelling.decode
         if not self.lead:
-            return decode(self.new)
+            return self.opening + decode(self.new)
         before, whole = decode(self.lead), decode(self.lead + self.new)
         return whole[len(before) :] if whole.startswith(before) else decode(self.new)
 
@@ -104,3 +108,12 @@ class Job:
         if self.on_text and len(text) > self._streamed:
             self.on_text(text[self._streamed :])
             self._streamed = len(text)
+
+
+def failure(error: Exception) -> GeneratorError:
+    """What a caller sees of an error inside the model."""
+    if isinstance(error, GeneratorError):
+        return error
+    failed = GeneratorError(f"The local model failed: {one_line(error)}")
+    failed.__cause__ = error
+    return failed

@@ -7,7 +7,7 @@ import os
 import re
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
@@ -29,6 +29,7 @@ _CLASSES = {
     "masked": "AutoModelForMaskedLM",
 }
 _SAMPLE = 1 << 18  # bytes that a fingerprint reads at each of 64 places in a file
+_NO_CONVERSION = "DISABLE_SAFETENSORS_CONVERSION"  # or transformers asks a bot to convert a pickle, in public
 _LOADING = threading.RLock()  # transformers changes global state while it loads
 
 
@@ -155,19 +156,15 @@ def _quiet() -> Iterator[None]:
     """No telemetry, progress bars or advice while loading; the application's own settings return afterwards."""
     hub: Any = huggingface_hub.constants
     log: Any = logging
-    telemetry, bars, verbosity = (
-        hub.HF_HUB_DISABLE_TELEMETRY,
-        log.is_progress_bar_enabled(),
-        log.get_verbosity(),
-    )
-    hub.HF_HUB_DISABLE_TELEMETRY = True
-    log.set_verbosity_error()
-    if bars:
-        log.disable_progress_bar()
-    try:
+    with ExitStack() as stack:
+        stack.callback(setattr, hub, "HF_HUB_DISABLE_TELEMETRY", hub.HF_HUB_DISABLE_TELEMETRY)
+        hub.HF_HUB_DISABLE_TELEMETRY = True
+        if _NO_CONVERSION not in os.environ:
+            os.environ[_NO_CONVERSION] = "1"
+            stack.callback(os.environ.pop, _NO_CONVERSION, None)
+        stack.callback(log.set_verbosity, log.get_verbosity())
+        log.set_verbosity_error()
+        if log.is_progress_bar_enabled():
+            log.disable_progress_bar()
+            stack.callback(log.enable_progress_bar)
         yield
-    finally:
-        hub.HF_HUB_DISABLE_TELEMETRY = telemetry
-        log.set_verbosity(verbosity)
-        if bars:
-            log.enable_progress_bar()

@@ -34,20 +34,24 @@ class Denoiser:
         self.model, self.tokenizer = model, tokenizer
 
     def __call__(self, job: Job) -> None:
-        first, *rest = around_masks(self.tokenizer, job.request.text)
+        parts = around_masks(self.tokenizer, job.request.text)
         ids = torch.tensor([job.prompt], device=self.model.device)
         logits = self.model(input_ids=ids).logits[ids == self.tokenizer.mask_token_id]
         logits[:, self.tokenizer.all_special_ids] = -torch.inf
         logits[:, len(self.tokenizer) :] = -torch.inf
-        filled = (self._fill(job, scores) + after for scores, after in zip(logits, rest, strict=True))
-        job.answer(first + "".join(filled), len(rest))
+        text = parts[0]
+        for scores, after in zip(logits, parts[1:], strict=True):
+            text += self._fill(job, scores, in_word=text[-1:].isalnum()) + after
+        job.answer(text, len(logits))
 
-    def _fill(self, job: Job, scores: torch.Tensor) -> str:
-        """The text of a token that can be seen: a blank would erase the mask, not fill it."""
+    def _fill(self, job: Job, scores: torch.Tensor, *, in_word: bool) -> str:
+        """The text of a token that fits: not a blank, part of a character, or a word's end after a space."""
         while scores.max() > -torch.inf:
             token = job.choose(scores)
             text = str(self.tokenizer.decode([token])).strip()
+            if text.startswith("##"):  # WordPiece's mark for the inside of a word
+                text = text[2:] if in_word else ""
             if text and "\ufffd" not in text:
-                return text.removeprefix("##") or text  # WordPiece's mark for the inside of a word
+                return text
             scores[token] = -torch.inf
         raise GeneratorError("The model has no token to fill a mask with")

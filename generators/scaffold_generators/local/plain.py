@@ -11,8 +11,7 @@ from transformers import LogitsProcessorList, PreTrainedTokenizerBase, StoppingC
 
 from scaffold import GeneratorError
 
-from .job import Job
-from .loading import one_line
+from .job import Job, failure
 
 
 class OneByOne:
@@ -36,15 +35,6 @@ class OneByOne:
 
     def release(self, frame: object) -> None:
         pass
-
-
-def failure(error: Exception) -> GeneratorError:
-    """What a caller sees of an error inside the model."""
-    if isinstance(error, GeneratorError):
-        return error
-    failed = GeneratorError(f"The local model failed: {one_line(error)}")
-    failed.__cause__ = error
-    return failed
 
 
 def end_tokens(model: Any, tokenizer: PreTrainedTokenizerBase) -> frozenset[int]:

@@ -8,7 +8,7 @@ from contextlib import suppress
 from typing import Any
 
 from jinja2 import TemplateError
-from transformers import PreTrainedTokenizerBase
+from transformers import PreTrainedTokenizerBase, PreTrainedTokenizerFast
 
 from scaffold import GeneratorError, Message, Prompt, Request, ToolSchema
 
@@ -32,22 +32,41 @@ def encode_prompt(
 def encode(tokenizer: PreTrainedTokenizerBase, text: str, *, special: bool) -> list[int]:
     """The ids of `text`; with `special`, between the tokens that the model expects at its ends."""
     try:
-        return tokenizer.encode(text, add_special_tokens=special, verbose=False)
-    except TypeError:  # half of a surrogate pair, as JSON may hold, is not Unicode to a tokenizer
-        mended = text.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
-        return tokenizer.encode(mended, add_special_tokens=special, verbose=False)
+        return _encode(tokenizer, text, special)
+    except (
+        TypeError,
+        UnicodeError,
+    ):  # half of a surrogate pair, as JSON may hold, is not text to a tokenizer
+        return _encode(tokenizer, text.encode("utf-16", "surrogatepass").decode("utf-16", "replace"), special)
 
 
 def decoder(tokenizer: PreTrainedTokenizerBase) -> Callable[[list[int]], str]:
     """A function from ids to text. It drops padding and the like, but keeps added tokens such as `<call>`."""
     roles = ("bos", "eos", "pad", "unk", "sep", "cls", "mask")
     hidden = {getattr(tokenizer, f"{role}_token_id", None) for role in roles}
+    core = _core(tokenizer)
 
     def decode(ids: list[int]) -> str:
         shown = [token for token in ids if token not in hidden]
+        if core:
+            return str(core.decode(shown, skip_special_tokens=False))
         return str(tokenizer.decode(shown, clean_up_tokenization_spaces=False))
 
     return decode
+
+
+def _encode(tokenizer: PreTrainedTokenizerBase, text: str, special: bool) -> list[int]:
+    if core := _core(tokenizer):
+        return list(core.encode(text, add_special_tokens=special).ids)
+    return tokenizer.encode(text, add_special_tokens=special, verbose=False)
+
+
+def _core(tokenizer: PreTrainedTokenizerBase) -> Any:
+    """The Rust tokenizer, if transformers adds nothing to it but overhead: four fifths of a short text's cost."""
+    if type(tokenizer) is not PreTrainedTokenizerFast:
+        return None
+    core = tokenizer.backend_tokenizer
+    return None if core.truncation or core.padding else core
 
 
 def _chat(tokenizer: PreTrainedTokenizerBase, prompt: Prompt, tools: Sequence[ToolSchema]) -> str:

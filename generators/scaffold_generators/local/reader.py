@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from functools import lru_cache, partial
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from .loading import Kind, Source, kind_of, window_of
 from .masked import encode_masked
 from .prompts import decoder, encode, encode_prompt
 
+_THINK = re.compile(r"<think>\s*\Z")
 _LONGEST_REPLY = 4096  # tokens, for a model that has no window to end one
 
 
@@ -61,7 +63,10 @@ class Reader:
         if not 0 <= (request.temperature or 0) < math.inf:
             raise GeneratorError(f"temperature must be at least 0; got {request.temperature}")
         wanted = (self.length or _LONGEST_REPLY) if request.max_tokens is None else request.max_tokens
-        return Job(request, ids, lead, int(min(room, wanted)), self._spelling)
+        job = Job(request, ids, lead, int(min(room, wanted)), self._spelling)
+        if self.kind == "causal" and not lead and (opened := _THINK.search(self._spelling.decode(ids[-10:]))):
+            job.opening = opened[0]  # the template began a reasoning block, and stops in it must not count
+        return job
 
     def _input(self, prompt: Prompt, prefill: str, tools: tuple[ToolSchema, ...]) -> Input:
         if isinstance(prompt, str) and not tools:

@@ -16,7 +16,7 @@ import torch
 
 from scaffold import Reply
 
-from .job import Job
+from .job import Job, failure
 
 _Answer = TypeVar("_Answer")
 
@@ -74,11 +74,11 @@ def _call_soon() -> Callable[[Callable[[], None]], object]:
 
 
 class Worker:
-    """Runs jobs on a backend that it loads on first use. Its thread sleeps when idle and ends with it."""
+    """Runs jobs on a backend that it makes on first use. Its thread sleeps when idle and ends with it."""
 
-    def __init__(self, load: Callable[[], Backend]) -> None:
+    def __init__(self, make: Callable[[], Backend]) -> None:
         self.backend: Backend | None = None
-        self._load = load
+        self._make = make
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="scaffold-local")
         self._lock = threading.Lock()
         self._busy = False
@@ -112,7 +112,8 @@ class Worker:
 
     def _release(self, frame: object) -> None:
         self._frames.discard(frame)
-        self._send(lambda: self.backend.release(frame) if self.backend else None)
+        with suppress(RuntimeError):  # Python is exiting
+            self._send(lambda: self.backend.release(frame) if self.backend else None)
 
     def _send(self, message: Callable[[], None]) -> None:
         with self._lock:
@@ -126,7 +127,7 @@ class Worker:
             return
         self._callers[job] = caller
         if self.backend is None:
-            self.backend = self._load()
+            self.backend = self._make()
         self.backend.add(job)
 
     @torch.inference_mode()
@@ -145,9 +146,9 @@ class Worker:
                 self._fail(error)
 
     def _fail(self, error: Exception) -> None:
-        """Loading failed, or the backend itself did. Nobody may be left waiting, and the next job starts anew."""
+        """The backend itself failed. Nobody may be left waiting, and the next job starts anew."""
         self.backend = None
         while self._callers:
             job, caller = self._callers.popitem()
-            job.outcome = job.outcome or error
+            job.outcome = job.outcome or failure(error)
             caller.post()

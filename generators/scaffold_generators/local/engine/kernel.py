@@ -118,25 +118,41 @@ def _rotate(qkv: Floats, turns: Floats, heads: int, size: int) -> None:
 
 
 @_compiled
+def _softmax(scores: Floats) -> None:
+    best, total = scores[0], np.float32(0)
+    for j in range(len(scores)):
+        best = max(best, scores[j])
+    for j in range(len(scores)):
+        scores[j] = _exp(scores[j] - best)
+        total += scores[j]
+    scale = np.float32(1) / total
+    for j in range(len(scores)):
+        scores[j] *= scale
+
+
+@_compiled
 def _attend(
     query: Floats, keys: Floats, values: Floats, slots: Integers, lanes: Lanes, scores: Floats, out: Floats
 ) -> None:
-    """One token's attention over `slots`. The queries are already scaled."""
+    """One token's attention over `slots`. The queries are already scaled.
+
+    The cache is read slot by slot and not head by head, since in a batch it is far larger than the processor's.
+    """
     size, width, heads = len(lanes), keys.shape[1], len(scores)
+    group = heads * size // width
+    for j in range(len(slots)):
+        for shared in range(width // size):
+            key = load(keys, slots[j] * width + shared * size, lanes)
+            for head in range(shared * group, (shared + 1) * group):
+                scores[head, j] = dot(load(query, head * size, lanes), key)
     for head in range(heads):
-        offset, weights = head // (heads * size // width) * size, scores[head]
-        asked, best = load(query, head * size, lanes), np.float32(-np.inf)
-        for j in range(len(slots)):
-            weights[j] = dot(asked, load(keys, slots[j] * width + offset, lanes))
-            best = max(best, weights[j])
-        total = np.float32(0)
-        for j in range(len(slots)):
-            weights[j] = _exp(weights[j] - best)
-            total += weights[j]
-        mixed = zeros(lanes)
-        for j in range(len(slots)):
-            mixed = add_scaled(mixed, weights[j], load(values, slots[j] * width + offset, lanes))
-        store(out, head * size, add_scaled(zeros(lanes), 1 / total, mixed))
+        _softmax(scores[head, : len(slots)])
+        store(out, head * size, zeros(lanes))
+    for j in range(len(slots)):
+        for shared in range(width // size):
+            value = load(values, slots[j] * width + shared * size, lanes)
+            for head in range(shared * group, (shared + 1) * group):
+                store(out, head * size, add_scaled(load(out, head * size, lanes), scores[head, j], value))
 
 
 @_compiled

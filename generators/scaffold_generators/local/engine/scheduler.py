@@ -10,8 +10,7 @@ from transformers import RepetitionPenaltyLogitsProcessor
 
 from scaffold import GeneratorError
 
-from ..job import Job
-from ..plain import failure
+from ..job import Job, failure
 from .drafts import NO_GUESS, Drafter
 from .prefixes import Node, Prefixes, as_string
 from .rows import Logits, Row, Runner
