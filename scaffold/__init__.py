@@ -37,8 +37,8 @@ from .runtime.protocol import (
 from .runtime.routing import GeneratorLike, by_depth, fallback
 from .runtime.stats import Result, Stats
 from .runtime.stops import Stop, find_stop
-from .voting import vote
 from .tools import Tool, approval
+from .voting import vote
 
 __all__ = [
     "BudgetExceeded",

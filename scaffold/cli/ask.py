@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import os
 from contextlib import AsyncExitStack
 from hashlib import sha256
@@ -58,6 +59,8 @@ def ask(question: str, files: tuple[str, ...], servers: tuple[str, ...], options
 
 async def _connect(servers: tuple[str, ...], stack: AsyncExitStack) -> list[Tool]:
     """The tools of all the servers. A name that is taken gets its server's number."""
+    # Without a handler, the SDK prints a traceback for each stray line from a server, such as a banner.
+    logging.getLogger("mcp").addHandler(logging.NullHandler())
     tools: dict[str, Tool] = {}
     for number, server in enumerate(servers, 1):
         mcp_tools = entry_points(group="scaffold.tools")["mcp"].load()

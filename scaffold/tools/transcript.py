@@ -95,7 +95,7 @@ class Transcript:
         """Put a summary in the place of the first `old` turns. If that fails, nothing has changed."""
         wanted = self._share(tools, _LONGEST_SUMMARY)
         spare = int(self._left(self.footer or " ", self.turns[old:], tools))
-        most = max(wanted, min(spare, 2 * wanted))  # models count badly, so take a longer one if it fits
+        most = max(wanted, spare)  # models count badly, so take a longer one if it fits
         # As plain text, since some providers refuse tool messages in a request without tools.
         work = Document(as_text(list(chain.from_iterable(self.turns[:old]))))
         notes = self.notes
