@@ -13,13 +13,13 @@ from ..document import Document
 from ..files import LIMIT
 from ..redaction import describe
 from ..runtime.calls import current_frame
-from ..runtime.errors import BudgetExceeded, CycleError, DepthExceeded, GeneratorError
+from ..runtime.errors import BudgetExceeded, CycleError, DepthExceeded, GeneratorError, JournalError
 from ..runtime.events import ToolCalled
 from ..runtime.protocol import ToolCall, ToolResult
 from .tool import Tool, ToolLike, as_tools, invoke
 
 # A model can work round a child's overflow or protocol failure, but not round these.
-_FATAL = (BudgetExceeded, DepthExceeded, CycleError, GeneratorError)
+_FATAL = (BudgetExceeded, DepthExceeded, CycleError, GeneratorError, JournalError)
 
 _QUOTED = 100  # characters of a bad call that its error shows
 

@@ -154,6 +154,20 @@ def test_a_caught_failure_replays_but_a_fatal_one_is_tried_again(path):
     assert Runtime(Scripted("b"), journal=path).run_sync(steps, 2).value == ["a", "b"]
 
 
+def test_what_a_replayed_step_asked_in_its_turn_is_not_given_to_the_next(path):
+    async def wrapper(prompt):
+        return await gen(prompt, using=inner)
+
+    @recursive
+    async def root():
+        return [await gen("same"), await gen("same")]
+
+    inner = Scripted("first", KeyError(), "second")
+    with pytest.raises(KeyError):
+        Runtime(wrapper, journal=path).run_sync(root)
+    assert Runtime(wrapper, journal=path).run_sync(root).value == ["first", "second"]
+
+
 def test_equal_requests_keep_their_order_when_their_counts_move_to_disk(path, monkeypatch):
     monkeypatch.setattr(keys, "_IN_MEMORY", 2)
 

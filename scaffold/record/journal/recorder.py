@@ -173,11 +173,14 @@ class Recorder(Hook):
             await pass_gates(lane)
 
         head = key, self.visit, lane.frame, kind, name, time()
+        token = LANE.set(lane.below(key, lane.frame))  # what a tool asks in its turn is skipped on replay
         try:
             outcome = await proceed()
         except Exception as error:
             self._write(lane, head, text, query, error)
             raise
+        finally:
+            LANE.reset(token)
         self._write(lane, head, text, query, outcome)
         return outcome
 
