@@ -1,0 +1,78 @@
+"""Putting the assets and the runs together in one file."""
+
+from __future__ import annotations
+
+import json
+from base64 import b64encode
+from collections.abc import Iterable
+from hashlib import sha256
+from importlib.resources import files
+from string import Template
+
+from ...files import Source
+from ...redaction import Redactor
+from ..journal import JournalReader, RunRecord
+from ..saving import saving
+from ..selection import select_runs
+from .blocks import BLOCK_ROWS, blocks
+
+_SCRIPTS = ("dom", "run", "search", "tree", "icicle", "plot", "detail", "main")
+
+
+def write_page(journal: Source, page: Source, run_ids: Iterable[str] | None = None) -> None:
+    """Write the page for the runs with these ids, or for all the journal's runs if None.
+
+    Raises:
+        JournalError: The journal cannot be read.
+        InputError: It has none of these runs, or `page` is the journal or cannot be written.
+    """
+    head, tail = _shell()
+    redact = Redactor()
+    with JournalReader(journal) as reader:
+        runs = select_runs(reader, run_ids)
+        with saving(page, reader.path) as file:
+            file.write(head)
+            listed = [
+                {"id": run.id, "scaffold": run.scaffold, "status": run.status, "started": run.started}
+                for run in runs
+            ]
+            file.write(_element("index", {"runs": listed, "first": _first(runs), "blockRows": BLOCK_ROWS}))
+            for number, run in enumerate(runs):
+                for name, block in blocks(reader, run, redact):
+                    file.write(_element(f"run{number}-{name}", block))
+            file.write(tail)
+
+
+def _first(runs: list[RunRecord]) -> int:
+    """The run to open: the latest that failed and was not started afresh since, or else the latest."""
+    failed = (n for n, run in enumerate(runs) if run.status == "failed" and not _retired(run))
+    return max(failed, default=len(runs) - 1)
+
+
+def _retired(run: RunRecord) -> bool:
+    return run.id.endswith(f"~{run.number}")
+
+
+def _element(name: str, value: object) -> str:
+    text = json.dumps(value, separators=(",", ":")).replace("<", "\\u003c")  # so no text can end the element
+    return f'<script type="application/json" id="{name}">{text}</script>\n'
+
+
+def _shell() -> tuple[str, str]:
+    """The page before its data, and after."""
+    style = _asset("page.css")
+    script = "\n".join(_asset(f"{name}.js") for name in _SCRIPTS)
+    policy = (
+        f"default-src 'none'; script-src '{_hash(script)}'; style-src '{_hash(style)}'; img-src data:; "
+        "base-uri 'none'; form-action 'none'; require-trusted-types-for 'script'"
+    )
+    head, tail = _asset("page.html").split("$data\n")
+    return Template(head).substitute(policy=policy, style=style), Template(tail).substitute(script=script)
+
+
+def _asset(name: str) -> str:
+    return (files(__package__) / "assets" / name).read_text("utf-8")
+
+
+def _hash(text: str) -> str:
+    return "sha256-" + b64encode(sha256(text.encode()).digest()).decode()

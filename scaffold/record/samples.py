@@ -1,0 +1,104 @@
+"""A journal's steps as training samples."""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from ..files import Source
+from ..redaction import Redactor
+from ..runtime.protocol import as_text
+from ..runtime.stops import REASONING
+from .journal import JournalReader, RunRecord
+from .saving import saving
+from .selection import select_runs
+
+_CLOSING_TAG = re.compile(r"</[\w-]+>")
+_FENCE = re.compile(r"(`{3,}|~{3,}).*?\1", re.DOTALL)
+
+
+def write_samples(
+    journal: Source, output: Source, run_ids: Iterable[str] | None = None, *, successful: bool = False
+) -> int:
+    """Write each whole reply as a line of JSON, and give the number of lines. `docs/viewing.md` has the keys.
+
+    Args:
+        run_ids: The runs to take. None is all of them.
+        successful: Take only the runs that ended with a value.
+
+    Raises:
+        JournalError: The journal cannot be read.
+        InputError: It has none of these runs, or `output` cannot be written.
+    """
+    count, redact = 0, Redactor()
+    with JournalReader(journal) as reader:
+        runs = [run for run in select_runs(reader, run_ids) if run.status == "done" or not successful]
+        with saving(output, reader.path) as file:
+            for run in runs:
+                for sample in _samples(reader, run, redact):
+                    file.write(json.dumps(sample) + "\n")
+                    count += 1
+    return count
+
+
+def _samples(reader: JournalReader, run: RunRecord, redact: Redactor) -> Iterator[dict[str, Any]]:
+    rejected = _rejected(reader, run)
+    for step, request in reader.requests(run):
+        reply = step.outcome
+        whole = step.kind == "request" and "error" not in reply and reply.get("finish") != "length"
+        if not whole or step.number in rejected:
+            continue
+        prompt, prefix = request["prompt"], request.get("prefill", "")
+        user, content = _user(prompt), redact(_content(request, reply))
+        if content and (user or prefix):  # else there is nothing to learn, or nothing to learn it from
+            sample = {"user": user, "assistant_prefix": prefix, "assistant_content": content}
+            chat = {} if isinstance(prompt, str) else {"messages": prompt}
+            tools = {"tools": request["tools"]} if "tools" in request else {}
+            yield {**sample, **chat, **tools, "model": step.name, "run_id": run.id}
+
+
+def _user(prompt: str | list[dict[str, Any]]) -> str:
+    lone = not isinstance(prompt, str) and [message["role"] for message in prompt] == ["user"]
+    return as_text(prompt).removeprefix("user: ") if lone else as_text(prompt)
+
+
+def _content(request: dict[str, Any], reply: dict[str, Any]) -> str:
+    text: str = reply["text"]
+    if calls := reply.get("tool_calls"):
+        return text + "".join(f"{call['name']}({call['arguments']})" for call in calls)
+    return text + (reply.get("stop") or _stripped_stop(request, text))
+
+
+def _stripped_stop(request: dict[str, Any], text: str) -> str:
+    """The stop that a provider removed without naming it: the closing tag of a block that is still open."""
+    tags: list[str] = [stop for stop in request.get("stop", ()) if _CLOSING_TAG.fullmatch(stop)]
+    for written in (text, request.get("prefill", "") + text):
+        plain = _FENCE.sub("", REASONING.sub("", written))
+        openings = [(plain.find(f"<{tag[2:]}", plain.rfind(tag) + 1), tag) for tag in tags]
+        if unclosed := [(at, tag) for at, tag in openings if at >= 0]:
+            return min(unclosed)[1]
+        if any(tag in plain for tag in tags):
+            break
+    return ""
+
+
+def _rejected(reader: JournalReader, run: RunRecord) -> set[int]:
+    """The steps that `recursive_model` did not act on: it asked again from the same text, or gave up."""
+    frames, gave_up, above_failures = set(), set(), set()
+    for frame in reader.frames(run):
+        if frame.name == "recursive_model":
+            frames.add(frame.key)
+        if (frame.outcome or "").startswith("ProtocolError") and frame.status == "failed":
+            gave_up.add(frame.key)
+            above_failures.add(frame.parent)
+    rejected = set()
+    latest: dict[bytes, tuple[int, int]] = {}  # for each frame, a step and the hash of its prefill
+    for step, request in reader.requests(run) if frames else ():
+        if step.frame in frames:
+            prefill = hash(request.get("prefill", ""))
+            if step.frame in latest and latest[step.frame][1] == prefill:
+                rejected.add(latest[step.frame][0])
+            latest[step.frame] = step.number, prefill
+    return rejected | {latest[key][0] for key in gave_up - above_failures if key in latest}
