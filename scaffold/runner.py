@@ -27,6 +27,8 @@ from .runtime.stats import Result
 if TYPE_CHECKING:
     from opentelemetry.trace import TracerProvider
 
+    from .mapping import Inputs, Job
+
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -151,6 +153,37 @@ class Runtime:
         return streaming(
             lambda hook: self.options(hooks=[*self._settings["hooks"], hook]).run(fn, *args, **kwargs)
         )
+
+    def map(
+        self,
+        fn: Callable[..., Awaitable[T]],
+        inputs: Inputs,
+        /,
+        *,
+        roots: int | None = None,
+        workers: int | None = None,
+        cluster: str | None = None,
+        fresh: bool = False,
+    ) -> Job[T]:
+        """Run `fn` on each input as a run of its own, with its own limits. With a journal, the job resumes.
+
+            for row in runtime.map(fn, inputs):  # or: async with runtime.map(...) as rows
+                row.value, row.error
+
+        Args:
+            inputs: Values, or the path of a JSON Lines file. A dict whose keys are all parameters gives keyword
+                arguments. Inputs are read as they are needed.
+            roots: How many run at once in each process. None is 16, or on a cluster each worker's threads.
+            workers: Start this many processes. None runs in this one.
+            cluster: The address of a Dask scheduler, whose workers do the work.
+            fresh: Start anew, whatever the journal holds.
+
+        Raises:
+            InputError: The options are out of range, or exclude each other.
+        """
+        from .mapping import Job, Placement, Plan
+
+        return Job(Plan(self, fn, fresh), inputs, Placement(roots, workers, cluster))
 
     def run_sync(self, fn: Callable[P, Awaitable[T]], /, *args: P.args, **kwargs: P.kwargs) -> Result[T]:
         """`run`, from code that has no event loop.

@@ -15,7 +15,7 @@ from ..runtime.errors import JournalError
 from .output import error_line, warn
 
 _GROUP = "scaffold.commands"
-_OWN = ("run", "ask")
+_OWN = ("run", "ask", "view", "export", "map")
 
 
 class _Commands(click.Group):

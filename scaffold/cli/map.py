@@ -1,0 +1,104 @@
+"""`scaffold map`."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Awaitable, Callable
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from ..record.display import show
+from ..runtime.errors import ScaffoldError
+from ..runtime.hooks import Listener
+from ..runtime.stats import Result
+from .options import RunOptions, run_options
+from .output import error_line, say_json, say_result
+from .session import Session, open_session
+
+if TYPE_CHECKING:
+    from ..mapping import Plan, Row
+
+
+@click.command()
+@click.argument("target", metavar="FILE.py:NAME")
+@click.argument("inputs", metavar="INPUTS.jsonl")
+@click.option("--roots", type=int, metavar="N", help="Roots at once in each process.  [default: 16]")
+@click.option("--workers", type=int, metavar="N", help="Start this many processes.")
+@click.option("--cluster", metavar="ADDRESS", help="Run on the workers of this Dask scheduler.")
+@run_options
+def map(
+    target: str, inputs: str, roots: int | None, workers: int | None, cluster: str | None, options: RunOptions
+) -> None:
+    """Run a scaffold on each line of a file.
+
+    An object whose keys are all parameters gives keyword arguments, and any other value is the one argument.
+    Results keep the order of the inputs, and a failure is a row of its own. Limits hold for each root, not
+    for the job. With --journal, the same command resumes.
+    """
+    from ..loading import load_scaffold
+    from ..mapping import Job, Placement
+
+    placement = Placement(roots, workers, cluster)
+    function = load_scaffold(target)
+    count, failed, first = 0, 0, ""
+    with open_session(options) as session:
+        plan = _plan_here(session, function) if placement.is_here else _plan_for_workers(session, function)
+        for row in Job(plan, inputs, placement):
+            count += 1
+            _print(row, options.json)
+            _note(row, session, placement.is_here)
+            if row.error is not None:
+                failed += 1
+                first = first or _reason(row.error, row.line)
+    if failed:
+        raise ScaffoldError(f"{failed:,} of {count:,} inputs failed. The first: {first}")
+
+
+def _plan_here(session: Session, function: Callable[..., Awaitable[Any]]) -> Plan[Any]:
+    from ..mapping import Plan
+
+    hooks = [Listener(session.progress.read, wants_text=True)] if session.progress else []
+    return Plan(session.runtime.options(hooks=hooks), function, session.options.fresh)
+
+
+def _plan_for_workers(session: Session, function: Callable[..., Awaitable[Any]]) -> Plan[Any]:
+    from ..mapping import Plan
+
+    runtime, options = session.runtime.options(tracer_provider=None), session.options
+    return Plan(runtime, function, options.fresh, present=_plain, otlp=options.otlp)
+
+
+def _plain(row: Row[Any]) -> Row[Any]:
+    """The row as it will print. A handle in a value could not be pickled, nor an error's traceback."""
+    if row.error is not None:
+        return replace(row, error=ScaffoldError(error_line(row.error)))
+    try:
+        return row if isinstance(row.value, str) else replace(row, value=json.loads(show(row.value)))
+    except (RecursionError, ValueError):
+        return replace(row, value=show(row.value))
+
+
+def _print(row: Row[Any], as_json: bool) -> None:
+    if row.error is not None:
+        details = {"stats": row.stats, "run_id": row.run_id} if as_json else {}
+        say_json(error=error_line(row.error), **details)
+    else:
+        assert row.stats is not None and row.run_id is not None
+        say_result(Result(row.value, row.stats, row.run_id), as_json)
+
+
+def _note(row: Row[Any], session: Session, is_here: bool) -> None:
+    if session.options.html and row.run_id:
+        session.run_ids.append(row.run_id)
+    if not is_here and (progress := session.progress) and (stats := row.stats):  # events stay on the workers
+        progress.frames += stats.frames
+        progress.depth = max(progress.depth, stats.depth)
+        progress.requests += stats.requests
+        progress.cost += stats.cost
+
+
+def _reason(error: Exception, line: int | None) -> str:
+    reason = error_line(error)
+    return reason if f"line {line}: " in reason else f"line {line}: {reason}"

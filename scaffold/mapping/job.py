@@ -1,0 +1,160 @@
+"""A job as its user sees it: rows to loop over, with or without an event loop."""
+
+from __future__ import annotations
+
+import asyncio
+import atexit
+from collections.abc import AsyncIterator, Iterator
+from contextlib import AbstractAsyncContextManager, aclosing, asynccontextmanager
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+import anyio
+
+from ..files import InputError
+from ..runtime.models import is_async
+from .inputs import Inputs, Item, read_items
+from .order import Executor, InOrder
+from .plan import Plan, Roots, Row, open_roots
+
+T = TypeVar("T", covariant=True)
+
+ROOTS = 16
+
+
+@dataclass(frozen=True)
+class Placement:
+    """Where a job runs; `Runtime.map` describes the fields."""
+
+    roots: int | None = None
+    workers: int | None = None
+    cluster: str | None = None
+
+    def __post_init__(self) -> None:
+        for name, value in (("roots", self.roots), ("workers", self.workers)):
+            if value is not None and (type(value) is not int or value < 1):
+                raise InputError(f"{name} must be a whole number of at least 1; got {value!r}")
+        if self.cluster is None:
+            return
+        if not isinstance(self.cluster, str) or not self.cluster.strip():
+            raise InputError(f"cluster must be an address such as tcp://10.0.0.5:8786; got {self.cluster!r}")
+        if self.workers is not None:
+            raise InputError("Give workers or cluster, not both: a cluster has its own workers")
+        if self.roots is not None:
+            raise InputError(
+                "On a cluster, each worker runs one root a thread: set --nthreads there, not roots"
+            )
+
+    @property
+    def is_here(self) -> bool:
+        return self.workers is None and self.cluster is None
+
+
+class Job(Generic[T]):
+    """One row for each input, in input order. Nothing runs until it is read, in one of two ways:
+
+        for row in job: ...
+
+        async with job as rows:
+            async for row in rows: ...
+
+    Leaving early cancels the roots in flight. The loop raises what ends the whole job: an unreadable file
+    (`InputError`), an unusable journal (`JournalError`), or a cluster that is gone (`ScaffoldError`).
+    """
+
+    def __init__(self, plan: Plan[T], inputs: Inputs, placement: Placement) -> None:
+        if not is_async(plan.fn):
+            raise TypeError(f"map needs an async function marked @recursive; got {plan.fn!r}")
+        self._plan, self._inputs, self._placement = plan, inputs, placement
+        self._entered: list[AbstractAsyncContextManager[AsyncIterator[Row[T]]]] = []
+
+    async def __aenter__(self) -> AsyncIterator[Row[T]]:
+        context = self._running()
+        rows = await context.__aenter__()
+        self._entered.append(context)
+        return rows
+
+    async def __aexit__(self, *failure: Any) -> None:
+        await self._entered.pop().__aexit__(*failure)
+
+    def __iter__(self) -> Iterator[Row[T]]:
+        """The event loop runs in the caller's thread, and so only while the next row is being waited for."""
+        if asyncio._get_running_loop() is not None:
+            raise RuntimeError(
+                "A job cannot be read with `for` inside a running event loop, as in a notebook. "
+                "Write `async with runtime.map(...) as rows: async for row in rows: ...` instead"
+            )
+        runner = asyncio.Runner()
+        rows: asyncio.Queue[Row[T] | BaseException | None] = asyncio.Queue(1)
+        scope = runner.run(_new_scope())
+        task = runner.get_loop().create_task(self._pass_on(rows, scope))
+
+        def close() -> None:
+            atexit.unregister(close)
+            if not task.done():
+                runner.get_loop().call_soon(scope.cancel)
+                runner.run(asyncio.wait([task]))
+            runner.close()
+
+        atexit.register(close)  # an iterator that is still held then would be closed too late for its threads
+        try:
+            while isinstance(row := runner.run(rows.get()), Row):
+                yield row
+        finally:
+            close()
+        if row is not None:
+            raise row
+
+    async def _pass_on(
+        self, queue: asyncio.Queue[Row[T] | BaseException | None], scope: anyio.CancelScope
+    ) -> None:
+        with scope:
+            try:
+                async with self._running() as rows:
+                    async for row in rows:
+                        await queue.put(row)
+            except (Exception, BaseExceptionGroup) as error:
+                await queue.put(error)
+            else:
+                await queue.put(None)
+
+    @asynccontextmanager
+    async def _running(self) -> AsyncIterator[AsyncIterator[Row[T]]]:
+        async with self._executor() as executor, aclosing(read_items(self._inputs)) as items:
+            error = None
+            async with anyio.create_task_group() as group:
+                try:
+                    yield InOrder(executor, items, group)
+                except BaseException as raised:
+                    error = raised  # raised outside, where the group cannot wrap it
+                group.cancel_scope.cancel()
+            if error is not None:
+                raise error
+
+    @asynccontextmanager
+    async def _executor(self) -> AsyncIterator[Executor]:
+        placement = self._placement
+        roots = placement.roots or ROOTS
+        if placement.is_here:
+            with open_roots(self._plan) as opened:
+                yield _Here(opened, roots)
+        else:
+            from .cluster import open_cluster
+
+            async with open_cluster(self._plan, placement.cluster, placement.workers, roots) as cluster:
+                yield cluster
+
+
+class _Here:
+    batch_size = 1
+
+    def __init__(self, roots: Roots, count: int) -> None:
+        self._roots = roots
+        self.slots = anyio.CapacityLimiter(count)
+
+    async def run(self, items: list[Item]) -> list[Row[Any]]:
+        return [await self._roots.run(item) for item in items]
+
+
+async def _new_scope() -> anyio.CancelScope:
+    return anyio.CancelScope()

@@ -1,0 +1,108 @@
+import os
+import signal
+import socket
+import sys
+
+import pytest
+
+from scaffold import Runtime, ScaffoldError
+
+pytest.importorskip("distributed")
+pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="kills processes by signal")
+
+SCRIPT = """
+import json, sys, threading
+import jobs
+from scaffold import Runtime, recursive, self_call
+from scaffold.bundled import recursive_model
+
+@recursive(memo=True)
+async def fibonacci(n: int, one: int = 1):
+    return one if n < 2 else await self_call(n - 1) + await self_call(n - 2)
+
+def show(fn, inputs, model=None):
+    rows = Runtime(model).map(fn, inputs, cluster=sys.argv[1])
+    print(json.dumps([str(row.error or row.value) for row in rows]))
+
+show(fibonacci, [5, 30])
+show(recursive_model(), ["a", "b"], lambda prompt: f"<return>{prompt * 2}</return>")
+show(jobs.odd, ["picky", "lock", threading.Lock(), "plain"])
+abandoned = iter(Runtime().map(fibonacci, range(100), cluster=sys.argv[1]))
+next(abandoned)
+"""
+
+
+def test_a_worker_killed_in_the_middle_costs_no_result_and_no_finished_request(folder, cluster):
+    folder.inputs(range(40))
+    command = folder.start("gated", "--cluster", cluster, "--journal", "runs.db")
+    victim = folder.held()
+    os.kill(victim, signal.SIGKILL)
+    (folder.path / "open").touch()
+
+    status, rows, errors = folder.finish(command)
+    assert (status, [row["value"] for row in rows], errors) == (0, list(range(40)), "")
+    assert int(dict(folder.asked())["second8"]) != victim
+    prompts = [prompt for prompt, _ in folder.asked()]
+    assert len(set(prompts)) == 80
+    assert len(prompts) <= 81  # one answer may have been on its way to the journal
+
+
+def test_a_lasting_cluster_runs_each_version_of_a_file_and_scaffolds_from_scripts(folder, cluster):
+    folder.inputs([1, 13])
+    status, rows, _ = folder.run("shout", "--cluster", cluster)
+    assert (status, rows[0]["value"]) == (1, "ROW1")
+    assert rows[1]["error"].startswith("ValueError: unlucky (jobs.py, line ")
+    jobs = folder.path / "jobs.py"
+    jobs.write_text(jobs.read_text().replace("prompt.upper()", "prompt.title()"))
+    assert folder.run("shout", "--cluster", cluster)[1][0]["value"] == "Row1"
+
+    (folder.path / "script.py").write_text(SCRIPT)
+    status, (numbers, words, odd), errors = folder.finish(folder.python("script.py", cluster))
+    assert (status, numbers, words, errors) == (0, ["8", "1346269"], ["aa", "bb"], "")
+    starts = ["Picky: 7 no", "The value cannot be sent back", "The input cannot be pickled", "Answer(n=1"]
+    assert [text[: len(start)] for text, start in zip(odd, starts, strict=True)] == starts
+
+
+def test_an_input_that_kills_its_worker_fails_alone(folder):
+    folder.inputs(["plain", "plain", "crash", "lock", "plain"])
+    status, rows, _ = folder.run("odd", "--workers", 1)
+    assert (status, ["error" in row for row in rows]) == (1, [False, False, True, False, False])
+    assert "died" in rows[2]["error"]
+    assert (rows[0]["value"]["n"], rows[3]["value"]) == (1, "<lock>")
+
+
+def test_batches_that_turn_slow_are_split_and_workers_deliver_their_spans(folder, cluster, receiver):
+    folder.inputs(range(300))
+    status, rows, errors = folder.run("slows_down", "--cluster", cluster, "--otlp", receiver.url)
+    assert (status, [row["value"] for row in rows], errors) == (0, list(range(300)), "")
+    assert len(receiver.spans) == 300
+
+
+def test_a_scheduler_that_goes_away_ends_the_job_with_one_line(folder, monkeypatch):
+    monkeypatch.setenv("DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT", "3s")
+    scheduler = folder.cluster(workers=1)
+    folder.inputs([8])
+    command = folder.start("gated", "--cluster", scheduler.stdout.readline().strip())
+    folder.held()
+    os.killpg(scheduler.pid, signal.SIGKILL)
+    status, rows, errors = folder.finish(command)
+    assert (status, rows, errors.count("\n")) == (1, [], 1), errors
+    assert errors.startswith("error: The cluster cannot go on")
+
+
+def test_a_cluster_that_is_not_there_is_one_line(folder, monkeypatch):
+    monkeypatch.setenv("DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT", "0.2s")
+    folder.inputs([1])
+    with socket.socket() as unused:
+        unused.bind(("127.0.0.1", 0))
+        status, rows, errors = folder.run("shout", "--cluster", f"127.0.0.1:{unused.getsockname()[1]}")
+    assert (status, rows, len(errors.splitlines())) == (1, [], 1)
+    assert "No Dask scheduler answers" in errors
+
+
+def test_settings_that_cannot_be_pickled_are_refused_before_a_worker_starts():
+    async def holds_a_socket(_):
+        return unused.fileno()
+
+    with socket.socket() as unused, pytest.raises(ScaffoldError, match="cannot be sent to workers"):
+        list(Runtime().map(holds_a_socket, [1], workers=2))
