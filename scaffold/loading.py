@@ -91,9 +91,10 @@ class Parameters:
     def from_words(self, words: Sequence[str]) -> inspect.BoundArguments:
         """Bind a command line. A word is `NAME=VALUE` if NAME is a parameter, and else the next positional one."""
         args, kwargs = [], {}
+        open_ended = any(each.kind is each.VAR_KEYWORD for each in self.signature.parameters.values())
         for word in words:
             name, equals, value = word.partition("=")
-            if equals and name in self.signature.parameters:
+            if equals and (name in self.signature.parameters or (open_ended and name.isidentifier())):
                 kwargs[name] = value
             else:
                 args.append(word)

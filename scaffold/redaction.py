@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import json
 import os
 import re
 
 from .runtime.errors import ScaffoldError
 
 _SECRET_NAME = re.compile(r"KEY|TOKEN|SECRET|PASSWORD|PASSWD|CREDENTIAL|HEADERS", re.IGNORECASE)
+_HIDDEN = re.compile(r"<secret:([^>]*)>")
 _SHORTEST = 8  # a shorter value, such as a server's placeholder key, would blank ordinary words
 
 # Each pattern keeps its first group. The hint spares most texts the regular expression.
@@ -28,9 +30,13 @@ class Redactor:
 
     def __init__(self, *secrets: str) -> None:
         named = {name: value for name, value in os.environ.items() if _SECRET_NAME.search(name)}
-        self._named = {name: value for name, value in named.items() if len(value) >= _SHORTEST}
-        known = [*self._named.values(), *(secret for secret in secrets if len(secret) >= _SHORTEST)]
-        self._secrets = sorted(known, key=len, reverse=True)
+        self._named = {name: _in_json(value) for name, value in named.items() if len(value) >= _SHORTEST}
+        known = [secret for secret in (*named.values(), *secrets) if len(secret) >= _SHORTEST]
+        self._secrets = sorted(
+            {*known, *map(_in_json, known), *(_in_json(secret, False) for secret in known)},
+            key=len,
+            reverse=True,
+        )
 
     def __call__(self, text: str) -> str:
         for secret in self._secrets:
@@ -40,17 +46,21 @@ class Redactor:
                 text = pattern.sub(r"\1***", text)
         return text
 
-    def hide(self, text: str) -> str:
-        """Put the variable's name in the place of each secret, for text that must come back exactly."""
+    def hide(self, document: str) -> str:
+        """Put the variable's name in the place of each secret, in JSON that must come back exactly."""
+        document = document.replace("<secret:", "<secret:>")  # or a model could ask for a secret by its name
         for name, value in self._named.items():
-            text = text.replace(value, f"<secret:{name}>")
-        return text
+            document = document.replace(value, f"<secret:{name}>")
+        return document
 
-    def restore(self, text: str) -> str:
-        if "<secret:" in text:
-            for name, value in self._named.items():
-                text = text.replace(f"<secret:{name}>", value)
-        return text
+    def restore(self, document: str) -> str:
+        return _HIDDEN.sub(
+            lambda mark: self._named.get(mark[1], mark[0]) if mark[1] else "<secret:", document
+        )
+
+
+def _in_json(text: str, ascii: bool = True) -> str:
+    return json.dumps(text, ensure_ascii=ascii)[1:-1]
 
 
 def redact(text: str, *secrets: str) -> str:

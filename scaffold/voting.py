@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Awaitable, Callable, Hashable
 from typing import Any, TypeVar
 
 from .runtime.combinators import gather
-from .runtime.errors import FrameOverflow, JournalError, LimitExceeded, ProtocolError
+from .runtime.errors import FrameOverflow, JournalError, LimitExceeded, Misconfigured, ProtocolError
 from .runtime.values import freeze
 
 T = TypeVar("T")
@@ -40,7 +41,10 @@ async def vote(
     """
     if not 1 <= ahead <= max_samples:
         raise ValueError(f"ahead must be from 1 to max_samples={max_samples}; got {ahead}")
-    if getattr(getattr(fn, "__scaffold__", None), "memo", False):
+    scaffold = getattr(fn, "__scaffold__", None)
+    if scaffold is not None and len(args) != scaffold.arity:
+        inspect.signature(fn).bind(*args)  # a scaffold would notice wrong arguments only once awaited
+    if scaffold is not None and scaffold.memo:
         raise ValueError(
             "A scaffold with memo=True gives every sample the same answer; vote needs one without"
         )
@@ -65,7 +69,9 @@ async def _sample(fn: Callable[..., Awaitable[T]], args: tuple[Any, ...]) -> tup
     try:
         return (await call,)
     except Exception as error:
-        if isinstance(error, LimitExceeded | JournalError) and not isinstance(error, FrameOverflow):
+        if isinstance(error, LimitExceeded | JournalError | Misconfigured) and not isinstance(
+            error, FrameOverflow
+        ):
             raise
         return error
 

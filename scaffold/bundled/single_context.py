@@ -5,8 +5,18 @@ from __future__ import annotations
 from collections.abc import Callable, Coroutine
 from typing import Any
 
-from .. import GeneratorLike, ProtocolError, gen, recursive
+from .. import GeneratorLike, ProtocolError, Stop, gen, recursive
 from .tags import next_tag
+
+
+class _End(Stop):
+    def locate(self, text: str) -> int:
+        opening = next_tag(text, 0, ("<return>",))
+        closing = opening and next_tag(text, opening.end(), ("</return>",), in_block=True)
+        return closing.start() if closing else -1
+
+
+_END = _End("</return>")
 
 
 def chain_of_thought(*, using: GeneratorLike | None = None) -> Callable[[str], Coroutine[Any, Any, str]]:
@@ -32,7 +42,7 @@ def _single_context(
         calls: list[int] = []  # where each open call starts
         while True:
             at = len(text)
-            text += await gen(task, prefill=text, stop="</return>")
+            text += await gen(task, prefill=text, stop=_END)
             while (tag := next_tag(text, at, ("<call>", "<return>"))) and tag[0] == "<call>":
                 calls.append(tag.start())
                 at = tag.end()

@@ -6,6 +6,7 @@ from collections.abc import Callable, Coroutine
 from typing import Any
 
 from .. import GeneratorLike, ProtocolError, ScaffoldError, current_frame, gen, recursive
+from .tags import next_tag
 
 PROMPT = (
     "Summarize this work so far. Keep the task, and all that is needed to finish it.\n\n{text}\n\nSummary:"
@@ -16,7 +17,7 @@ def summarization(
     *,
     using: GeneratorLike | None = None,
     summarizer: GeneratorLike | None = None,
-    stop: Callable[[str], bool] = lambda text: "</return>" in text,
+    stop: Callable[[str], bool] | None = None,
     max_length: int | None = None,
     prompt: str = PROMPT,
 ) -> Callable[[str], Coroutine[Any, Any, str]]:
@@ -25,13 +26,17 @@ def summarization(
     Args:
         using: The generator f, which continues the text. None is the run's.
         summarizer: The generator g. None is the same as f.
-        stop: Says when the text is finished. By default, when it has a closed return block.
+        stop: Says when the text is finished. None is when the generator has closed a return block.
         max_length: The paper's L, in tokens. None is two thirds of the room under the bound, which leaves a
             third for the summary.
         prompt: The request to g, with `{text}` for the text.
     """
     if "{text}" not in prompt:
         raise ValueError("prompt must hold {text}")
+
+    def finished(x: str, given: int) -> bool:
+        # A tag in the task or in a summary, the first `given` characters, is only text.
+        return stop(x) if stop else next_tag(x, given, ("</return>",)) is not None
 
     @recursive(name="summarization", model=using)
     async def work(x: str) -> str:
@@ -44,15 +49,17 @@ def summarization(
             raise ScaffoldError(
                 "summarization needs to know when: set Limits(frame_tokens=...) or max_length"
             )
-        while not stop(x):
+        given = len(x)
+        while not finished(x, given):
             full = (room := limit - frame.count(x)) < 1
             if not full:
                 new = await gen(x, max_tokens=room)
                 if not new and not new.truncated:
                     raise ProtocolError("The generator added nothing, and the text is not finished")
                 x, full = x + new, new.truncated
-            if full and not stop(x):
+            if full and not finished(x, given):
                 x = str(await gen(prompt.replace("{text}", x), using=summarizer))
+                given = len(x)
                 if not x.strip() or frame.count(x) >= limit:
                     raise ProtocolError(
                         f"The summary must have 1 to {limit - 1} tokens; it has {frame.count(x.strip())}"

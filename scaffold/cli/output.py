@@ -6,13 +6,15 @@ import json
 import sys
 import sysconfig
 import traceback
+from collections.abc import Iterable, MappingView
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
-from ..record.display import printable, shorten, show
+from ..record.display import printable, shorten
 from ..redaction import describe, redact
 from ..runtime.errors import ScaffoldError
 from ..runtime.stats import Result
+from ..runtime.values import to_json
 
 _NOT_USERS = (
     str(Path(__file__).parent.parent),
@@ -44,11 +46,20 @@ def say_result(result: Result[Any], as_json: bool) -> None:
 
 
 def _as_json(value: object) -> str:
-    text = show(value)
+    text = to_json(value, _handle)
     try:  # JSON has no NaN or Infinity
         return json.dumps(json.loads(text, parse_constant=lambda _: None), ensure_ascii=False)
     except (RecursionError, ValueError):
         return text
+
+
+def _handle(value: object) -> str:
+    """A result is not to be lost for having no JSON."""
+    if hasattr(value, "tolist"):  # an array
+        return to_json(value.tolist(), _handle)
+    if isinstance(value, range | MappingView):
+        return to_json(list(cast(Iterable[object], value)), _handle)
+    return json.dumps(redact(str(value)))
 
 
 def error_line(error: BaseException) -> str:

@@ -24,6 +24,7 @@ class Tasks:
 
     def __init__(self) -> None:
         self.ready, self.done = anyio.Event(), anyio.Event()
+        self.trunk = Branch(self, None)
         self.cancellations = 0
         self.doomed = 0
 
@@ -44,11 +45,12 @@ class Branch:
     is below as doomed, and a doomed branch starts no request until the cancellation has come or stopped.
     """
 
-    __slots__ = ("children", "doomed", "parent", "scope", "tasks")
+    __slots__ = ("children", "doomed", "ended", "parent", "scope", "tasks")
 
     def __init__(self, tasks: Tasks, parent: Branch | None) -> None:
         self.tasks = tasks
-        self.parent = parent
+        self.ended = False
+        self.parent = parent = tasks.trunk if parent and parent.ended else parent
         self.scope = anyio.CancelScope(shield=True)
         self.children: set[Branch] = set()
         self.doomed = False
@@ -78,6 +80,10 @@ class Branch:
         self._mark(False)
         if self.parent is not None:
             self.parent.children.discard(self)
+        self.ended = True
+        for stray in self.children:  # of a task that a user started here and did not wait for
+            stray.parent = self.tasks.trunk
+            stray.parent.children.add(stray)
 
     def _mark(self, doomed: bool) -> None:
         self.tasks.doomed += doomed - self.doomed
@@ -87,7 +93,7 @@ class Branch:
 async def with_tasks(main: Callable[[Tasks], Awaitable[T]]) -> T:
     """Run `main` as the trunk of a new tree of branches, and leave no task behind."""
     async with anyio.create_task_group() as group:
-        trunk = Branch(Tasks(), None)
+        trunk = Tasks().trunk
         group.start_soon(trunk.tasks.keep)
         token = BRANCH.set(trunk)
         try:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 import anyio
 
@@ -57,9 +57,10 @@ def budget(
     inner = Budget(allowed, outer)
     token = BUDGET.set(inner)
     try:
-        with anyio.move_on_after(allowed.get("seconds")) as scope:
+        # Only where there is a deadline: anyio cannot cancel scopes that are nested a thousand deep.
+        with anyio.move_on_after(allowed["seconds"]) if "seconds" in allowed else nullcontext() as scope:
             yield
     finally:
         BUDGET.reset(token)
-    if scope.cancelled_caught:
+    if scope is not None and scope.cancelled_caught:
         raise inner.out_of_time()

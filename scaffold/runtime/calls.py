@@ -45,7 +45,8 @@ class Scaffold:
         self.memo = memo
         self.signature = inspect.signature(function)
         parameters = list(self.signature.parameters.values())
-        self.is_method = bool(parameters) and parameters[0].name in ("self", "cls")
+        in_class = "." in getattr(function, "__qualname__", "").rpartition("<locals>.")[2]
+        self.is_method = in_class and bool(parameters) and parameters[0].name in ("self", "cls")
         positional = all(parameter.kind <= parameter.POSITIONAL_OR_KEYWORD for parameter in parameters)
         self.arity = len(parameters) if positional else -1
 

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import anyio
 
 from .branches import BRANCH, Branch, with_tasks
+from .errors import outlived
 from .frame import CURRENT
 from .hooks import Fork
 from .limits import check_limit
@@ -44,7 +45,7 @@ async def race(calls: Iterable[Awaitable[T]], decides: Callable[[int, T], object
         return await with_tasks(lambda _: _Race(decides, None).run(calls, limit))
     if frame.run.ended:
         _close(calls)
-        raise frame.run.has_ended()
+        raise outlived()
     return await _Race(decides, frame.run.hooks.fork() if frame.run.hooks else None).run(calls, limit)
 
 
@@ -104,6 +105,8 @@ class _Race:
                 if not self.over:
                     self.decided = bool(self.decides(index, value))
                     self._ended(index, self.decided)
+            if branch.scope.cancel_called and not self.over:
+                raise outlived()
         except BaseException as error:
             if not self.over:
                 self.error = error

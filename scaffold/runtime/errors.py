@@ -144,3 +144,13 @@ class GeneratorError(ScaffoldError):
         self.retry_after = retry_after
         self.usage = usage
         self.partial = partial
+
+
+class Misconfigured(GeneratorError):
+    """The run's settings are at fault, so neither a fallback nor another sample may hide it."""
+
+
+def outlived() -> ScaffoldError:
+    return ScaffoldError(
+        "This task outlived its run. Await it inside the scaffold, or give it its own Runtime.run"
+    )

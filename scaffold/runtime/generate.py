@@ -8,7 +8,7 @@ from time import monotonic
 from typing import Any, TypedDict, TypeVar, Unpack, overload
 
 from .calls import current_frame
-from .errors import FrameOverflow, GeneratorError, ProtocolError
+from .errors import FrameOverflow, GeneratorError, Misconfigured, ProtocolError
 from .frame import Frame
 from .limits import check_limit
 from .models import Model, at_depth
@@ -87,27 +87,29 @@ async def gen(
     if using is not None:
         models = at_depth(run.models.known(using) or await run.models.load(using), frame.depth)
     if not models:
-        raise GeneratorError(
+        raise Misconfigured(
             "gen() has no generator. Give one with Runtime(model), --model, using= or the variable SCAFFOLD_MODEL"
         )
     if output is not str:
         return await _typed(frame, models, request, attempt, output)
     if len(models) > 1:
         return await _first_to_answer(frame, models, request, attempt)
-    query = Query(frame, models[0], request)
+    query = Query(frame, models[0], request, attempt)
     return query.accept(await query.ask())
 
 
 async def _first_to_answer(frame: Frame, models: tuple[Model, ...], request: Request, attempt: int) -> Text:
     for model in models[attempt:-1]:
         try:
-            return await _ask(Query(frame, model, request))
+            return await _ask(Query(frame, model, request, attempt))
+        except Misconfigured:
+            raise
         except GeneratorError:
             continue
         except FrameOverflow as error:
             if error.allowed != model.window:
                 raise
-    return await _ask(Query(frame, models[-1], request))
+    return await _ask(Query(frame, models[-1], request, attempt))
 
 
 async def _ask(query: Query) -> Text:

@@ -10,7 +10,7 @@ from time import monotonic
 
 import anyio
 
-from .errors import BudgetExceeded, GeneratorError
+from .errors import BudgetExceeded, Misconfigured
 from .models import Model
 from .protocol import Usage
 
@@ -121,7 +121,7 @@ def _affordable(name: str, left: float, model: Model, input_tokens: int) -> floa
     if name != "cost" or left == math.inf:
         return math.inf
     if model.price is None:
-        raise GeneratorError(
+        raise Misconfigured(
             f"A cost limit is set, but the price of {model.name} is not known. Give the generator a price "
             "(for Hosted: input_cost_per_token and output_cost_per_token), or limit output_tokens instead"
         )

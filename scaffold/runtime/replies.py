@@ -6,13 +6,13 @@ from bisect import bisect_right
 
 from .errors import GeneratorError
 from .models import Model
-from .protocol import Finish, Reply, Usage
+from .protocol import Finish, Reply, Request, Usage
 from .records import changed
 from .stops import find_stop
 
 
 def finish(
-    answer: object, stops: tuple[str, ...], max_tokens: int | None, model: Model, input_tokens: int
+    answer: object, request: Request, max_tokens: int | None, model: Model, input_tokens: int
 ) -> Reply:
     ending: Finish
     if isinstance(answer, str):
@@ -24,7 +24,7 @@ def finish(
         wanted = "a Reply with text" if model.function is None else "a str"
         raise GeneratorError(f"The generator {model.name} must return {wanted}, not {type(answer).__name__}")
 
-    if stops and (found := find_stop(text, stops)) is not None:
+    if request.stop and (found := find_stop(text, request.stop, request.prefill)) is not None:
         text, stop = text[: found[0]], found[1]
         ending = "stop" if ending == "length" else ending
     if usage is None:

@@ -11,7 +11,7 @@ from functools import partial
 import anyio
 
 from .branches import BRANCH
-from .errors import FrameOverflow, GeneratorError
+from .errors import FrameOverflow, GeneratorError, outlived
 from .events import RequestAnswered, RequestFailed, RequestSent, TextGenerated
 from .frame import Frame
 from .hooks import Hooks
@@ -34,6 +34,7 @@ class Query:
         frame: The frame that asks.
         model: The generator, with its `name` and `provider`.
         request: The request as the caller wrote it.
+        rejections: How many replies to this step the caller has rejected.
         size: Its tokens.
         max_tokens: The caller's `max_tokens`, cut to the room, the model's cap and the budgets.
         attempts: How many times it has been sent.
@@ -54,12 +55,14 @@ class Query:
         "frame",
         "max_tokens",
         "model",
+        "rejections",
         "request",
         "size",
         "usage",
     )
 
-    def __init__(self, frame: Frame, model: Model, request: Request) -> None:
+    def __init__(self, frame: Frame, model: Model, request: Request, rejections: int) -> None:
+        self.rejections = rejections
         self.frame = frame
         self.model = model
         self.request = request
@@ -140,7 +143,7 @@ class Query:
                     if (delay := self._failed(error)) is None:
                         raise
                 else:
-                    reply = finish(answer, request.stop, self.max_tokens, model, self.size)
+                    reply = finish(answer, request, self.max_tokens, model, self.size)
                     self._charge(reply.usage)
                     if reply.finish == "length":
                         self._check_cut(reply.text)
@@ -167,7 +170,7 @@ class Query:
             if run.tasks.doomed:
                 await BRANCH.get().await_fate()
             if run.ended:
-                raise run.has_ended()
+                raise outlived()
             if run.halt is not None:
                 raise run.halt
             if not (run.metered or self.model.hosted):

@@ -17,7 +17,7 @@ import anyio
 import anyio.lowlevel
 
 from .branches import Tasks, with_tasks
-from .errors import ScaffoldError
+from .errors import ScaffoldError, outlived
 from .frame import CURRENT, Frame
 from .hooks import Hook, Hooks
 from .ledger import BUDGET, BUDGETED, Budget
@@ -52,7 +52,7 @@ class Run:
         self.count: Callable[[str], int] = models.count_tokens or len
 
         self.thread = threading.get_ident()
-        self.current_task = _task_getter()
+        self.current_task = task_getter()
         self.started = monotonic()
         self.turn_at = self.started  # when the loop is next owed a turn
         self.ended = False
@@ -102,14 +102,9 @@ class Run:
     async def give_turn(self) -> None:
         """Let deadlines, Ctrl-C and other tasks in, even if this tree never waits."""
         if self.ended:
-            raise self.has_ended()
+            raise outlived()
         self.turn_at = monotonic() + _TURN
         await anyio.lowlevel.checkpoint()
-
-    def has_ended(self) -> ScaffoldError:
-        return ScaffoldError(
-            "This task outlived its run. Await it inside the scaffold, or give it its own Runtime.run"
-        )
 
     def stats(self) -> Stats:
         parts = self.by_model.values()
@@ -135,7 +130,7 @@ def new_run_id() -> str:
     return os.urandom(8).hex()
 
 
-def _task_getter() -> Callable[[], Any]:
+def task_getter() -> Callable[[], Any]:
     """The back end's own `current_task`: anyio's builds a record on each call, which a frame cannot afford."""
     if anyio.get_cancelled_exc_class() is asyncio.CancelledError:
         return partial(asyncio.current_task, asyncio.get_running_loop())  # finding the loop is a system call

@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterable
 
 REASONING = re.compile(r"<(think|thinking)>.*?(?:</\1>|\Z)", re.DOTALL)
+_OPENED = re.compile(r"<think(?:ing)?>")
 
 
 class Stop(str):
@@ -16,12 +17,21 @@ class Stop(str):
         return _outside_reasoning(text, self)
 
 
-def find_stop(text: str, stops: Iterable[str]) -> tuple[int, str] | None:
-    """The index and the string of the first stop in `text`, or None. One in a reasoning block does not count."""
+def find_stop(text: str, stops: Iterable[str], prefill: str = "") -> tuple[int, str] | None:
+    """The index and the string of the first stop in `text`, or None.
+
+    One in a reasoning block does not count, also where `prefill` opened the block.
+    """
+    opened = _OPENED.match(prefill.lstrip()) if "</think" not in prefill else None
+    lead = opened[0] if opened else ""
     first = None
     for stop in stops:
         if stop in text:
-            index = stop.locate(text) if isinstance(stop, Stop) else _outside_reasoning(text, stop)
+            index = (
+                stop.locate(text)
+                if isinstance(stop, Stop)
+                else _outside_reasoning(lead + text, stop) - len(lead)
+            )
             if index >= 0 and (first is None or index < first[0]):
                 first = index, str(stop)
     return first

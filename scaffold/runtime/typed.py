@@ -49,11 +49,22 @@ class Output:
         """
         text = _visible(reply)
         errors: list[ValidationError] = []
-        for candidate in _candidates(text):
-            try:
-                return self.adapter.validate_json(candidate)
-            except ValidationError as error:
-                errors.append(error)
+        for candidates in (
+            [text],
+            _FENCED.findall(text),
+            _embedded(text),
+            [json.dumps(text)],
+        ):  # last, a bare word
+            values = []
+            for candidate in candidates:
+                try:
+                    values.append(self.adapter.validate_json(candidate))
+                except ValidationError as error:
+                    errors.append(error)
+            if any(value != values[0] for value in values[1:]):
+                raise ValueError("it holds several different values; give one")
+            if values:
+                return values[0]
         telling = next((error for error in errors if error.errors()[0]["type"] != "json_invalid"), errors[0])
         raise ValueError(explain(telling))
 
@@ -78,9 +89,8 @@ def _visible(reply: str) -> str:
     return REASONING.sub("", reply).strip()
 
 
-def _candidates(text: str) -> Iterator[str]:
-    yield text
-    yield from _FENCED.findall(text)
+def _embedded(text: str) -> Iterator[str]:
+    """The arrays and objects in prose."""
     decoder, end = json.JSONDecoder(), 0
     for opening in islice(_OPENING.finditer(text), 1000):
         if opening.start() >= end:
@@ -94,4 +104,3 @@ def _candidates(text: str) -> Iterator[str]:
                 return
             else:
                 yield text[opening.start() : end]
-    yield json.dumps(text)  # a bare word, for a Literal, an Enum or a bool

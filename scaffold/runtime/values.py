@@ -72,12 +72,14 @@ def to_json(value: object, handle: Callable[[object], str] = lambda _: "") -> st
     pieces: list[str] = []
     stack: list[tuple[Iterator[tuple[str, Any]], str, int]] = [(iter([("", value)]), "", 0)]
     inside: set[int] = set()
+    circular = False  # then each object is opened once, for a graph has exponentially many paths
     while stack:
         for before, item in stack[-1][0]:
             pieces.append(before)
             if (leaf := leaf_json(item)) is not None:
                 pieces.append(leaf)
             elif id(item) in inside or (parts := _parts(item)) is None:
+                circular = circular or id(item) in inside
                 pieces.append(handle(item))
             else:
                 brackets, members = parts
@@ -88,7 +90,8 @@ def to_json(value: object, handle: Callable[[object], str] = lambda _: "") -> st
         else:
             _, closing, identity = stack.pop()
             pieces.append(closing)
-            inside.discard(identity)
+            if not circular:
+                inside.discard(identity)
     return "".join(pieces)
 
 

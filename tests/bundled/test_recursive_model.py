@@ -221,5 +221,6 @@ def test_the_baselines_keep_one_context(baseline, last):
     )
     result = Runtime(model).run_sync(baseline(), "Q ")
     assert (result.value, result.stats.frames, model.prompts[-1]) == ("end", 1, last)
+    assert Runtime(Scripted("```\n</return>\n```<return>x</return>")).run_sync(baseline(), "Q").value == "x"
     with pytest.raises(ProtocolError):
         Runtime(Scripted("prose")).run_sync(baseline(), "Q")

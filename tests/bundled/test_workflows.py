@@ -106,3 +106,8 @@ def test_a_proof_tree_takes_no_room():
     rules = {str(n): [[str(n - 1)] if n else []] for n in range(1500)}
     result = Runtime(limits=Limits(frame_tokens=700)).run_sync(horn_prover(rules), "1499")
     assert (len(list(result.value.proof.walk())), result.stats.depth) == (1500, 3000)
+
+
+def test_a_tag_in_the_task_does_not_finish_a_summarization():
+    scaffold = summarization(using=Scripted(" Hm.", " <return>4</return>"), max_length=99)
+    assert Runtime().run_sync(scaffold, "2+2 in <return></return>?").value.endswith("Hm. <return>4</return>")

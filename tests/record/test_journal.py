@@ -1,3 +1,4 @@
+import asyncio
 import itertools
 import random
 import shutil
@@ -19,6 +20,7 @@ from scaffold import (
     GeneratorError,
     JournalError,
     Limits,
+    ProtocolError,
     Runtime,
     all_of,
     any_of,
@@ -27,6 +29,7 @@ from scaffold import (
     gen,
     recursive,
     self_call,
+    vote,
 )
 from scaffold.record.journal import JournalReader, delta, keys
 from scaffold.testing import Scripted
@@ -338,3 +341,63 @@ def test_a_journal_of_format_1_still_replays(path):
         (run,) = reader.runs()
         assert [frame.name for frame in reader.frames(run)].count("tree") == 3
         assert len(list(reader.requests(run))) == result.stats.replayed
+
+
+def test_one_object_never_resumes_the_run_of_another(path):
+    class Desk:
+        def __init__(self, user):
+            self.user = user
+
+        @recursive
+        async def ask(self):
+            return await gen("balance?") + await gen("more?")
+
+    runtime = Runtime(Scripted("ann's", KeyError(), "bob's", "", ""), journal=path)
+    with pytest.raises(KeyError):
+        runtime.run_sync(Desk("ann").ask)
+    assert [runtime.run_sync(Desk(user).ask).value for user in ("bob", "ann")] == ["bob's", "ann's"]
+
+
+def test_replies_that_ended_a_run_as_useless_are_asked_again(path):
+    @recursive
+    async def root():
+        return await gen("kept"), await gen("number", output=int)
+
+    runtime = Runtime(Scripted("first", *["junk"] * 3, "7"), journal=path)
+    with pytest.raises(ProtocolError):
+        runtime.run_sync(root)
+    assert runtime.run_sync(root).value == ("first", 7)
+
+
+def test_a_user_s_own_tasks_get_their_own_samples_back(path):
+    async def helper(name, delay):
+        await gen(name)
+        await asyncio.sleep(delay)
+        return await gen("roll")
+
+    @recursive
+    async def root():
+        return await asyncio.gather(helper("a", delays[0]), helper("b", delays[1]))
+
+    runtime = Runtime(Sampler(slowest=0), journal=path, run_id="one")
+    delays = 0.05, 0
+    first = runtime.run_sync(root).value
+    delays = 0, 0.05
+    assert runtime.run_sync(root).value == first
+
+
+def test_a_sample_that_failed_fails_again_on_replay(path):
+    @recursive
+    async def root():
+        return await vote(gen, "q", ahead=1)
+
+    runtime = Runtime(Scripted(ConnectionError("reset"), "1", "2"), journal=path, run_id="one")
+    assert [runtime.run_sync(root).value for _ in range(2)] == ["1", "1"]
+
+
+def test_a_reply_cannot_ask_for_a_secret_by_name(path, monkeypatch):
+    monkeypatch.setenv("SOME_API_KEY", 'hunter2"é-hunter2')
+    reply = '<secret:SOME_API_KEY> <secret:> hunter2"é-hunter2'
+    runtime = Runtime(Scripted(reply), journal=path, run_id="one")
+    assert [runtime.run_sync(steps, 1).value for _ in range(2)] == [[reply]] * 2
+    assert b"hunter2" not in path.read_bytes()

@@ -201,3 +201,10 @@ async def test_strict_mode_sees_answers_pile_up_in_a_helper(concurrent):
     with pytest.raises(FrameOverflow, match="strict") as caught:
         await bounded(None, 50, strict=True).run(parent)
     assert (caught.value.path, caught.value.used) == (("parent",), 61)
+
+
+def test_a_dense_graph_is_measured_in_one_pass():
+    nodes = [[] for _ in range(30)]
+    for node in nodes:
+        node.extend(nodes)
+    assert measure(nodes[0], len) < 2 * 30 * 30

@@ -5,7 +5,7 @@ import traceback
 import anyio
 import pytest
 
-from scaffold import Limits, Runtime, all_of, any_of, gather, gen, recursive, self_call
+from scaffold import Limits, Runtime, ScaffoldError, all_of, any_of, gather, gen, recursive, self_call
 
 
 @recursive
@@ -185,3 +185,24 @@ async def test_a_generator_that_asks_in_its_turn_does_not_deadlock():
         "A!",
         "B!",
     ]
+
+
+def test_a_race_that_outlives_its_run_is_ended_and_gives_no_answer():
+    strays = []
+
+    async def start_one():
+        strays.append(asyncio.create_task(all_of([after(999, False)])))
+        await asyncio.sleep(0.01)
+
+    @recursive
+    async def root():
+        await start_one()
+        await gather(start_one())
+
+    async def main():
+        await root()
+        for stray in strays:
+            with pytest.raises(ScaffoldError, match="outlived"):
+                await stray
+
+    asyncio.run(main())

@@ -150,3 +150,17 @@ async def test_a_fallback_takes_over_on_failure_a_small_window_or_a_rejection():
     assert (await asked(fallback(Scripted("junk"), Scripted("7")), output=int)).value == 7
     with pytest.raises(GeneratorError, match="second"):
         await asked(fallback(Scripted(GeneratorError("first")), Scripted(GeneratorError("second"))))
+
+
+async def test_a_reply_with_two_valid_values_is_not_guessed_at():
+    model = Scripted("By rule [1], the factors are [2, 3].", "[2, 3]")
+    assert (await asked(model, output=list[int])).value == [2, 3]
+
+
+async def test_a_stop_in_reasoning_that_the_prefill_opened_does_not_count():
+    assert (await asked(Scripted("a.</think>b.c"), prefill="<think>", stop=".")).value == "a.</think>b"
+
+
+async def test_a_fallback_does_not_hide_an_unknown_price():
+    with pytest.raises(GeneratorError, match="price"):
+        await asked(fallback(str.upper, Scripted("paid")), limits=Limits(cost=1))

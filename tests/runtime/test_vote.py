@@ -43,3 +43,8 @@ async def test_a_spent_budget_is_not_a_failed_sample():
 async def test_a_memoized_scaffold_cannot_vote():
     with pytest.raises(ValueError, match="memo"):
         await vote(recursive(memo=True)(sample.__wrapped__), "q")
+
+
+async def test_wrong_arguments_are_not_failed_samples():
+    with pytest.raises(TypeError):
+        await vote(sample, "q", "one too many")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import builtins
 import json
 from typing import Any
 
@@ -54,6 +55,8 @@ def error_text(error: Exception, usage: Usage | None, redact: Redactor) -> str:
     fields: dict[str, Any] = {"error": describe(error, redact), "usage": _usage_fields(usage)}
     if _REPLAYABLE.get(type(error).__name__) is type(error):
         fields["fields"] = {name: getattr(error, name) for name in _ERROR_FIELDS if hasattr(error, name)}
+    elif type(error).__module__ == "builtins" and all(isinstance(arg, str | int) for arg in error.args):
+        fields["args"] = [redact(arg) if isinstance(arg, str) else arg for arg in error.args]
     return dumps(fields)
 
 
@@ -69,9 +72,15 @@ def read_reply(fields: dict[str, Any]) -> Reply:
     )
 
 
-def read_error(fields: dict[str, Any]) -> errors.ScaffoldError | None:
-    """The error again, or None if it was a user's own, which we cannot make."""
+def read_error(fields: dict[str, Any]) -> Exception | None:
+    """The error again; None unless it is ours or one of Python's, since a journal must not name code to run."""
     name, _, message = fields["error"].partition(": ")
+    if (
+        "args" in fields
+        and isinstance(kind := getattr(builtins, name, None), type)
+        and issubclass(kind, Exception)
+    ):
+        return kind(*fields["args"])
     if "fields" not in fields or name not in _REPLAYABLE:
         return None
     error: errors.ScaffoldError = Exception.__new__(_REPLAYABLE[name])

@@ -9,7 +9,7 @@ from contextvars import ContextVar
 from hashlib import sha256
 from typing import TYPE_CHECKING, Any
 
-from ...runtime.values import to_json
+from ...runtime.values import fields_of, to_json
 from .disk_map import DiskMap
 
 if TYPE_CHECKING:
@@ -33,6 +33,15 @@ def _handle(value: object) -> str:
     return f"<{type(value).__qualname__} {fingerprint if isinstance(fingerprint, str) else ''}>"
 
 
+def receiver_text(receiver: object) -> str:
+    """What tells a method's `self` from another: its `fingerprint`, or else its attributes."""
+    if isinstance(receiver, type):
+        return receiver.__qualname__
+    if hasattr(receiver, "fingerprint"):
+        return _handle(receiver)
+    return to_json(fields_of(receiver) or getattr(receiver, "__dict__", None), _handle)
+
+
 def name_of(fn: Callable[..., object]) -> str:
     while isinstance(fn, functools.partial):
         fn = fn.func
@@ -46,13 +55,15 @@ def call_id(fn: Callable[..., object], /, *args: Any, **kwargs: Any) -> str:
         return call_id(fn.func, *fn.args, *args, **{**fn.keywords, **kwargs})
     if scaffold := getattr(fn, "__scaffold__", None):
         receiver = (fn.__self__,) if hasattr(fn, "__self__") else ()
-        args, kwargs = scaffold.arguments((*receiver, *args), kwargs)[scaffold.is_method :], {}
+        args, kwargs = scaffold.arguments((*receiver, *args), kwargs), {}
+        if scaffold.is_method:
+            args = receiver_text(args[0]), *args[1:]
     name = f"{getattr(fn, '__qualname__', '')} {name_of(fn)}"
     return digest(b"", call_text(name, args, kwargs)).hex()[:16]
 
 
 class Lane:
-    """A line of work that goes in order: a frame's body, or one call of a combinator in it.
+    """A line of work that goes in order: a frame's body, or a task or a call of a combinator in it.
 
     A thing's key is made of the lane's key, the thing itself, and how many equal ones came before it in the
     lane. So five equal requests are five entries, and a new request does not move the keys of later ones.
@@ -61,12 +72,16 @@ class Lane:
         frame: The key of the frame that it is in.
         base: The number and text of the latest request here or above, which the next is stored as a change of.
         gate: The recorded race that it is part of, while that is being replayed.
+        task: The task that works in it.
+        tries: The numbers of its latest request, and of the rejected ones that led up to that.
     """
 
-    __slots__ = ("_counts", "_overflow", "_salt", "base", "frame", "gate", "key")
+    __slots__ = ("_counts", "_overflow", "_salt", "base", "frame", "gate", "key", "task", "tries")
 
-    def __init__(self, key: bytes, frame: bytes, overflow: DiskMap) -> None:
+    def __init__(self, key: bytes, frame: bytes, overflow: DiskMap, task: object) -> None:
         self.key = key
+        self.task = task
+        self.tries: tuple[int, ...] = ()
         self.frame = frame
         self.base: tuple[int, str] | None = None
         self.gate: Gate | None = None
@@ -74,8 +89,8 @@ class Lane:
         self._overflow = overflow
         self._salt = b""  # set once counts are on disk; it parts them from an earlier lane with the same key
 
-    def below(self, key: bytes, frame: bytes) -> Lane:
-        lane = Lane(key, frame, self._overflow)
+    def below(self, key: bytes, frame: bytes, task: object) -> Lane:
+        lane = Lane(key, frame, self._overflow, task)
         lane.base, lane.gate = self.base, self.gate
         return lane
 

@@ -14,8 +14,10 @@ from typing import Any
 import anyio
 import anyio.lowlevel
 
+from ...runtime.run import task_getter
 from .keys import LANE, Lane, digest
 
+_TURNS = 8  # turns of the loop without a replayed answer, after which the losers are taken to be waiting
 _PATIENCE = 5  # seconds without progress after which waiting calls go on: the winner may be waiting for them
 
 
@@ -62,7 +64,7 @@ class Race:
     async def branch(self, index: int, call: Awaitable[Any]) -> Any:
         self.running.update(range(self.started, index + 1))  # trio starts tasks in any order
         self.started = max(self.started, index + 1)
-        lane = self.lane.below(digest(self.key, str(index)), self.lane.frame)
+        lane = self.lane.below(digest(self.key, str(index)), self.lane.frame, task_getter()())
         LANE.set(lane)
         if self.recorded is None:
             return await call
@@ -106,9 +108,13 @@ class Race:
         if self._lost(index):
             await self.wait(self.live)
         elif self.recorded is not None and index == self.recorded.winner:
-            await anyio.lowlevel.checkpoint()  # the others get to start
             if self.earlier > 0:
                 await self.wait(self.winners_turn)
+            before = None
+            while self.losers and before != self.progress():  # the losers get as far as they did before
+                before = self.progress()
+                for _ in range(_TURNS):
+                    await anyio.lowlevel.checkpoint()
 
 
 async def pass_gates(lane: Lane) -> None:

@@ -10,17 +10,19 @@ from typing import Any, TypeVar
 from zlib import crc32
 
 from ...redaction import Redactor, describe
-from ...runtime.errors import JournalError
+from ...runtime.errors import JournalError, ProtocolError
 from ...runtime.events import Event, FrameClosed
 from ...runtime.frame import Frame
 from ...runtime.hooks import Fork, Hook
 from ...runtime.protocol import Reply, ToolCall, ToolResult
 from ...runtime.requests import Query
+from ...runtime.run import task_getter
+from ...runtime.values import Identity
 from ..display import shorten, show, show_arguments
 from . import codec
 from .delta import difference
 from .disk_map import DiskMap
-from .keys import LANE, Lane, call_text
+from .keys import LANE, Lane, call_text, receiver_text
 from .races import Decision, Race, pass_gates
 from .store import OF_RUN, Row, Store, damaged
 
@@ -52,7 +54,11 @@ class Recorder(Hook):
         self.asked = self.replayed = 0
         self.failure: JournalError | None = None
         self._counts = DiskMap()
-        self._top = Lane(b"", b"", self._counts)  # of the root, and of memoized calls wherever they are made
+        self._task = task_getter()
+        self.top = Lane(b"", b"", self._counts, self._task())  # of the root, and of all memoized calls
+        self._receivers: dict[Identity, str] = {}
+        self._tries: dict[bytes, tuple[int, ...]] = {}  # of the latest request in each open frame
+        self.rejected: tuple[ProtocolError, tuple[int, ...]] | None = None  # and the steps that led to it
         self._earlier = DiskMap()  # the numbers of the frames and steps of earlier visits
         self._last = run << 32
         self._open: dict[Frame, Row] = {}
@@ -83,29 +89,45 @@ class Recorder(Hook):
     @contextmanager
     def frame(self, frame: Frame, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> Iterator[None]:
         root, memoized = frame.depth == 1, frame.scaffold.memo
-        outer = self._top if root else LANE.get()
         if root:
             text = ""
         elif memoized:
             values = frame.scaffold.arguments((*frame.receiver, *args), kwargs)
-            text = call_text(frame.name, values[len(frame.receiver) :], {})
+            text = call_text(
+                frame.name, (*map(self._receiver, frame.receiver), *values[len(frame.receiver) :]), {}
+            )
         else:
             text = call_text(frame.name, args, kwargs)
-        key = (self._top if memoized else outer).next_key(text)
+        outer = self._lane(text)
+        key = (self.top if memoized else outer).next_key(text)
         arguments = self._preview(show_arguments(args, kwargs), frame)
         number = self._earlier.get(key) or self._next_number()
         head = number, key, self.visit, outer.frame or None, frame.name, arguments, frame.bound, time()
         self._open[frame] = head
         self._frames[number] = *head, frame.size, "open", None, None
-        token = LANE.set(outer.below(key, key))
+        token = LANE.set(outer.below(key, key, outer.task))
         try:
             yield
         except BaseException as error:
             if memoized and not isinstance(error, Exception):
-                self._top.next_key(text, -1)  # whoever takes the call over takes its place too
+                self.top.next_key(text, -1)  # whoever takes the call over takes its place too
             raise
         finally:
             LANE.reset(token)
+
+    def _receiver(self, receiver: object) -> str:
+        """As it was when first seen: a method may change its `self`."""
+        if (identity := Identity(receiver)) not in self._receivers:
+            self._receivers[identity] = receiver_text(receiver)
+        return self._receivers[identity]
+
+    def _lane(self, text: str) -> Lane:
+        """The current lane. A task that the user started gets its own, named after the first thing it does."""
+        lane, task = LANE.get(), self._task()
+        if lane.task is not task:
+            lane = lane.below(lane.next_key(f"task\0{text}"), lane.frame, task)
+            LANE.set(lane)
+        return lane
 
     def event(self, event: Event) -> None:
         if type(event) is FrameClosed:
@@ -116,6 +138,11 @@ class Recorder(Hook):
             else:
                 status, outcome = "cancelled", None
             head = self._open.pop(event.frame)
+            tries = self._tries.pop(head[1], ())
+            if isinstance(event.error, ProtocolError) and not (
+                self.rejected and self.rejected[0] is event.error
+            ):
+                self.rejected = event.error, tries
             self._frames[head[0]] = *head, event.frame.size, status, outcome, time()
             self._flush_if_many()
 
@@ -138,7 +165,7 @@ class Recorder(Hook):
         )
 
     def fork(self) -> Fork:
-        lane = LANE.get()
+        lane = self._lane("")
         key = lane.next_key("")
         query = "SELECT decision FROM races WHERE run = ? AND key = ?"
         row = self.store.one(query, self.run, key) if self.visit > 1 else None
@@ -160,7 +187,7 @@ class Recorder(Hook):
     ) -> Outcome:
         if self.failure is not None:  # spend nothing that cannot be kept
             raise self.failure
-        lane = LANE.get()
+        lane = self._lane(text)
         key = lane.next_key(f"{kind}\0{identity}\0{text}")
         if (number := self._earlier.get(key)) and (recorded := self._recall(number, read)) is not None:
             self.replayed += 1
@@ -168,12 +195,15 @@ class Recorder(Hook):
             self._flush_if_many()
             if isinstance(recorded, Exception):
                 raise recorded
+            self._note_try(lane, number, query)
             return recorded
         if lane.gate is not None:
             await pass_gates(lane)
 
         head = key, self.visit, lane.frame, kind, name, time()
-        token = LANE.set(lane.below(key, lane.frame))  # what a tool asks in its turn is skipped on replay
+        token = LANE.set(
+            lane.below(key, lane.frame, lane.task)
+        )  # what a tool asks in its turn is skipped on replay
         try:
             outcome = await proceed()
         except Exception as error:
@@ -199,7 +229,7 @@ class Recorder(Hook):
         self, lane: Lane, head: Row, request: str, query: Query | None, outcome: Outcome | Exception
     ) -> None:
         request = self.redact(request)
-        base, old = lane.base or self._top.base or (None, "")
+        base, old = lane.base or self.top.base or (None, "")
         pieces = difference(old, request)
         if len(pieces) == 1 and isinstance(pieces[0], str):
             base = None
@@ -219,7 +249,12 @@ class Recorder(Hook):
             )
         )
         if query and not failed:  # a failed step may be deleted, so it is no base
-            lane.base = self._top.base = number, request
+            lane.base = self.top.base = number, request
+            self._note_try(lane, number, query)
+
+    def _note_try(self, lane: Lane, number: int, query: Query | None) -> None:
+        if query is not None:
+            lane.tries = self._tries[lane.frame] = (*lane.tries, number) if query.rejections else (number,)
 
     def _preview(self, text: str, frame: Frame) -> str:
         length = _ROOT_PREVIEW if frame.depth == 1 else _PREVIEW

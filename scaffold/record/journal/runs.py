@@ -14,7 +14,7 @@ from ...runtime.errors import JournalError
 from ...runtime.limits import Limits
 from ...runtime.run import new_run_id
 from . import codec
-from .keys import call_id, name_of
+from .keys import LANE, call_id, name_of
 from .recorder import Recorder
 from .store import OF_RUN, Store, open_store
 
@@ -37,6 +37,7 @@ def recording(
     """The hook for the run `run_id`; with None, for an abandoned run of the same call, or else a new one."""
     with open_store(path) as store:
         recorder, was_done = _claim(store, run_id, call_id(fn, *args, **kwargs), name_of(fn), limits)
+        token = LANE.set(recorder.top)
         with closing(recorder):
             try:
                 recorder.read_earlier_visits()
@@ -47,6 +48,8 @@ def recording(
                 with suppress(JournalError):
                     _end(recorder, was_done, error)
                 raise
+            finally:
+                LANE.reset(token)
             _end(recorder, was_done, None)
 
 
@@ -88,6 +91,11 @@ def _end(recorder: Recorder, was_done: bool, error: BaseException | None) -> Non
         status, reason = "failed", describe(error, recorder.redact).encode("utf-8", "replace").decode()
     else:
         status, reason = "interrupted", None
+    if recorder.rejected is not None and recorder.rejected[0] is error:
+        # Replaying the replies that ended the run would end it again. Without their keys they are only for show.
+        recorder.store.write(
+            {"UPDATE steps SET key = x'' WHERE number = ?": [(n,) for n in recorder.rejected[1]]}
+        )
     settled = recorder.visit if changed and error is None else 0
     update = (
         "UPDATE runs SET (status, error, owner, settled) = (?, ?, NULL, max(settled, ?)) WHERE number = ?"
