@@ -11,7 +11,11 @@ from typing import Any
 from urllib.parse import unquote_to_bytes
 
 import litellm
-from litellm.litellm_core_utils.get_llm_provider_logic import resolve_model_and_provider_for_metadata
+from litellm.constants import openai_compatible_providers
+from litellm.litellm_core_utils.get_llm_provider_logic import (
+    get_llm_provider,
+    resolve_model_and_provider_for_metadata,
+)
 from litellm.utils import get_model_info_helper
 
 from scaffold import GeneratorError
@@ -120,7 +124,7 @@ def _missing_key(listing: Listing, prefix: str) -> str | None:
         # The clouds have other ways in, such as a role or a login.
         return next((key for key in missing if key.endswith(("API_KEY", "API_TOKEN"))), None)
     # That check takes an empty variable for a key, and does not know the smaller providers.
-    if listing.provider in litellm.openai_compatible_providers:
-        _, _, key, address = litellm.utils.get_llm_provider(listing.route, listing.provider)
+    if listing.provider in openai_compatible_providers:
+        _, _, key, address = get_llm_provider(listing.route, listing.provider)
         return usual if not key and str(address).startswith("https:") else None
     return usual if usual in os.environ or listing.provider in _OPENAI_CLIENT else None

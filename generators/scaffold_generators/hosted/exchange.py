@@ -57,6 +57,7 @@ async def streamed(call: Call, live: LiveText) -> Answer:
     stream: Any = await litellm.acompletion(**call.arguments)
     chunks, ending = [], None
     ids: dict[int, str] = {}
+    endings = _watch_endings(stream.completion_stream)
     try:
         async for chunk in stream:
             chunks.append(chunk)
@@ -73,11 +74,25 @@ async def streamed(call: Call, live: LiveText) -> Answer:
         raise ConnectionError("The stream ended in the middle of the reply")
     answer = _read(litellm.stream_chunk_builder(chunks))
     answer.content = live.content
-    answer.native_finish = str(_field(ending, "native_finish_reason") or finish).lower()
+    answer.native_finish = str(endings[-1] if endings else finish).lower()
     answer.stop = _field(ending, "stop_reason")
     if not any(_field(chunk, "usage") for chunk in stream.chunks):  # then LiteLLM made the figures up
         answer.usage = None
     return answer
+
+
+def _watch_endings(source: Any) -> list[object]:
+    """A list that gains the provider's own reasons for ending. Some of LiteLLM's parsers turn "error" into "stop"."""
+    endings: list[object] = []
+    if (parse := getattr(source, "chunk_parser", None)) is not None:
+
+        def watch(chunk: Any) -> Any:
+            choices = chunk.get("choices") if isinstance(chunk, dict) else None
+            endings.extend(choice["finish_reason"] for choice in choices or () if choice.get("finish_reason"))
+            return parse(chunk)
+
+        source.chunk_parser = watch
+    return endings
 
 
 def _read(response: Any) -> Answer:

@@ -17,8 +17,8 @@ from contextvars import Context
 from typing import Any, TypeVar
 
 import anyio
-import litellm
 import opentelemetry.context
+from litellm.llms.custom_httpx.async_client_cleanup import close_litellm_async_clients
 
 T = TypeVar("T")
 
@@ -77,5 +77,6 @@ def _loop() -> asyncio.AbstractEventLoop:
 def _close() -> None:
     """Close the connections on their own loop, before LiteLLM tries to on another."""
     if loop := _loops.pop(os.getpid(), None):
+        closing = close_litellm_async_clients()  # type: ignore[no-untyped-call]
         with suppress(TimeoutError):
-            asyncio.run_coroutine_threadsafe(litellm.close_litellm_async_clients(), loop).result(2)
+            asyncio.run_coroutine_threadsafe(closing, loop).result(2)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable
-from os.path import commonprefix
 
 from scaffold import find_stop
 
@@ -28,8 +27,11 @@ def without_repeat(text: str, repeated: str) -> str:
     words = repeated.strip()
     if words and text.lstrip().startswith(words):
         text = text.lstrip()[len(words) :]
-    spaces = repeated[len(repeated.rstrip()) :]
-    return text[len(commonprefix((text, spaces))) :]
+    for space in repeated[len(repeated.rstrip()) :]:
+        if not text.startswith(space):
+            break
+        text = text[1:]
+    return text
 
 
 class LiveText:
