@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from scaffold import GeneratorError, ToolSchema, find_stop
+from scaffold import GeneratorError, Request, ToolSchema, find_stop
 
 CLAUDE = "anthropic/claude-haiku-4-5"
 TOOL = ToolSchema("add", "Add", {"type": "object", "properties": {"a": {"type": "integer"}}})
@@ -122,6 +122,13 @@ def test_a_stop_inside_think_tags_does_not_count(provider, ask, heard, obeys):
     assert (result.value, result.stats.requests) == ("answer ", 1 + obeys)
     assert result.stats.output_tokens == provider.usage[1]
     assert heard is None or "".join(heard) == "answer "
+
+
+def test_a_stop_inside_reasoning_that_the_prefill_opened_does_not_count(provider, ask, heard):
+    provider.respond = lambda request: "I end with END.</think>answer END more"
+    text = ask(provider.model("hosted_vllm/qwen"), prefill="<think>", stop="END", heard=heard).value
+    assert text == "I end with END.</think>answer "
+    assert heard is None or "".join(heard).endswith(text)  # the second attempt starts the text again
 
 
 def test_a_stop_inside_separate_reasoning_does_not_count(provider, ask, heard):
@@ -279,7 +286,7 @@ def text():
 @given(words=st.lists(WORDS), size=st.integers(1, 5), prefill=st.sampled_from(["", "It is ", "a", " \n"]))
 def test_what_is_heard_adds_up_to_the_reply(text, words, size, prefill):
     content, stops, heard = "".join(words), ("END", "b\n"), []
-    live = text.LiveText(heard.append, stops, prefill)
+    live = text.LiveText(heard.append, Request("", prefill, stops), prefill)
     for at in range(0, len(content), size):
         live.add(content[at : at + size], "")
     reply = text.without_repeat(text.split_reasoning(content, "", stops)[0], prefill)

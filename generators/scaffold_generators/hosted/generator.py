@@ -102,7 +102,7 @@ class Hosted:
     async def _attempt(self, request: Request, sink: loop.Sink) -> Reply | GeneratorError:
         call = self._dialect.call(request, self._max_tokens(request))
         call.arguments.update(credentials(self._listing, call.arguments))
-        live = LiveText(sink, request.stop, call.repeated)
+        live = LiveText(sink, request, call.repeated)
         try:
             answer = await (
                 exchange.streamed(call, live) if "stream" in call.features else exchange.whole(call)
@@ -144,7 +144,7 @@ class Hosted:
         )
         text = without_repeat(text, call.repeated)
         extra = ({**answer.extra, "reasoning_content": reasoning} if reasoning else answer.extra) or None
-        if found := find_stop(text, request.stop):
+        if found := find_stop(text, request.stop, request.prefill):
             return Reply(text[: found[0]], "stop", found[1], usage, extra=extra)
         if answer.finish == "length":
             return Reply(text, "length", None, usage, answer.tool_calls, extra)
@@ -152,7 +152,7 @@ class Hosted:
             return Reply(text, "tool_calls", None, usage, answer.tool_calls, extra)
 
         stopped = "stop" in call.features
-        if stopped and (ends_in_reasoning(answer.content, request.stop) or (reasoning and not text.strip())):
+        if stopped and (ends_in_reasoning(answer.content, request) or (reasoning and not text.strip())):
             self._dialect.drop("stop")
             message = f"{self.name} stopped inside its reasoning"
             return GeneratorError(message, retryable=True, retry_after=0, usage=usage)

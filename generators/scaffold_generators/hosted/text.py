@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable
 
-from scaffold import find_stop
+from scaffold import Request, find_stop
 
 _OPENINGS = ("<think>", "<thinking>")
 _LEADING = re.compile(r"\s*<(think|thinking)>(.*?)(?:</\1>|\Z)", re.DOTALL)
@@ -18,8 +18,9 @@ def split_reasoning(content: str, reasoning: str, stops: tuple[str, ...]) -> tup
     return content.lstrip("\n") if reasoning else content, reasoning
 
 
-def ends_in_reasoning(content: str, stops: tuple[str, ...]) -> bool:
-    return not _stops_at_reasoning(stops) and find_stop(content + "\0end", ("\0end",)) is None
+def ends_in_reasoning(content: str, request: Request) -> bool:
+    mark = "\0end"
+    return not _stops_at_reasoning(request.stop) and not find_stop(content + mark, (mark,), request.prefill)
 
 
 def without_repeat(text: str, repeated: str) -> str:
@@ -37,8 +38,9 @@ def without_repeat(text: str, repeated: str) -> str:
 class LiveText:
     """Passes streamed text on as soon as it is sure to be part of the reply."""
 
-    def __init__(self, sink: Callable[[str], None], stops: tuple[str, ...], repeated: str) -> None:
-        self._sink, self._stops, self._repeated = sink, stops, repeated
+    def __init__(self, sink: Callable[[str], None], request: Request, repeated: str) -> None:
+        self._sink, self._repeated = sink, repeated
+        self._stops, self._prefill = request.stop, request.prefill
         self._sent = 0
         self.content = ""
         self.reasoning = ""
@@ -62,7 +64,7 @@ class LiveText:
         if self._repeated.strip().startswith(text.lstrip()):
             return ""
         text = without_repeat(text, self._repeated)
-        end = found[0] if (found := find_stop(text, self._stops)) else len(text)
+        end = found[0] if (found := find_stop(text, self._stops, self._prefill)) else len(text)
         for stop in self._stops:
             begun = (size for size in range(len(stop) - 1, 0, -1) if text.endswith(stop[:size]))
             end = min(end, len(text) - next(begun, 0))
