@@ -67,6 +67,12 @@ def test_samples_follow_the_tempered_distribution():
     assert [counts[token] / 3000 for token in range(4)] == pytest.approx([0, 1 / 6, 2 / 6, 3 / 6], abs=0.03)
 
 
+def test_broken_logits_are_not_sampled():
+    job = Job(Request("", temperature=1.0), [], [], 1, Spelling(str))
+    with pytest.raises(GeneratorError, match="not numbers"):
+        job.choose(torch.tensor([0.0, torch.nan]))
+
+
 @pytest.mark.parametrize("architecture", ["gpt2", "mamba"])
 async def test_the_models_end_token_ends_a_reply(folder, reference, architecture):
     whole = reference(folder(architecture), "1234", 12)

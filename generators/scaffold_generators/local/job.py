@@ -55,10 +55,12 @@ class Job:
 
     def choose(self, logits: torch.Tensor) -> int:
         """The next token. Each takes one random number, so a seed gives one text however the work is batched."""
-        if self._random is None:
+        if self._random is None or not self.request.temperature:
             return int(logits.argmax())
         scores = logits.cpu().double()
         sums = ((scores - scores.max()) / self.request.temperature).exp().cumsum(0)
+        if not sums[-1].isfinite():
+            raise GeneratorError("The model's logits are not numbers; its weights or its dtype are at fault")
         return int(torch.searchsorted(sums, sums[-1] * (1 - self._random.random())))
 
     def add(self, token: int, ends: Collection[int]) -> bool:

@@ -58,7 +58,7 @@ def decoder(tokenizer: PreTrainedTokenizerBase) -> Callable[[list[int]], str]:
 def _encode(tokenizer: PreTrainedTokenizerBase, text: str, special: bool) -> list[int]:
     if core := _core(tokenizer):
         return list(core.encode(text, add_special_tokens=special).ids)
-    return tokenizer.encode(text, add_special_tokens=special, verbose=False)
+    return list(tokenizer.encode(text, add_special_tokens=special, verbose=False))
 
 
 def _core(tokenizer: PreTrainedTokenizerBase) -> Any:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import asyncio
 import threading
-from collections import deque
-from collections.abc import Callable
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
@@ -34,23 +34,18 @@ class Backend(Protocol):
 
 
 class _Caller:
-    """The task that waits for a job. `post` is safe on any thread."""
+    """The task that waits for a job."""
 
     def __init__(self, on_text: Callable[[str], None] | None) -> None:
         self.on_text = on_text
         self.pieces: deque[str] = deque()
         self.done = False
         self.woken = anyio.Event()
-        self._call_soon = _call_soon()
+        self.call_soon = _call_soon()
 
-    def post(self, piece: str | None = None) -> None:
-        """Pass on a piece of text, or with None the news that the job has ended."""
-        if piece is None:
-            self.done = True
-        else:
-            self.pieces.append(piece)
-        with suppress(RuntimeError):  # the loop has closed, so nobody waits
-            self._call_soon(lambda: self.woken.set())
+    def stream(self, piece: str) -> None:
+        self.pieces.append(piece)
+        _wake([self])
 
     async def wait(self) -> None:
         done = False
@@ -59,6 +54,21 @@ class _Caller:
             self.woken, done = anyio.Event(), self.done
             while self.pieces and self.on_text:
                 self.on_text(self.pieces.popleft())
+
+
+def _wake(callers: Iterable[_Caller]) -> None:
+    """Wake tasks from another thread, with one call to each loop: every call hands it the interpreter lock."""
+    loops = defaultdict(list)
+    for caller in callers:
+        loops[caller.call_soon].append(caller)
+    for call_soon, group in loops.items():
+        with suppress(RuntimeError):  # the loop has closed, so nobody waits
+            call_soon(partial(_set_events, group))
+
+
+def _set_events(callers: list[_Caller]) -> None:
+    for caller in callers:
+        caller.woken.set()
 
 
 def _call_soon() -> Callable[[Callable[[], None]], object]:
@@ -89,7 +99,7 @@ class Worker:
     async def run(self, job: Job) -> Reply:
         caller = _Caller(job.request.on_text)
         if caller.on_text:
-            job.on_text = caller.post
+            job.on_text = caller.stream
         self._send(partial(self._add, job, caller))
         if (frame := job.request.frame) is not None and frame not in self._frames:
             self._frames.add(frame)
@@ -140,15 +150,20 @@ class Worker:
             try:
                 while self._inbox:
                     self._inbox.popleft()()
-                for job in self.backend.step() if self.backend and self._callers else ():
-                    self._callers.pop(job).post()
+                if self.backend and self._callers and (ended := self.backend.step()):
+                    self._finish(ended)
             except Exception as error:
                 self._fail(error)
+
+    def _finish(self, jobs: list[Job]) -> None:
+        callers = [self._callers.pop(job) for job in jobs]
+        for caller in callers:
+            caller.done = True
+        _wake(callers)
 
     def _fail(self, error: Exception) -> None:
         """The backend itself failed. Nobody may be left waiting, and the next job starts anew."""
         self.backend = None
-        while self._callers:
-            job, caller = self._callers.popitem()
+        for job in self._callers:
             job.outcome = job.outcome or failure(error)
-            caller.post()
+        self._finish(list(self._callers))

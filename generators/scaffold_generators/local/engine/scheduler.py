@@ -97,7 +97,9 @@ class Engine:
 
     def _follows(self, sequence: _Sequence, reading: list[_Sequence]) -> bool:
         """Whether another request is about to compute a good part of this one's prompt."""
-        return self._settings.reuse and any(
+        if not self._settings.reuse or len(sequence.tokens) <= _WORTH_WAITING:
+            return False
+        return any(
             len(other.tokens) >= (end := other.computed + _WORTH_WAITING)
             and sequence.tokens.startswith(other.tokens[:end])
             for other in reading
@@ -214,7 +216,7 @@ class Engine:
     def _choose(self, job: Job, logits: torch.Tensor) -> int:
         if self._penalty:
             ids = torch.tensor([job.prompt + job.new], device=logits.device)
-            logits = self._penalty(ids, logits[None])[0]  # type: ignore[arg-type]
+            logits = self._penalty(ids, logits[None])[0]
         return job.choose(logits)
 
     def _share(self, sequence: _Sequence) -> None:

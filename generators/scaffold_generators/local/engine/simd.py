@@ -6,13 +6,16 @@ processor's registers. Nothing here checks bounds.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
+from numba import extending, types
+from numba.extending import models, register_model
 
+intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = (
+    extending.intrinsic
+)  # callers omit the first argument
 _FLOAT = ir.FloatType()
 
 
@@ -25,7 +28,7 @@ class _Vector(types.Type):
 @register_model(_Vector)
 class _Model(models.PrimitiveModel):
     def __init__(self, manager: Any, vector: _Vector) -> None:
-        super().__init__(manager, vector, vector.llvm)
+        super().__init__(manager, vector, vector.llvm)  # type: ignore[no-untyped-call]
 
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, at: Any, vector: _Vector) -> Any:
@@ -78,7 +81,7 @@ def dot(_: Any, first: Any, second: Any) -> Any:
             ir.FunctionType(_FLOAT, [_FLOAT, first.llvm]),
             f"llvm.vector.reduce.fadd.v{first.width}f32",
         )
-        total = cgutils.get_or_insert_function(builder.module, signature, name)
+        total = builder.module.globals.get(name) or ir.Function(builder.module, signature, name)
         return builder.call(total, [_FLOAT(0), builder.fmul(*values, flags=["fast"])], fastmath=["fast"])
 
     return types.float32(first, second), build
