@@ -19,6 +19,7 @@ def summarization(
     summarizer: GeneratorLike | None = None,
     stop: Callable[[str], bool] | None = None,
     max_length: int | None = None,
+    max_summary: int | None = None,
     prompt: str = PROMPT,
 ) -> Callable[[str], Coroutine[Any, Any, str]]:
     """A scaffold that extends a text until `stop(text)`, and summarizes it whenever it grows long.
@@ -29,6 +30,7 @@ def summarization(
         stop: Says when the text is finished. None is when the generator has closed a return block.
         max_length: The paper's L, in tokens. None is two thirds of the room under the bound, which leaves a
             third for the summary.
+        max_summary: A summary is cut at this many tokens. With None, one that does not fit is an error.
         prompt: The request to g, with `{text}` for the text.
     """
     if "{text}" not in prompt:
@@ -58,7 +60,7 @@ def summarization(
                     raise ProtocolError("The generator added nothing, and the text is not finished")
                 x, full = x + new, new.truncated
             if full and not finished(x, given):
-                x = str(await gen(prompt.replace("{text}", x), using=summarizer))
+                x = str(await gen(prompt.replace("{text}", x), using=summarizer, max_tokens=max_summary))
                 given = len(x)
                 if not x.strip() or frame.count(x) >= limit:
                     raise ProtocolError(

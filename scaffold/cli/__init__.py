@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import os
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib.metadata import EntryPoint, entry_points
 from typing import Any
 
@@ -18,8 +20,46 @@ _GROUP = "scaffold.commands"
 _OWN = ("run", "ask", "view", "export", "map")
 
 
-class _Commands(click.Group):
-    """Imports a command only when it is used, and turns its errors into a line and an exit status."""
+class Script(click.Command):
+    """A command whose errors are a line and an exit status: `@click.command(cls=Script)`."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        with _reported(ctx):
+            return super().parse_args(ctx, args)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        for stream in (sys.stdout, sys.stderr):
+            if hasattr(stream, "reconfigure"):  # a result is not lost to the terminal's encoding
+                stream.reconfigure(errors="backslashreplace")
+        with _reported(ctx):
+            return super().invoke(ctx)
+
+
+@contextmanager
+def _reported(ctx: click.Context) -> Iterator[None]:
+    try:
+        yield
+    except click.exceptions.NoArgsIsHelpError:
+        raise
+    except click.UsageError as error:
+        command = (error.ctx or ctx).command_path
+        warn(f"error: {error.format_message()}\nTry '{command} --help'.")
+        ctx.exit(2)
+    except (click.ClickException, click.exceptions.Exit, BrokenPipeError):
+        raise
+    except (KeyboardInterrupt, click.Abort):
+        warn("interrupted")
+        ctx.exit(130)
+    except Exception as error:
+        if os.environ.get("SCAFFOLD_TRACEBACK"):
+            raise
+        warn(f"error: {error_line(error)}")
+        unusable_journal = isinstance(error, JournalError) and error.stats is None  # found before the run
+        ctx.exit(2 if unusable_journal or isinstance(error, InputError | MissingExtra) else 1)
+
+
+class _Commands(Script, click.Group):
+    """Imports a command only when it is used."""
 
     def _entries(self) -> dict[str, EntryPoint]:
         own = {name: EntryPoint(name, f"scaffold.cli.{name}:{name}", _GROUP) for name in _OWN}
@@ -31,25 +71,6 @@ class _Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         entry = self._entries().get(cmd_name)
         return entry.load() if entry else None
-
-    def invoke(self, ctx: click.Context) -> Any:
-        try:
-            return super().invoke(ctx)
-        except click.UsageError as error:
-            command = (error.ctx or ctx).command_path
-            warn(f"error: {error.format_message()}\nTry '{command} --help'.")
-            ctx.exit(2)
-        except (click.ClickException, click.exceptions.Exit, BrokenPipeError):
-            raise
-        except (KeyboardInterrupt, click.Abort):
-            warn("interrupted")
-            ctx.exit(130)
-        except Exception as error:
-            if os.environ.get("SCAFFOLD_TRACEBACK"):
-                raise
-            warn(f"error: {error_line(error)}")
-            unusable_journal = isinstance(error, JournalError) and error.stats is None  # found before the run
-            ctx.exit(2 if unusable_journal or isinstance(error, InputError | MissingExtra) else 1)
 
 
 @click.group(
@@ -65,7 +86,4 @@ def command() -> None:
 
 
 def main() -> None:
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")  # a result is not lost to the terminal's encoding
     command(prog_name="scaffold")
