@@ -1,0 +1,240 @@
+"""Decide a statement from facts and rules in plain English, with the paper's prover and verifier.
+
+The prover proposes one rule at a time. The verifier checks that step exactly and names its subgoals, and
+recursion does the rest. --model replaces the prover alone, so a wrong model cannot prove a false goal.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+import anyio
+import click
+from english import SOMEONE, Claim, Rule, Unreadable, read_claim, read_rule, read_rules, sentence
+
+from scaffold import Limits, Reply, Request, Stats, recursive
+from scaffold.bundled import Proof, prover_verifier
+from scaffold.cli import Script
+from scaffold.cli.options import RunOptions, run_options
+from scaffold.cli.output import say, say_json
+from scaffold.cli.session import open_session
+from scaffold.files import InputError, read_records, read_text
+
+RULES = Path(__file__).with_name("ferry.txt")
+STATEMENT = "The letter is delivered."
+LARGEST = 1_000_000  # characters of facts and rules
+
+PROMPT = """{rules}
+Goal: {goal}
+Names: {names}
+Copy one sentence above that gives the goal, with a name for any "someone" or "something". Give option {n} of {k}."""
+
+
+class Step(NamedTuple):
+    """Sentence `number`, with a name for its variable."""
+
+    number: int
+    subgoals: list[str]
+
+
+class Theory:
+    """Facts and rules, numbered from 1. It is a handle, so it takes no room in a frame."""
+
+    def __init__(self, text: str, statement: Claim) -> None:
+        read = list(read_rules(text))
+        self.sentences = [written for written, _ in read]
+        self.fingerprint = hashlib.sha256(text.encode(errors="replace")).hexdigest()  # for a journal
+        claims = (claim for _, rule in read for claim in (*rule.conditions, rule.conclusion))
+        self.names = sorted({name for claim in (*claims, statement) for name in claim.names} - {SOMEONE})
+        self._by_conclusion: dict[Claim, list[tuple[int, Rule]]] = defaultdict(list)
+        for number, (_, rule) in enumerate(read, 1):
+            self._by_conclusion[rule.conclusion].append((number, rule))
+        self.steps = cache(self._steps)
+
+    def _steps(self, goal: str) -> dict[str, Step]:
+        """Each way to conclude the goal in one step, by its sentence. Facts come first."""
+        claim = read_claim(goal)
+        forms = (
+            Claim(subject, claim.verb, thing, claim.holds)
+            for subject in (claim.subject, SOMEONE)
+            for thing in (claim.object, SOMEONE)
+        )
+        rules = [entry for form in forms for entry in self._by_conclusion.get(form, ())]
+        steps: dict[str, Step] = {}
+        for number, rule in sorted(rules, key=lambda entry: (len(entry[1].conditions), entry[0])):
+            for name in claim.names if SOMEONE in rule.conclusion.names else self.names:
+                if (step := rule.about(name)).conclusion == claim:
+                    steps.setdefault(str(step), Step(number, list(map(sentence, step.conditions))))
+        return steps
+
+    def prompt(self, goal: str, attempt: int) -> str:
+        """All that the prover sees: the goal, and the sentences that could conclude it."""
+        steps = self.steps(goal)
+        numbers = dict.fromkeys(step.number for step in steps.values())
+        rules = "\n".join(self.sentences[number - 1] for number in numbers)
+        return PROMPT.format(rules=rules, goal=goal, names=", ".join(self.names), n=attempt + 1, k=len(steps))
+
+    def check(self, goal: str, proposal: str) -> Step | None:
+        """The step that a proposal's first sentence names, if it is one of ours and concludes the goal."""
+        if proposal in self.steps(goal):
+            return self.steps(goal)[proposal]
+        try:
+            rule = read_rule(re.split(r"[.\n]", proposal)[0].strip("\"'*` "))
+        except Unreadable:
+            return None
+        if SOMEONE in rule.conclusion.names:  # the goal says who is meant
+            claim = read_claim(goal)
+            rule = rule.about(claim.subject if rule.conclusion.subject == SOMEONE else claim.object)
+        return self.steps(goal).get(str(rule))
+
+
+class Exact:
+    """A generator that works from the theory, and costs nothing."""
+
+    price = (0.0, 0.0)
+
+    def __init__(self, theory: Theory) -> None:
+        self.theory, self.fingerprint = theory, theory.fingerprint
+
+
+class Prover(Exact):
+    """Proposes the options in turn, knowing nothing of where they lead."""
+
+    async def generate(self, request: Request) -> Reply:
+        goal = re.findall(r"^Goal: (.+)", request.text, re.MULTILINE)[-1]
+        return Reply(list(self.theory.steps(goal))[request.seed or 0])
+
+
+class Verifier(Exact):
+    async def generate(self, request: Request) -> Reply:
+        goal, proposal = json.loads(request.text.partition("\n")[0])
+        step = self.theory.check(goal, proposal)
+        subgoals = step.subgoals if step else []
+        status = "wrong" if step is None else "incomplete" if subgoals else "correct"
+        return Reply(json.dumps({"status": status, "subgoals": subgoals}))
+
+
+@recursive
+async def decide(statement: str, theory: Theory, model: str | None = None) -> tuple[str, Proof | None]:
+    """The world is open: a statement is false only if its denial can be proved."""
+    prove = prover_verifier(
+        prover=model or Prover(theory),
+        verifier=Verifier(theory),
+        seeds=lambda goal: len(theory.steps(goal)),
+        prove=theory.prompt,
+        verify=lambda goal, proposal: json.dumps([goal, proposal]),
+        max_tokens=48 if model and model.startswith("hf:") else None,  # a base model would never stop
+    )
+    claim = read_claim(statement)
+    for answer, goal in (("true", claim), ("false", claim.denied())):
+        if verdict := await prove(sentence(goal)):
+            return answer, verdict.proof
+    return "unknown", None
+
+
+@dataclass(frozen=True)
+class Problem:
+    id: object
+    statement: str
+    theory: Theory
+
+
+def problem(name: object, context: str, question: str) -> Problem:
+    if len(context) > LARGEST:
+        raise InputError(f"the context is larger than the limit of {LARGEST:,} characters")
+    claim = read_claim(re.split(r"\?\s*(?=\S)", question)[-1])  # it may follow "...true, false, or unknown?"
+    return Problem(name, sentence(claim), Theory(context, claim))
+
+
+def read_dataset(path: str) -> Iterator[Problem]:
+    for line, record in read_records(path):
+        fields = {key.lower(): value for key, value in record.items()} if isinstance(record, dict) else {}
+        if not all(isinstance(fields.get(key), str) for key in ("context", "question")):
+            raise InputError("a record needs a context and a question, as text", path=path, line=line)
+        try:
+            yield problem(fields.get("id", line), fields["context"], fields["question"])
+        except (Unreadable, InputError) as error:
+            raise InputError(str(error), path=path, line=line) from None
+
+
+def read_file(path: str | Path, statement: str) -> Problem:
+    try:
+        read_claim(statement)
+    except Unreadable as error:
+        raise InputError(str(error)) from None
+    if not (text := read_text(path, limit=LARGEST)).strip():
+        raise InputError("has no facts or rules", path=path)
+    try:
+        return problem(statement, text, statement)
+    except Unreadable as error:
+        raise InputError(str(error), path=path, line=error.line) from None
+
+
+def tree(proof: Proof, theory: Theory) -> Iterator[str]:
+    """The lines of a proof, each with the sentence that it rests on."""
+    pending, seen = [(proof, "", "")], set()
+    while pending:
+        proof, branch, indent = pending.pop()
+        step = theory.check(proof.goal, proof.step)
+        assert step is not None
+        source = f"{'rule' if step.subgoals else 'fact'} {step.number}"
+        again = proof in seen and proof.parts
+        yield f"  {branch + proof.goal:<57} {'as above' if again else source}"
+        seen.add(proof)
+        for index, part in enumerate(() if again else reversed(proof.parts)):
+            pending.append((part, indent + ("├─ " if index else "└─ "), indent + ("│  " if index else "   ")))
+
+
+def explain(asked: Problem, answer: str, proof: Proof | None, stats: Stats, unit: str) -> Iterator[str]:
+    yield "Facts and rules"
+    yield from (f"{number:>4}  {text}" for number, text in enumerate(asked.theory.sentences, 1))
+    yield f'\n"{asked.statement}" is {answer}' + (
+        ":\n" if proof else ": neither it nor its denial was proved."
+    )
+    yield from tree(proof, asked.theory) if proof else ()
+    yield f"\nDepth         {stats.depth:>6,}  frames open at once, of {stats.frames:,} in all"
+    yield f"Local space   {stats.local_space:>6,}  {unit} in the largest frame: the most that a model sees"
+    yield f"Global space  {stats.global_space:>6,}  {unit} in all open frames: what one context would hold"
+
+
+@click.command(cls=Script, help=__doc__)
+@click.argument("rules", required=False)
+@click.argument("statement", required=False)
+@click.option("--dataset", metavar="FILE.jsonl", help="Records with id, context and question.")
+@run_options
+def main(rules: str | None, statement: str | None, dataset: str | None, options: RunOptions) -> None:
+    if rules is not None and (dataset is not None or statement is None):
+        raise click.UsageError("give a file of RULES and a STATEMENT, or --dataset, or nothing")
+    if dataset is None:
+        problems = [read_file(rules or RULES, STATEMENT if statement is None else statement)]
+    elif not (problems := list(read_dataset(dataset))):
+        raise InputError("has no records", path=dataset)
+
+    async def solve() -> None:
+        for row, asked in enumerate(problems):
+            result = await session.run(decide, asked.statement, asked.theory, options.model, row=row)
+            answer, proof = result.value
+            if options.json:
+                say_json(id=asked.id, answer=answer, stats=result.stats)
+            elif dataset:
+                say(f"{asked.id}\t{answer}")
+            else:
+                unit = "tokens" if options.model else "characters"
+                say("\n".join(explain(asked, answer, proof, result.stats, unit)))
+
+    with open_session(options, limits=Limits(depth=None)) as session:
+        anyio.run(solve)
+    if options.html and not options.json:
+        say(f"\nEvery frame, dead ends included: {options.html}")
+
+
+if __name__ == "__main__":
+    main()
