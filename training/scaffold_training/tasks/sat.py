@@ -29,6 +29,7 @@ class Sat(Task):
         clauses: The size of the largest formula at each level of the curriculum.
         draw_tokens: How much of one formula's search is drawn, the formula included.
         drills: How many of each drill go with a formula.
+        plain_share: The share of formulas whose variables and labels count from 1, not drawn at random.
         files: Splits to evaluate on in place of our own: a name, and a pattern of files that `scaffold sat` reads.
     """
 
@@ -37,11 +38,13 @@ class Sat(Task):
         clauses: Sequence[int] = (8, 14, 20, 30),
         draw_tokens: int = 400,
         drills: int = 10,
+        plain_share: float = 0.0,
         files: Mapping[str, str] | None = None,
     ) -> None:
         if not clauses or not all(4 <= size <= MAX_CLAUSES for size in clauses):
             raise ValueError(f"clauses must list sizes from 4 to {MAX_CLAUSES}")
-        self.clauses, self.draw_tokens, self.drills, self.files = clauses, draw_tokens, drills, files
+        self.clauses, self.draw_tokens, self.drills = clauses, draw_tokens, drills
+        self.plain_share, self.files = plain_share, files
         self.levels = len(clauses)
         self.words = notation.vocabulary()
 
@@ -55,7 +58,7 @@ class Sat(Task):
         return token.startswith(" @")  # everywhere else a word is found by its neighbour
 
     def samples(self, rng: Random, level: int) -> Sequence[Sample]:
-        return draw(rng, self.clauses[level], self.draw_tokens, self.drills)
+        return draw(rng, self.clauses[level], self.draw_tokens, self.drills, self.plain_share)
 
     def held_out(self) -> Mapping[str, Sequence[Sequence[Sample]]]:
         bands = _bands(Random("held out"), HELD_OUT)

@@ -17,13 +17,16 @@ MOST_STEPS = 300  # of one search; later steps are much like the earlier ones
 _LITERAL = re.compile(r"x\d+")
 
 
-def draw(rng: Random, most_clauses: int, tokens: int, drills: int) -> list[Sample]:
+def draw(rng: Random, most_clauses: int, tokens: int, drills: int, plain_share: float) -> list[Sample]:
     """One formula, as many of its steps as fit in `tokens` with it, and up to `drills` of each drill.
 
+    With the chance `plain_share` the formula is named and ordered just as `scaffold sat` would show it.
     Without the drills a model finds its place in a clause by the last few words, not by the label, and so
     confuses clauses that are alike.
     """
-    root = _disguise(rng, _draw_formula(rng, most_clauses))
+    formula = _draw_formula(rng, most_clauses)
+    plain = plain_share and rng.random() < plain_share
+    root = Root(arrange(formula).formula) if plain else _disguise(rng, formula)
     steps = _in_random_order(rng, list(islice(TEACHER.steps(root), MOST_STEPS)))
     text = notation.write_root(root)
     room = tokens - TEACHER.count_tokens(text)
