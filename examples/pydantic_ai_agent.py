@@ -1,7 +1,9 @@
 """Run an existing pydantic-ai agent inside a scaffold, with its spans in the same tree.
 
     pip install ".[otel]" "pydantic-ai-slim[openai]"
-    OPENAI_API_KEY=... python examples/pydantic_ai_agent.py [--model openai-chat:gpt-4o-mini] Lyon Porto
+    python examples/pydantic_ai_agent.py [--model openai-chat:gpt-4o-mini] Lyon Porto
+
+Without --model it uses pydantic-ai's test model, which calls each tool once and needs no key.
 
 The agent sends its own requests. The runtime bounds what goes into its frame and what comes out, and its depth and
 time, but does not see its messages, tokens or cost: pydantic-ai's `UsageLimits` has to limit those.
@@ -51,7 +53,7 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("cities", nargs="*", default=["Lyon", "Porto"])
-    parser.add_argument("--model", default="openai-chat:gpt-4o-mini", help="in pydantic-ai's notation")
+    parser.add_argument("--model", default="test", help="in pydantic-ai's notation")
     options = parser.parse_args()
 
     # One provider for both libraries is all that it takes.

@@ -152,7 +152,7 @@ def test_a_pydantic_ai_agents_spans_nest_under_its_frame(example, provider):
         )
 
     provider.respond = respond
-    lines = example("pydantic_ai_agent.py", "Lyon", "Lyon").splitlines()
+    lines = example("pydantic_ai_agent.py", "--model", "openai-chat:gpt-4o-mini", "Lyon", "Lyon").splitlines()
     branch = [
         "  invoke_agent advise",
         "    invoke_agent forecaster",
