@@ -24,54 +24,55 @@ async def tree(height: int) -> int:
     return int(await self_call(height - 1) + await self_call(height - 1))
 
 
-def run(inputs: Path, *flags: str) -> tuple[float, float, float]:
-    """One command's seconds to its first row and from there to its last, and its peak memory in MB."""
+def run(inputs: Path, *flags: str) -> tuple[float, float]:
+    """One command's seconds from its launch to its last row, and its peak memory in MB."""
     command = [sys.executable, "-m", "scaffold", "map", f"{__file__}:tree", str(inputs), *flags]
-    started = time.perf_counter()
+    started = last = time.perf_counter()
     with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
-        assert process.stdout is not None
-        process.stdout.readline()
-        first = last = time.perf_counter()
-        for _ in process.stdout:
+        for _ in process.stdout or ():
             last = time.perf_counter()
         _, status, usage = os.wait4(process.pid, 0)
     assert status == 0
-    return first - started, last - first, usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    return last - started, usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
 
 
-def write(path: Path, height: int, rows: int) -> Path:
-    # The first row is instant, so its arrival marks the end of start-up.
-    path.write_text("0\n" + f"{height}\n" * rows)
+def write(folder: Path, height: int, rows: int) -> Path:
+    path = folder / "inputs.jsonl"
+    path.write_text(f"{height}\n" * rows)
     return path
 
 
-def compare(folder: Path, height: int, seconds: float) -> None:
-    trial = 2 ** (12 - height)
-    each = run(write(folder / "trial.jsonl", height, trial), "--roots", "1")[1] / trial
-    rows = max(1, round(seconds / each))
-    half, whole = write(folder / "half.jsonl", height, rows), write(folder / "whole.jsonl", height, 2 * rows)
+def apart(folder: Path, height: int, rows: int) -> float:
+    """Seconds for two independent commands, with `rows` roots each."""
     with ThreadPoolExecutor(2) as pool:
-        apart_start, apart, _ = max(pool.map(run, [half, half]), key=lambda times: times[0] + times[1])
-    start, together, _ = run(whole, "--workers", "2")
-    print(
-        f"{each * 1000:6.1f} ms a root, {2 * rows:6,} roots: two processes {2 * rows / apart:7.1f}/s, "
-        f"two workers {2 * rows / together:7.1f}/s: {apart / together:.0%}. "
-        f"With start-up ({apart_start:.1f} s and {start:.1f} s): {(apart + apart_start) / (together + start):.0%}",
-        flush=True,
-    )
+        return max(seconds for seconds, _ in pool.map(run, [write(folder, height, rows)] * 2))
+
+
+def together(folder: Path, height: int, rows: int) -> float:
+    """Seconds for two workers on the same work."""
+    return run(write(folder, height, 2 * rows), "--workers", "2")[0]
 
 
 def main() -> None:
-    seconds = float(sys.argv[1]) if len(sys.argv) > 1 else 10
+    seconds = float(sys.argv[1]) if len(sys.argv) > 1 else 12
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        for height in (6, 9, 11):
-            compare(folder, height, seconds)
-        for rows in (round(500 * seconds), round(5000 * seconds)):
-            _, taken, memory = run(write(folder / "many.jsonl", 0, rows))
+        # The least of two, because too long a start-up would flatter the rest.
+        alone_start, workers_start = (min(way(folder, 0, 1) for _ in range(2)) for way in (apart, together))
+        print(f"Start-up: two processes {alone_start:.1f} s, two workers {workers_start:.1f} s")
+        leaf = (apart(folder, 9, 32) - alone_start) / 2**14
+        for height in (7, 9, 11):
+            rows = max(1, round(seconds / (leaf * 2**height)))
+            alone, workers = apart(folder, height, rows), together(folder, height, rows)
+            alone_rate, workers_rate = 2 * rows / (alone - alone_start), 2 * rows / (workers - workers_start)
             print(
-                f"{rows:7,} trivial roots in one process: {rows / taken:,.0f}/s, peak memory {memory:.0f} MB"
+                f"{2 * rows:6,} roots of {2000 / alone_rate:.0f} ms: two processes {alone_rate:.1f}/s, two workers "
+                f"{workers_rate:.1f}/s: {workers_rate / alone_rate:.0%}; with start-up {alone / workers:.0%}",
+                flush=True,
             )
+        for rows in (3000, 30_000):
+            taken, memory = run(write(folder, 0, rows))
+            print(f"{rows:6,} trivial roots in one process: {taken:.1f} s, peak memory {memory:.0f} MB")
 
 
 if __name__ == "__main__":

@@ -22,6 +22,7 @@ from ..runtime.combinators import gather
 from ..runtime.errors import ScaffoldError
 from ..runtime.hooks import logger
 from .inputs import Item
+from .order import LOOK_AHEAD
 from .plan import Plan, Row
 
 with needs("cluster", "Running on several processes"):
@@ -33,11 +34,8 @@ with needs("cluster", "Running on several processes"):
 
 T = TypeVar("T")
 
-_TASK_SECONDS = (
-    1.0  # a task costs Dask some milliseconds, so quick roots go in batches that take about this long
-)
-_LARGEST_BATCH = 32
 _COUNT_SECONDS = 2.0  # between counts of the workers
+_WARNING_SECONDS = 20.0  # without any, which is longer than one takes to restart
 _GRACE_SECONDS = 5.0  # for the workers to cancel the roots of a job that was broken off
 
 
@@ -61,16 +59,20 @@ class Cluster:
                 rows.append(self._plan.failed(item, f"The input cannot be pickled ({describe(error)})"))
         return sorted(rows + await self._run(packed), key=lambda row: row.index)
 
+    async def count_threads(self) -> int:
+        """Keep each worker's threads busy, with a few tasks waiting behind them. Gives the number of threads."""
+        threads: list[int] = list((await self._ask(self._client.nthreads)).values())
+        self.slots.total_tokens = max(sum(count + max(count // 4, 1) for count in threads), 1)
+        return sum(threads)
+
     async def follow_size(self) -> None:
-        """Keep two tasks in flight for each thread, as workers come and go."""
-        warned = False
+        """Count again as workers come and go. Dask waits for ever if there are none, so say that it does."""
+        empty_for = 0.0
         while True:
             with suppress(OSError):  # if the scheduler is gone, the tasks say so
-                threads = sum((await self._ask(self._client.nthreads)).values())
-                self.slots.total_tokens = max(2 * threads, 1)
-                if not threads and not warned:
-                    warned = True
-                    logger.warning("The cluster has no workers; waiting for one")
+                empty_for = 0 if await self.count_threads() else empty_for + _COUNT_SECONDS
+            if empty_for == _WARNING_SECONDS:
+                logger.warning("The cluster has no workers; waiting for one")
             await anyio.sleep(_COUNT_SECONDS)
 
     async def end(self) -> None:
@@ -91,8 +93,7 @@ class Cluster:
                 ended.set()
         except KilledWorker:
             return [await self._run_alone(item) for item in items]
-        fitting = int(len(done.rows) * _TASK_SECONDS / max(done.seconds, 1e-6))
-        size = self.batch_size = max(1, min(fitting, self.batch_size + 1, _LARGEST_BATCH))
+        size = self.batch_size = max(1, min(done.batch_size, 2 * self.batch_size, LOOK_AHEAD))
         # The batch may have been too slow to finish, as when a resumed job comes to its first new roots.
         rest = [items[start : start + size] for start in range(len(done.rows), len(items), size)]
         later = await gather(*map(self._run, rest)) if rest else []
@@ -114,7 +115,7 @@ class Cluster:
         async def submit() -> Done | ScaffoldError:
             # Bound here, or Dask would search the inputs for its own keys. Early rows go first: output waits for them.
             task = partial(run_roots, self._shipment, items)
-            future = self._client.submit(task, 2 * _TASK_SECONDS, pure=False, priority=-items[0].number)
+            future = self._client.submit(task, pure=False, priority=-items[0].number)
             try:
                 return await future  # type: ignore[no-any-return]
             finally:

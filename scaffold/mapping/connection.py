@@ -21,6 +21,14 @@ from ..runtime.errors import ScaffoldError
 
 _LOOPBACK = "127.0.0.1"
 
+# Dask measures itself many times a second, for a dashboard that we do not serve.
+_QUIET = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "10s",
+    "distributed.admin.system-monitor.gil.enabled": False,
+}
+
 
 @contextmanager
 def existing(address: str) -> Iterator[Client]:
@@ -30,16 +38,19 @@ def existing(address: str) -> Iterator[Client]:
         raise InputError(f"{redact(address)} is not the address of a cluster ({describe(error)})") from None
     except (OSError, TypeError) as error:
         raise ScaffoldError(f"No Dask scheduler answers at {redact(address)} ({describe(error)})") from None
+    chatter = logging.getLogger("distributed.client")  # it logs tracebacks for what we then raise as one line
+    level = chatter.level
+    chatter.setLevel(logging.CRITICAL)
     try:
         yield client
     finally:
         client.close()
+        chatter.setLevel(level)
 
 
 @contextmanager
 def started(workers: int, threads: int) -> Iterator[Client]:
-    # The profiler samples each thread a hundred times a second, for a dashboard that we do not serve.
-    with dask.config.set({"distributed.worker.profile.enabled": False}), _deaf_to_ctrl_c():
+    with dask.config.set(_QUIET), _deaf_to_ctrl_c():
         cluster = LocalCluster(
             n_workers=workers,
             threads_per_worker=threads,

@@ -10,10 +10,10 @@ import asyncio
 import pickle
 import threading
 from contextlib import ExitStack
-from time import monotonic
+from time import monotonic, process_time
 from typing import NamedTuple
 
-from anyio.from_thread import BlockingPortal, start_blocking_portal
+from anyio.from_thread import start_blocking_portal
 
 from ..redaction import describe
 from ..runtime.errors import ScaffoldError
@@ -21,39 +21,49 @@ from .inputs import Item
 from .plan import open_roots
 from .shipping import Shipment, pack_row
 
+# A task costs Dask about 10 ms, so a batch should hold far more work than that. But its roots run one after
+# another, so it should not last long either, least of all on a worker that is mostly waiting.
+_WORK_SECONDS = 0.3
+_BUSY_SECONDS, _IDLE_SECONDS = 5.0, 1.0
+_BUSY_SHARE = 0.25
+
 _ABANDONED = (
     3600  # idle seconds after which a job's client is taken for dead; if it is not, the job loads again
 )
 
 
 class Done(NamedTuple):
-    """The pickled rows of a batch's first items, and the seconds that they took."""
+    """The pickled rows of a batch's first items, and the size that such batches should have."""
 
     rows: list[bytes]
-    seconds: float
+    batch_size: int
 
 
 class _Visit:
     def __init__(self, shipment: Shipment) -> None:
         self.plan = shipment.unpack()
-        self.active, self.last_used = 0, monotonic()
+        self.active, self.finished, self.last_used = 0, 0, monotonic()
         with ExitStack() as stack:
             self.roots = stack.enter_context(open_roots(self.plan))
-            self.portal: BlockingPortal = stack.enter_context(start_blocking_portal())
+            self.portal = stack.enter_context(start_blocking_portal())
             stack.callback(self.portal.call, self.portal.stop, True)
             self.close = stack.pop_all().close
 
-    async def run(self, items: list[Item], seconds: float) -> Done:
-        rows, started = [], monotonic()
+    async def run(self, items: list[Item]) -> Done:
+        rows, started, processor, finished = [], monotonic(), process_time(), self.finished
         self.active += 1
         try:
             for item in items:
                 rows.append(await self._row(item))
-                if monotonic() - started > seconds:
+                self.finished += 1
+                seconds, work = max(monotonic() - started, 1e-6), max(process_time() - processor, 1e-6)
+                patience = _BUSY_SECONDS if work > _BUSY_SHARE * seconds else _IDLE_SECONDS
+                if seconds > 2 * patience:
                     break
         finally:
             self.active, self.last_used = self.active - 1, monotonic()
-        return Done(rows, monotonic() - started)
+        by_work = _WORK_SECONDS * (self.finished - finished) / work  # other tasks' roots share the processor
+        return Done(rows, round(min(by_work, patience * len(rows) / seconds)))
 
     async def _row(self, item: Item) -> bytes:
         try:
@@ -68,14 +78,15 @@ _ended: set[str] = set()
 _lock = threading.Lock()
 
 
-def run_roots(shipment: Shipment, items: list[Item], seconds: float) -> Done | ScaffoldError:
-    """The task: run items one after another, and start none after `seconds`.
+def run_roots(shipment: Shipment, items: list[Item]) -> Done | ScaffoldError:
+    """The task: run items one after another, and stop early if they are slow.
 
     What ends the job is returned, because Dask would log a task that raises together with its inputs.
     """
     try:
         visit = _visit(shipment)
-        return visit.portal.call(visit.run, items, seconds)
+        done: Done = visit.portal.call(visit.run, items)
+        return done
     except ScaffoldError as error:
         return error
     except Exception as error:

@@ -71,7 +71,7 @@ class Detail {
     };
     const nearest = [2, 1].filter((levels) => levels < depth).flatMap(link);
     const root = depth > 3 ? link(depth - 1) : [];
-    const path = element("nav.path", ...root, depth > 4 && `${grouped(depth - 4)} more ›`, ...nearest);
+    const path = element("nav.path", ...root, depth > 4 && ` ${grouped(depth - 4)} more ›`, ...nearest);
     path.setAttribute("aria-label", "Callers");
     return path;
   }

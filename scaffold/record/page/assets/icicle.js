@@ -60,7 +60,8 @@ class Icicle {
       if (level >= this.levels || (x + span < painted[level] + 1 && run.statusOf(frame) !== "failed")) continue;
       painted[level] = x + span;
       pen.fillStyle = status ? states[status] : shades[Math.round(run.fill(frame) * (SHADES - 1))];
-      pen.fillRect(x, y, span > 3 ? span - 1 : Math.max(span, 1), this.rowHeight - gap);
+      const [left, right] = [Math.round(x), Math.round(x + span)];
+      pen.fillRect(left, y, Math.max(right - left - (span >= 2 ? 1 : 0), 1), this.rowHeight - gap);
       if (span > 44 && this.rowHeight >= 13) {
         pen.fillStyle = inks[Number(status > 0 || run.fill(frame) > 0.62)];
         pen.fillText(fitted(pen, this.#label(frame), span - 11), x + 5, y + this.rowHeight / 2);
