@@ -6,7 +6,7 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from ..runtime.values import leaf_json, to_json
+from ..runtime.values import to_json
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
@@ -15,7 +15,7 @@ def show(value: object) -> str:
     """Text as it is, anything else as JSON. A handle shows as its type: its `repr` might hold a key."""
     if isinstance(value, str):
         return value
-    return leaf_json(value) or to_json(value, lambda handle: f'"<{type(handle).__name__}>"')
+    return to_json(value, lambda handle: f'"<{type(handle).__name__}>"')
 
 
 def show_arguments(args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> str:

@@ -54,6 +54,8 @@ def leaf_json(value: object) -> str | None:
     """The JSON of a value without parts; None for a structure or a handle."""
     if isinstance(value, str):
         return _quote(value)
+    if type(value) is int and -_SMALL < value < _SMALL:
+        return f"{value}"
     if isinstance(value, Enum):
         return leaf_json(value.value) or _quote(value.name)
     if value is None or isinstance(value, bool | float):
@@ -69,6 +71,8 @@ def leaf_json(value: object) -> str | None:
 
 def to_json(value: object, handle: Callable[[object], str] = lambda _: "") -> str:
     """Compact JSON, with `handle(x)` in the place of each handle or circular reference, at any depth."""
+    if (leaf := leaf_json(value)) is not None:
+        return leaf
     pieces: list[str] = []
     stack: list[tuple[Iterator[tuple[str, Any]], str, int]] = [(iter([("", value)]), "", 0)]
     inside: set[int] = set()

@@ -25,7 +25,7 @@ def digest(place: bytes, text: str) -> bytes:
 def call_text(name: str, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> str:
     """A call as it is told from others. A handle is known by its type, and its `fingerprint` if it has one."""
     values = (*args, dict(sorted(kwargs.items()))) if kwargs else args
-    return "\0".join([name, *(to_json(value, _handle) for value in values)])
+    return "\0".join([name, *[to_json(value, _handle) for value in values]])
 
 
 def _handle(value: object) -> str:

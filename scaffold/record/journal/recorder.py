@@ -102,7 +102,9 @@ class Recorder(Hook):
         key = (self.top if memoized else outer).next_key(text)
         arguments = self._preview(show_arguments(args, kwargs), frame)
         number = self._earlier.get(key) or self._next_number()
-        head = number, key, self.visit, outer.frame or None, frame.name, arguments, frame.bound, time()
+        # sqlite3 binds a bytearray several times as fast as bytes, for which it first looks for an adapter.
+        parent = bytearray(outer.frame) or None
+        head = number, bytearray(key), self.visit, parent, frame.name, arguments, frame.bound, time()
         self._open[frame] = head
         self._frames[number] = *head, frame.size, "open", None, None
         token = LANE.set(outer.below(key, key, outer.task))
@@ -138,7 +140,7 @@ class Recorder(Hook):
             else:
                 status, outcome = "cancelled", None
             head = self._open.pop(event.frame)
-            tries = self._tries.pop(head[1], ())
+            tries = self._tries.pop(bytes(head[1]), ())
             if isinstance(event.error, ProtocolError) and not (
                 self.rejected and self.rejected[0] is event.error
             ):
@@ -200,7 +202,7 @@ class Recorder(Hook):
         if lane.gate is not None:
             await pass_gates(lane)
 
-        head = key, self.visit, lane.frame, kind, name, time()
+        head = bytearray(key), self.visit, bytearray(lane.frame), kind, name, time()
         token = LANE.set(
             lane.below(key, lane.frame, lane.task)
         )  # what a tool asks in its turn is skipped on replay
@@ -236,9 +238,9 @@ class Recorder(Hook):
         usage = query.usage if query else None
         size = query.size + (usage.output_tokens if usage else 0) if query else 0
         if isinstance(outcome, Exception):
-            failed, text = True, codec.error_text(outcome, usage, self.redact)
+            failed, text = 1, codec.error_text(outcome, usage, self.redact)
         else:
-            failed, text = False, codec.outcome_text(outcome, usage)
+            failed, text = 0, codec.outcome_text(outcome, usage)
         text = self.redact.hide(text)
         number = self._next_number()
         self.asked += 1
