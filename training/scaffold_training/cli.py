@@ -101,7 +101,8 @@ def evaluate(
         if result is None:
             return
         figure = recipe.eval.figure or recipe.name
-        label = recipe.eval.label if recipe.eval.label and name == recipe.name else name
+        labelled = name == recipe.name or any(each.startswith("eval.label=") for each in overrides)
+        label = recipe.eval.label if labelled and recipe.eval.label else name
         result = {"figure": figure, "label": label, **result}
         path = results / f"{name}.json"
         path.write_text(display.as_json(result), encoding="utf-8")

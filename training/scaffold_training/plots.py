@@ -9,7 +9,7 @@ from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
+from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter
 
 ACCURACIES = {"trace": "Exact trace", "answer": "Final answer", "strict": "Answer with a valid proof"}
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00")  # Okabe and Ito's
@@ -75,8 +75,15 @@ def _context(series: Series) -> Figure | None:
     if not axes.collections:
         return None
     axes.set(
-        xscale="log", yscale="log", xlabel="Trajectory (tokens)", ylabel="Largest active context (tokens)"
+        xscale="log",
+        yscale="log",
+        xlabel="Trajectory (tokens written)",
+        ylabel="Largest active context (tokens)",
     )
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_locator(LogLocator(subs=(1, 3)))
+        axis.set_major_formatter("{x:,.0f}")
+        axis.set_minor_formatter(NullFormatter())
     axes.set(xlim=axes.get_xlim(), ylim=axes.get_ylim())  # the line below must not stretch them
     axes.axline((1, 1), (10, 10), color="grey", linewidth=0.8, linestyle="--", label="context = trajectory")
     return _finish(figure, axes)
