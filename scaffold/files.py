@@ -15,6 +15,7 @@ from contextlib import ExitStack, contextmanager
 from typing import Any, BinaryIO, TextIO, cast
 
 from .runtime.errors import ScaffoldError
+from .runtime.hooks import logger
 
 Source = str | os.PathLike[str]
 
@@ -69,7 +70,7 @@ def open_text(path: Source) -> Iterator[TextIO]:
             stream = raw if hasattr(raw, "peek") else io.BufferedReader(cast(Any, raw))
             if cast(Any, stream).peek(2)[:2] == b"\x1f\x8b":
                 stream = cast(BinaryIO, stack.enter_context(gzip.GzipFile(fileobj=stream)))
-            encoding = _encoding(cast(Any, stream).peek(256)[:256], path)
+            encoding = _encoding(cast(Any, stream).peek(_BLOCK), path)
             errors = "scaffold.cp1252" if encoding == "utf-8-sig" else "strict"
             text = io.TextIOWrapper(stream, encoding, errors)
             stack.callback(text.detach)  # or it would close standard input
@@ -79,16 +80,32 @@ def open_text(path: Source) -> Iterator[TextIO]:
         raise InputError(f"cannot be read: {reason}", path=path) from None
 
 
-def _encoding(head: bytes, path: Source) -> str:
+def _encoding(start: bytes, path: Source) -> str:
+    head = start[:256]
     for mark, encoding in _MARKS:
         if head.startswith(mark):
             return encoding
     if b"\0" not in head:
+        _warn_of_another_code_page(start, path)
         return "utf-8-sig"
     even, odd = head[::2].count(0), head[1::2].count(0)
     if max(even, odd) >= len(head) // 4 and min(even, odd) <= len(head) // 32:
         return "utf-16-be" if even > odd else "utf-16-le"
     raise InputError("is not a text file", path=path)
+
+
+def _warn_of_another_code_page(start: bytes, path: Source) -> None:
+    """Western text has an accent here and there. Whole words of such bytes are Cyrillic, Chinese or the like."""
+    for word in re.finditer(rb"[\x80-\xff]{5,}(?=[\0-\x7f])", start):
+        try:
+            word[0].decode()
+        except UnicodeDecodeError:
+            line = start.count(b"\n", 0, word.start()) + 1
+            message = (
+                "this is not UTF-8 and is read as Windows-1252, which looks wrong. Save the file as UTF-8"
+            )
+            logger.warning("%s", InputError(message, path=path, line=line).message)
+            return
 
 
 def read_text(path: Source, *, limit: int = LIMIT) -> str:

@@ -40,6 +40,13 @@ def test_what_cannot_be_read_is_named(tmp_path, content, message):
         read_text(path, limit=1000)
 
 
+def test_another_code_page_gets_a_warning_with_its_line(tmp_path, caplog):
+    for encoding in ("utf-8", "cp1251"):
+        (path := tmp_path / "input").write_bytes("hello\nздравствуйте\n".encode(encoding))
+        read_text(path)
+    assert ["input, line 2" in message for message in caplog.messages] == [True]
+
+
 VALUES = st.recursive(
     st.none() | st.integers() | st.floats(allow_nan=False) | st.text(),
     lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.text(), inner, max_size=3),
