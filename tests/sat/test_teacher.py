@@ -1,3 +1,4 @@
+from itertools import islice, product
 from random import Random
 
 import pytest
@@ -51,3 +52,12 @@ def test_a_contradiction_hidden_in_shuffled_padding_is_found_quickly():
 async def test_a_prompt_outside_the_notation_is_a_generator_error():
     with pytest.raises(GeneratorError, match="not a formula"):
         await Teacher().generate(Request("Is it raining?"))
+
+
+def test_short_padding_does_not_outrank_a_contradiction_of_wide_clauses():
+    rng = Random(0)
+    core = tuple(product(*((name, -name) for name in range(1, 6))))
+    for _ in range(200):
+        formula = core + random_formulas.uniform(rng, 18, rng.randint(20, 70))
+        steps = Teacher(lookahead=False).steps(Root(arrange(formula).formula))
+        assert len(list(islice(steps, 500))) < 500

@@ -91,5 +91,5 @@ def _static_order(formula: Formula) -> list[int]:
 
 
 def _weight(unplaced: int) -> int:
-    """A clause counts three times as much with each variable fewer left to place."""
-    return int(3 ** max(0, 10 - unplaced))
+    """By the inverse square. A steeper fall lets short padding outrank a contradiction of wide clauses."""
+    return 3600 // min(max(unplaced, 1), 10) ** 2

@@ -65,7 +65,7 @@ def parse_dimacs(text: str, path: str = "-") -> Problem:
     header = None
     clauses: list[Clause] = []
     clause: list[int] = []
-    warnings = []
+    warnings: list[str] = []
     size = 0
     for number, line in _lines(text, path):
         try:
