@@ -85,6 +85,7 @@ def test_another_komi_is_a_warning(read):
         ("XO../...../..../....", "row 2 is 5 wide"),
         ("XO../..../..B./....", "row 3 has 'B'"),
         ("XO../O.../..../....", "point 0 has no liberties"),
+        (f'// boards\n{{"board": "{BOARD}"}}', "line 1: not valid JSON"),
         ('{"to_move": "black"}', 'needs a "board"'),
         (f'\n{{"board": "{BOARD}", "to_move": "red"}}', "line 2: the side to move"),
         (f'{{"board": "{BOARD}", "ko": 99}}', "from 0 to 15"),

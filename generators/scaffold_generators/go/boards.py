@@ -53,12 +53,12 @@ def read_positions(path: Source, white: bool = False) -> list[tuple[int | None, 
     """
     text = read_text(path, limit=LIMIT)
     found: list[tuple[int | None, Position]]
-    if text.lstrip().startswith(("{", "[")):
-        found = list(_from_records(text, path, white))
-    elif re.search(r"(?m)^(?!#).*?\(\s*;", text):
+    if not text.lstrip().startswith(("{", "[")) and re.search(r"(?m)^(?!#).*?\(\s*;", text):
         from scaffold_generators.go.sgf import read_games  # Only SGF needs sgfmill.
 
         found = [(None, position) for position in read_games(text, path, white)]
+    elif re.search(r"(?m)^[ \t]*[{\[]", text):
+        found = list(_from_records(text, path, white))
     else:
         found = list(_from_lines(text, path, white))
     if not found:

@@ -41,7 +41,7 @@ def _is_white(_context: click.Context, _parameter: click.Parameter, name: str) -
 def go(sources: tuple[str, ...], white: bool, raw: bool, options: RunOptions) -> None:
     """Decide whether the side to move wins at 4x4 Go.
 
-    A BOARD is its rows from the top, with X for Black and O for White: .XO./XXOO/.XO./XXOO. A FILE holds such
+    A BOARD is its rows from the top, with X for Black and O for White: .XOX/.O../XXOX/O.XX. A FILE holds such
     boards, JSON records or SGF; "-" is standard input. The model is bundled:go, which proves crowded boards,
     unless --model names another, such as exact:go. Each step is checked, so an answer is proved or unknown.
     Limits apply to each position.

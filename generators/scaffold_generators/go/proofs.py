@@ -58,6 +58,10 @@ class Proofs:
         """`first_move` for many packed positions."""
         return _first_moves(self._table, states)
 
+    def choice_matters(self, states: States) -> NDArray[np.bool_]:
+        """For each packed position, whether some of its moves win and others do not."""
+        return _choice_matters(self._table, states)
+
     def quickest_win(self, position: Position) -> int:
         """The winning move that ends the game soonest. Following it can never lead round in a circle."""
         wins = {point: child for point, child in position.moves().items() if self.value(child) == "lose"}
@@ -101,6 +105,26 @@ def _child(state: int, point: int) -> int:
 
 
 @njit(cache=True)
+def _is_lost(table: Codes, state: int) -> bool:
+    code = table[_key(state)]
+    return bool((code >= DECIDED) & (code & 1 == 0))
+
+
+@njit(cache=True)
+def _choice_matters(table: Codes, states: States) -> NDArray[np.bool_]:
+    matters = np.empty(len(states), np.bool_)
+    for index, state in enumerate(states):
+        moves = wins = 0
+        for point in range(POINTS):
+            child = _child(state, point)
+            if child >= 0:
+                moves += 1
+                wins += _is_lost(table, child)
+        matters[index] = wins > 0 and wins < moves
+    return matters
+
+
+@njit(cache=True)
 def _proof_moves(table: Codes, state: int) -> int:
     """The set of points that a state's canonical proof tries."""
     code = table[_key(state)]
@@ -112,7 +136,7 @@ def _proof_moves(table: Codes, state: int) -> int:
             continue
         if not won:
             points |= 1 << point
-        elif table[_key(child)] >= DECIDED and not table[_key(child)] & 1:
+        elif _is_lost(table, child):
             return 1 << point
     return points
 

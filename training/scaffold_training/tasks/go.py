@@ -3,10 +3,11 @@
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from random import Random
+from typing import Any
 
 import numpy as np
 
-from scaffold import Generator
+from scaffold import Generator, Reply, Request
 from scaffold_generators.go import notation
 from scaffold_generators.go.boards import read_positions
 from scaffold_generators.go.proofs import States, pack, unpack
@@ -22,8 +23,29 @@ HELD_OUT, WATCHED = 10_000, 200
 
 FAMILIES, THIRD_ROWS, LAST_ROWS = 16, 4, 2
 FAILED_TRIES = 0.15
-QUIET_BOARDS, CAPTURE_BOARDS = 0.25, 0.8
+CHOICE_WEIGHT = 3
+"""Nearly all the loss is where some moves win and others do not."""
+WON_RETURNS = 0.2
+"""The share kept of the returns after a winning move, which are learned at once."""
+QUIET_BOARDS, CAPTURE_BOARDS = 0.3, 1.0
 """The shares of calls that keep their board. Without a capture it is little more than a copy."""
+
+
+class Remembered:
+    """A greedy model that works out each reply once. Proofs share most of their frames, so this is much faster."""
+
+    def __init__(self, model: Generator) -> None:
+        self.model = model
+        self.replies: dict[tuple[str, int | None], Reply] = {}
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.model, name)
+
+    async def generate(self, request: Request) -> Reply:
+        key = request.text, request.max_tokens
+        if key not in self.replies:
+            self.replies[key] = await self.model.generate(request)
+        return self.replies[key]
 
 
 class GoTask(Task):
@@ -57,14 +79,15 @@ class Go(GoTask):
     def __init__(
         self,
         roots: int | None = None,
-        power: float = 0.45,
-        whole: float = 0.15,
-        strays: int = 0,
+        power: float = 0.55,
+        whole: float = 0.4,
+        strays: int = 3,
         exclude_path: str | None = None,
     ) -> None:
         super().__init__(exclude_path)
         self.roots, self.power, self.whole, self.strays = roots, power, whole, strays
         self.test: States = random_roots(self.proofs, HELD_OUT, seed=1)
+        self._models: dict[int, Remembered] = {}
 
     @cached_property
     def pool(self) -> Pool:
@@ -75,7 +98,9 @@ class Go(GoTask):
         withheld = np.concatenate([self.test, self.excluded])
         states, counts = self.proofs.frames(roots[~np.isin(roots, withheld)])
         kept = ~np.isin(states, withheld)
-        return Pool.of(states[kept], self.proofs.first_moves(states[kept]), counts[kept] ** self.power)
+        states, counts = states[kept], counts[kept]
+        weights = counts**self.power * np.where(self.proofs.choice_matters(states), CHOICE_WEIGHT, 1)
+        return Pool.of(states, self.proofs.first_moves(states), weights)
 
     def samples(self, rng: Random, level: int) -> Sequence[Sample]:
         drawn = self.pool.draw(rng, FAMILIES, THIRD_ROWS, LAST_ROWS)
@@ -93,7 +118,7 @@ class Go(GoTask):
             if child and rng.random() >= (QUIET_BOARDS if child.own == position.other else CAPTURE_BOARDS):
                 move, tag, _ = sample.assistant_content.partition("<call>")
                 yield sample._replace(assistant_content=move + tag)
-            else:
+            elif not sample.assistant_prefix.endswith("lose") or rng.random() < WON_RETURNS:
                 yield sample
 
     def _failed_try(self, rng: Random, position: Position) -> int | None:
@@ -118,4 +143,5 @@ class Go(GoTask):
         return {"held-out": [unpack(root) for root in self.test[:-WATCHED].tolist()]}
 
     async def solve(self, problem: Position, model: Generator) -> Mapping[str, float]:
-        return await measure(self.proofs, problem, model, "recursive", LIMITS)
+        remembered = self._models.setdefault(id(model), Remembered(model))
+        return await measure(self.proofs, problem, remembered, "recursive", LIMITS)
