@@ -43,6 +43,7 @@ def _accuracy(series: Series) -> Figure | None:
         return None
     names = list(dict.fromkeys(name for splits in series.values() for name in splits))
     width = max(3.4, len(names) * max(0.85, 0.42 * len(series) + 0.2))
+    margin = 1 if len(names) * len(series) < 3 else 0  # so that a lone bar does not fill its panel
     stacked = width * len(measures) > 12
     size = (width + 0.6, 2.6 * len(measures) + 0.6) if stacked else (width * len(measures) + 0.6, 3.6)
     figure = Figure(figsize=size, layout="constrained")
@@ -56,7 +57,7 @@ def _accuracy(series: Series) -> Figure | None:
             bars = axes.bar(places, heights, step * 0.92, label=label, color=COLOURS[number % len(COLOURS)])
             axes.bar_label(bars, fmt="%.1f", fontsize=8, padding=1)
         axes.set_xticks(range(len(names)), names)
-        axes.set(title=ACCURACIES[measure], ylim=(0, 108))
+        axes.set(title=ACCURACIES[measure], xlim=(-0.5 - margin, len(names) - 0.5 + margin), ylim=(0, 108))
         axes.yaxis.set_major_formatter(PercentFormatter())
     return _finish(figure, axes)
 
@@ -84,7 +85,8 @@ def _context(series: Series) -> Figure | None:
         axis.set_major_locator(LogLocator(subs=(1, 3)))
         axis.set_major_formatter("{x:,.0f}")
         axis.set_minor_formatter(NullFormatter())
-    axes.set(xlim=axes.get_xlim(), ylim=axes.get_ylim())  # the line below must not stretch them
+    low, high = axes.get_ylim()
+    axes.set(xlim=axes.get_xlim(), ylim=(min(low, high / 10), 1.5 * high))  # fixed, before the line below
     axes.axline((1, 1), (10, 10), color="grey", linewidth=0.8, linestyle="--", label="context = trajectory")
     return _finish(figure, axes)
 
