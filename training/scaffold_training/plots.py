@@ -43,7 +43,7 @@ def _accuracy(series: Series) -> Figure | None:
         return None
     names = list(dict.fromkeys(name for splits in series.values() for name in splits))
     width = max(3.4, len(names) * max(0.85, 0.42 * len(series) + 0.2))
-    margin = 1 if len(names) * len(series) < 3 else 0  # so that a lone bar does not fill its panel
+    margin = 1 if len(names) * len(series) == 1 else 0  # so that a lone bar does not fill its panel
     stacked = width * len(measures) > 12
     size = (width + 0.6, 2.6 * len(measures) + 0.6) if stacked else (width * len(measures) + 0.6, 3.6)
     figure = Figure(figsize=size, layout="constrained")
