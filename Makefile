@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
 
-.PHONY: run setup test bench
+.PHONY: run setup test lint pytest bench
 
 run: .venv/local.stamp  ## Prove a goal and solve a formula, with no key and no server
 	@mkdir -p runs
@@ -12,10 +12,15 @@ run: .venv/local.stamp  ## Prove a goal and solve a formula, with no key and no 
 
 setup: .venv/all.stamp  ## Build .venv with every extra and the development tools
 
-test: setup
+test: setup  ## ruff and mypy on one core, pytest on another
+	@$(MAKE) --no-print-directory --jobs=2 lint pytest
+
+lint:
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
+
+pytest:
 	$(BIN)/pytest
 
 bench: .venv/peers.stamp  ## Measure frames, depth and the journal, beside LangGraph, pydantic-ai and anyio

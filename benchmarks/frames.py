@@ -25,10 +25,10 @@ RUNTIME = Runtime(instant, limits=Limits(frame_tokens=2048, depth=None))
 async def chain(n: int, fail: bool = False) -> int:
     await gen("step")
     if n > 1:
-        return await (self_call(n - 1, True) if fail else self_call(n - 1))
-    if fail:
+        await (self_call(n - 1, True) if fail else self_call(n - 1))
+    elif fail:
         raise KeyError("bottom")
-    return 0
+    return n
 
 
 @recursive

@@ -61,7 +61,7 @@ def greatest_depth(framework: str) -> tuple[int, str]:
     return reached, f"{reached:,} (the most tried)"
 
 
-def draw(costs: dict[str, float], depths: dict[str, int], path: Path) -> None:
+def draw(costs: dict[str, float], depths: dict[str, float], path: Path) -> None:
     figure, axes = plt.subplots(1, 2, figsize=(9, 2.6), sharey=True, layout="constrained")
     colours = ["#2563eb", *["#94a3b8"] * 3]
     titles = ("Microseconds a frame (less is better)", "Greatest depth reached")
