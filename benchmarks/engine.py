@@ -1,6 +1,6 @@
 """The local engine against transformers, what each of its features adds, and time per token as a proof grows.
 
-python benchmarks/engine.py [ratios] [features] [plot]      all three take about five minutes
+python benchmarks/engine.py [ratios] [features] [plot]      all three take about ten minutes
 """
 
 from __future__ import annotations
@@ -53,22 +53,19 @@ async def ratios(sat: str, go: str, count: int) -> None:
 
 
 async def features(sat: str, go: str, count: int) -> None:
-    """New tokens a second as features are added one by one, and with each alone taken away."""
+    """New tokens a second with every feature, and with each alone turned off."""
     works = [
         (GPT2, work.long_parent(), 25),
-        (sat, work.formulas(1, (50, 50)), 30),
-        (sat, work.formulas(max(count // 6, 1)), 10),
-        (go, work.go_roots(max(count // 2, 1)), 10),
+        (sat, work.formulas(1, (50, 50)), 12),
+        (sat, work.formulas(max(count // 6, 1)), 6),
+        (go, work.go_roots(max(count // 2, 1)), 6),
     ]
-    names = list(FEATURES)
-    rows = {"none": names} | {f"+ {name}": names[index + 1 :] for index, name in enumerate(names)}
-    rows |= {f"all but {name}": [name] for name in names[:-1]}
+    rows = {"all": {}} | {f"without {name}": options for name, options in FEATURES.items()}
     report("New tokens a second: the parent, one formula, many formulas, many Go roots")
-    for row, off in rows.items():
-        options = {key: value for name in off for key, value in FEATURES[name].items()}
+    for row, options in rows.items():
         line = f"{row:20}"
         for model, problems, requests in works:
-            if model == GPT2 and row not in list(rows)[:3]:  # it has no use for a batch or the kernel
+            if model == GPT2 and "batching" in row:  # it makes one request at a time
                 line += " " * 10
                 continue
             timing = await work.run(Local(model, **options), problems, requests)

@@ -5,6 +5,7 @@ import logging
 import random
 
 import pytest
+import torch
 
 from scaffold import Runtime, gather, gen, recursive, self_call
 from scaffold_generators import Local
@@ -83,6 +84,14 @@ async def test_suspended_caches_come_back_from_every_tier(
     monkeypatch.setattr(Tiers, "_pays", lambda *_: True)
     path = folder(architecture)
     await check_trees(Local(path, memory=TIGHT // (1 + (architecture == "llama")), **tiers), path, reference)
+
+
+@pytest.mark.skipif(not torch.backends.mkldnn.is_available(), reason="PyTorch was built without oneDNN")
+@pytest.mark.parametrize("kernel", [True, False])
+async def test_packed_weights_are_used_only_with_the_kernel_option(folder, reference, kernel):
+    local = Local(folder("gpt2"), kernel=kernel)
+    await check_trees(local, folder("gpt2"), reference, seeds=[1])
+    assert ("forward" in vars(local._worker.backend.runner._model.lm_head)) == kernel
 
 
 async def test_a_checkpoints_repetition_penalty_applies(folder, reference):

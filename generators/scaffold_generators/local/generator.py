@@ -48,7 +48,7 @@ class Local:
         reuse: Keep each open frame's KV cache, and share equal prefixes.
         batch: The most requests in one forward pass.
         speculate: Draft tokens from a request's own text, and check them in one pass.
-        kernel: Run small Llama-style models with compiled code, on the processor.
+        kernel: On the processor, use faster kernels than PyTorch's own. They keep a second copy of the weights.
         memory: Bytes of KV cache on the model's device. None is 2 GiB, or up to half of what a GPU has free.
         host_memory: Bytes for suspended caches past that. None is 4 GiB beside an accelerator, else nothing.
         disk: Bytes for those past that, in a temporary file. The rest are computed again.

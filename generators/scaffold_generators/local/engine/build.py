@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import torch
 from transformers.cache_utils import DynamicCache, DynamicLayer, DynamicSlidingWindowLayer
 
+from .packed import with_packed_weights
 from .padded import PaddedRunner
 from .prefixes import as_string
 from .rows import Row, Runner
@@ -21,6 +22,7 @@ from .tiers import Tiers
 log = logging.getLogger("scaffold.local")
 
 _SMALL = 16_000_000  # parameters. Beyond this PyTorch's threads gain more than its overhead loses.
+_MEDIUM = 700_000_000  # parameters. Beyond this a second copy of the weights is too much to take unasked.
 _TRIAL = 7  # tokens in the trial of a runner
 
 # Generation settings that change the logits and that only `generate` applies.
@@ -87,6 +89,9 @@ def _layout(cache: Any) -> Layout:
 def _runners(model: Any, settings: Settings) -> Iterator[Callable[[Memory], Runner]]:
     if settings.kernel and _fits_kernel(model):
         yield partial(_compiled, model)
+    if settings.kernel and _in_float32_on_host(model) and model.num_parameters() <= _MEDIUM:
+        twin = lru_cache(with_packed_weights)
+        yield lambda memory: PaddedRunner(twin(model), memory, together=True)
     yield partial(PaddedRunner, model, together=True)
     yield partial(PaddedRunner, model, together=False)
 
@@ -97,11 +102,15 @@ def _compiled(model: Any, memory: Memory) -> Runner:
     return CompiledRunner(model, memory)
 
 
+def _in_float32_on_host(model: Any) -> bool:
+    return bool(model.device.type == "cpu" and model.dtype == torch.float32)
+
+
 def _fits_kernel(model: Any) -> bool:
     config = model.config
     return (
         config.model_type in ("llama", "stablelm")
-        and (model.device.type, model.dtype) == ("cpu", torch.float32)
+        and _in_float32_on_host(model)
         and model.num_parameters() <= _SMALL
         and config.hidden_act == "silu"
         and model.model.rotary_emb.attention_scaling == 1
