@@ -9,12 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ..record.display import show
 from ..runtime.errors import ScaffoldError
 from ..runtime.hooks import Listener
 from ..runtime.stats import Result
 from .options import RunOptions, run_options
-from .output import error_line, say_json, say_result
+from .output import error_line, json_text, say_json, say_result
 from .session import Session, open_session
 
 if TYPE_CHECKING:
@@ -75,9 +74,9 @@ def _plain(row: Row[Any]) -> Row[Any]:
     if row.error is not None:
         return replace(row, error=ScaffoldError(error_line(row.error)))
     try:
-        return row if isinstance(row.value, str) else replace(row, value=json.loads(show(row.value)))
+        return row if isinstance(row.value, str) else replace(row, value=json.loads(json_text(row.value)))
     except (RecursionError, ValueError):
-        return replace(row, value=show(row.value))
+        return replace(row, value=json_text(row.value))
 
 
 def _print(row: Row[Any], as_json: bool) -> None:

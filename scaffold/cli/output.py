@@ -35,17 +35,17 @@ def warn(text: str) -> None:
 
 def say_json(**fields: Any) -> None:
     """Print one object on one line."""
-    say(_as_json(fields))
+    say(json_text(fields))
 
 
 def say_result(result: Result[Any], as_json: bool) -> None:
     if as_json:
         say_json(value=result.value, stats=result.stats, run_id=result.run_id)
     else:
-        say(result.value if isinstance(result.value, str) else _as_json(result.value))
+        say(result.value if isinstance(result.value, str) else json_text(result.value))
 
 
-def _as_json(value: object) -> str:
+def json_text(value: object) -> str:
     text = to_json(value, _handle)
     try:  # JSON has no NaN or Infinity
         return json.dumps(json.loads(text, parse_constant=lambda _: None), ensure_ascii=False)

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import asyncio
 import atexit
-from collections.abc import AsyncIterator, Iterator
+import signal
+import threading
+from collections.abc import AsyncIterator, Coroutine, Iterator
 from contextlib import AbstractAsyncContextManager, aclosing, asynccontextmanager
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
@@ -98,7 +100,7 @@ class Job(Generic[T]):
 
         atexit.register(close)  # an iterator that is still held then would be closed too late for its threads
         try:
-            while isinstance(row := runner.run(rows.get()), Row):
+            while isinstance(row := _until_done(runner.get_loop(), rows.get()), Row):
                 yield row
         finally:
             close()
@@ -154,6 +156,31 @@ class _Here:
 
     async def run(self, items: list[Item]) -> list[Row[Any]]:
         return [await self._roots.run(item) for item in items]
+
+
+def _until_done(loop: asyncio.AbstractEventLoop, wait: Coroutine[Any, Any, T]) -> T:
+    """Run the loop for `wait`, and raise a first Ctrl-C only once the loop has stopped.
+
+    `Runner.run` raises it inside whichever task is running if it comes just as its own has ended.
+    """
+    task, interrupted = loop.create_task(wait), False
+
+    def interrupt(*_: object) -> None:
+        nonlocal interrupted
+        interrupted = True
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        loop.call_soon_threadsafe(task.cancel)
+
+    in_main = threading.current_thread() is threading.main_thread()
+    if not in_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        return loop.run_until_complete(task)
+    signal.signal(signal.SIGINT, interrupt)
+    try:
+        return loop.run_until_complete(task)
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        if interrupted:
+            raise KeyboardInterrupt from None
 
 
 async def _new_scope() -> anyio.CancelScope:

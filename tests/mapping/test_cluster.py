@@ -68,7 +68,7 @@ def test_an_input_that_kills_its_worker_fails_alone(folder):
     status, rows, _ = folder.run("odd", "--workers", 1)
     assert (status, ["error" in row for row in rows]) == (1, [False, False, True, False, False])
     assert "died" in rows[2]["error"]
-    assert (rows[0]["value"]["n"], rows[3]["value"]) == (1, "<lock>")
+    assert (rows[0]["value"]["n"], "_thread.lock" in rows[3]["value"]) == (1, True)
 
 
 def test_batches_that_turn_slow_are_split_and_workers_deliver_their_spans(folder, cluster, receiver):
