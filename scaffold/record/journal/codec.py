@@ -10,14 +10,26 @@ from ...redaction import Redactor, describe
 from ...runtime import errors
 from ...runtime.protocol import Reply, Request, ToolCall, ToolResult, Usage
 from ..display import show
+from .delta import Piece
 
 # ASCII keeps lone surrogates storable, and makes a place in the text the same in Python and in JavaScript.
-dumps = json.JSONEncoder(separators=(",", ":"), default=show, check_circular=False).encode
+_encoder = json.JSONEncoder(separators=(",", ":"), default=show, check_circular=False)
+_quote = json.encoder.encode_basestring_ascii
 
 _REPLAYABLE = {
     kind.__name__: kind for kind in (errors.GeneratorError, errors.BudgetExceeded, errors.FrameOverflow)
 }
 _ERROR_FIELDS = ("limit", "allowed", "used", "partial", "retryable", "retry_after")
+
+
+def dumps(value: object) -> str:
+    return _encoder.encode(value)
+
+
+def pieces_text(pieces: list[Piece]) -> str:
+    # The same as `dumps`, which builds an encoder on each call.
+    parts = [_quote(piece) if isinstance(piece, str) else f"[{piece[0]},{piece[1]}]" for piece in pieces]
+    return f"[{','.join(parts)}]"
 
 
 def request_text(request: Request) -> str:
@@ -29,6 +41,8 @@ def request_text(request: Request) -> str:
     for name in ("max_tokens", "temperature", "seed"):
         if (value := getattr(request, name)) is not None:
             fields[name] = value
+    if not fields and not request.prefill and isinstance(request.prompt, str):
+        return f'{{"prompt":{_quote(request.prompt)}}}'
     fields["prompt"] = request.prompt
     if request.prefill:
         fields["prefill"] = request.prefill

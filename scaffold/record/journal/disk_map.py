@@ -23,6 +23,7 @@ class DiskMap:
                 self._maybe = bytearray(1 << 22)
                 self._db = sqlite3.connect("")
                 self._db.execute("PRAGMA journal_mode = OFF")
+                self._db.execute("PRAGMA cache_size = -16384")  # KiB
                 self._db.execute("CREATE TABLE map (key BLOB PRIMARY KEY, value INTEGER) WITHOUT ROWID")
             self._db.executemany("REPLACE INTO map VALUES (?, ?)", self._marked(items))
         except sqlite3.Error as error:

@@ -30,6 +30,7 @@ Outcome = TypeVar("Outcome", Reply, ToolResult)
 
 _PREVIEW = 400  # characters kept of a frame's arguments and result, which are only for show
 _ROOT_PREVIEW = 20_000
+_SHORT = 96  # characters of a request that is not worth storing as a change
 _PENDING = 512  # rows that may wait for the next answer's transaction
 
 # A replay must not make a finished frame look open, or change its times.
@@ -232,7 +233,7 @@ class Recorder(Hook):
     ) -> None:
         request = self.redact(request)
         base, old = lane.base or self.top.base or (None, "")
-        pieces = difference(old, request)
+        pieces = difference(old, request) if len(request) > _SHORT else [request]
         if len(pieces) == 1 and isinstance(pieces[0], str):
             base = None
         usage = query.usage if query else None
@@ -247,7 +248,17 @@ class Recorder(Hook):
         self.flush(
             (
                 _STEP,
-                (number, *head, time(), size, base, codec.dumps(pieces), failed, text, crc32(text.encode())),
+                (
+                    number,
+                    *head,
+                    time(),
+                    size,
+                    base,
+                    codec.pieces_text(pieces),
+                    failed,
+                    text,
+                    crc32(text.encode()),
+                ),
             )
         )
         if query and not failed:  # a failed step may be deleted, so it is no base
