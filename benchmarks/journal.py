@@ -21,20 +21,20 @@ async def step(n: int) -> str:
 
 
 @recursive
-async def steps(count: int) -> list[int]:
-    """A frame and a request for each step. Gives the peak memory in MB after each tenth."""
+async def steps(count: int, framed: bool) -> list[int]:
+    """A request for each step, in a frame of its own if `framed`. Gives the peak memory in MB after each tenth."""
     peaks = []
     for n in range(1, count + 1):
-        await step(n)
+        await (step(n) if framed else gen(f"This is step {n} of a long run"))
         if n % (count // 10) == 0:
             peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024)
     return peaks
 
 
-def main(count: int) -> None:
+def main(count: int, framed: bool) -> None:
     def timed(runtime: Runtime) -> tuple[float, list[int]]:
         start = perf_counter()
-        peaks = runtime.run_sync(steps, count).value
+        peaks = runtime.run_sync(steps, count, framed).value
         return (perf_counter() - start) / count * 1e6, peaks
 
     runtime = Runtime(instant, limits=Limits(frame_tokens=2048), run_id="benchmark")
@@ -48,4 +48,6 @@ def main(count: int) -> None:
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else 1_000_000)
+    for framed in (False, True):
+        print("Each request in a frame of its own:" if framed else "All requests in one frame:")
+        main(int(sys.argv[1]) if len(sys.argv) > 1 else 1_000_000, framed)

@@ -30,7 +30,6 @@ Outcome = TypeVar("Outcome", Reply, ToolResult)
 
 _PREVIEW = 400  # characters kept of a frame's arguments and result, which are only for show
 _ROOT_PREVIEW = 20_000
-_SHORT = 96  # characters of a request that is not worth storing as a change
 _PENDING = 512  # rows that may wait for the next answer's transaction
 
 # A replay must not make a finished frame look open, or change its times.
@@ -233,7 +232,7 @@ class Recorder(Hook):
     ) -> None:
         request = self.redact(request)
         base, old = lane.base or self.top.base or (None, "")
-        pieces = difference(old, request) if len(request) > _SHORT else [request]
+        pieces = difference(old, request)
         if len(pieces) == 1 and isinstance(pieces[0], str):
             base = None
         usage = query.usage if query else None
