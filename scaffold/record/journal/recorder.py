@@ -38,6 +38,7 @@ _FRAME = """INSERT INTO frames VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CO
     excluded.arguments, excluded.bound, excluded.size, excluded.status, excluded.outcome,
     iif(status = 'done', closed, excluded.closed)) WHERE status != 'done' OR excluded.status != 'open'"""
 _STEP = "INSERT INTO steps VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)"
+_OUTCOME = "SELECT outcome, checksum FROM steps WHERE number = ?"
 _REPLAYED = "UPDATE steps SET visit = ? WHERE number = ?"
 _RACE = "REPLACE INTO races VALUES (?, ?, ?)"
 
@@ -132,21 +133,21 @@ class Recorder(Hook):
         return lane
 
     def event(self, event: Event) -> None:
-        if type(event) is FrameClosed:
-            if event.error is None:
-                status, outcome = "done", self._preview(show(event.value), event.frame)
-            elif isinstance(event.error, Exception):
-                status, outcome = "failed", self._preview(describe(event.error, self.redact), event.frame)
-            else:
-                status, outcome = "cancelled", None
-            head = self._open.pop(event.frame)
-            tries = self._tries.pop(bytes(head[1]), ())
-            if isinstance(event.error, ProtocolError) and not (
-                self.rejected and self.rejected[0] is event.error
-            ):
-                self.rejected = event.error, tries
-            self._frames[head[0]] = *head, event.frame.size, status, outcome, time()
-            self._flush_if_many()
+        if type(event) is not FrameClosed:
+            return
+        frame, error = event.frame, event.error
+        if error is None:
+            status, outcome = "done", self._preview(show(event.value), frame)
+        elif isinstance(error, Exception):
+            status, outcome = "failed", self._preview(describe(error, self.redact), frame)
+        else:
+            status, outcome = "cancelled", None
+        head = self._open.pop(frame)
+        tries = self._tries.pop(bytes(head[1]), ())
+        if isinstance(error, ProtocolError) and not (self.rejected and self.rejected[0] is error):
+            self.rejected = error, tries
+        self._frames[head[0]] = *head, frame.size, status, outcome, time()
+        self._flush_if_many()
 
     async def request(self, query: Query, proceed: Callable[[], Awaitable[Reply]]) -> Reply:
         text = codec.request_text(query.request)
@@ -203,9 +204,8 @@ class Recorder(Hook):
             await pass_gates(lane)
 
         head = bytearray(key), self.visit, bytearray(lane.frame), kind, name, time()
-        token = LANE.set(
-            lane.below(key, lane.frame, lane.task)
-        )  # what a tool asks in its turn is skipped on replay
+        # What a tool asks in its turn is skipped on replay, so it must not count in this lane.
+        token = LANE.set(lane.below(key, lane.frame, lane.task))
         try:
             outcome = await proceed()
         except Exception as error:
@@ -217,10 +217,7 @@ class Recorder(Hook):
         return outcome
 
     def _recall(self, number: int, read: Callable[[dict[str, Any]], Outcome]) -> Outcome | Exception | None:
-        text, checksum = self.store.one("SELECT outcome, checksum FROM steps WHERE number = ?", number) or (
-            None,
-            0,
-        )
+        text, checksum = self.store.one(_OUTCOME, number) or (None, 0)
         if not isinstance(text, str) or crc32(text.encode()) != checksum:
             self.failure = damaged(self.store.path, "a step fails its checksum")
             raise self.failure
@@ -244,22 +241,8 @@ class Recorder(Hook):
         text = self.redact.hide(text)
         number = self._next_number()
         self.asked += 1
-        self.flush(
-            (
-                _STEP,
-                (
-                    number,
-                    *head,
-                    time(),
-                    size,
-                    base,
-                    codec.pieces_text(pieces),
-                    failed,
-                    text,
-                    crc32(text.encode()),
-                ),
-            )
-        )
+        row = number, *head, time(), size, base, codec.pieces_text(pieces), failed, text, crc32(text.encode())
+        self.flush((_STEP, row))
         if query and not failed:  # a failed step may be deleted, so it is no base
             lane.base = self.top.base = number, request
             self._note_try(lane, number, query)
@@ -271,9 +254,8 @@ class Recorder(Hook):
     def _preview(self, text: str, frame: Frame) -> str:
         length = _ROOT_PREVIEW if frame.depth == 1 else _PREVIEW
         text = shorten(self.redact(text[: 2 * length]), length)
-        return (
-            text if text.isascii() else text.encode("utf-8", "replace").decode()
-        )  # SQLite refuses surrogates
+        # SQLite refuses lone surrogates.
+        return text if text.isascii() else text.encode("utf-8", "replace").decode()
 
     def _flush_if_many(self) -> None:
         if self.failure is None and len(self._frames) + len(self._replays) + len(self._races) > _PENDING:

@@ -100,6 +100,7 @@ class Store:
         if not path.exists():  # closing a descriptor of the file would drop this process's locks on it
             os.close(os.open(path, os.O_RDWR | os.O_CREAT, 0o600))
         self._db = sqlite3.connect(path, timeout=_BUSY_SECONDS, isolation_level=None, check_same_thread=False)
+        self._writer = self._db.cursor()
         try:
             self._prepare()
             # The system drops a lock when its process dies, however it dies. A process id could be reused.
@@ -115,15 +116,13 @@ class Store:
 
     def _prepare(self) -> None:
         db = self._db
-        if holds_a_journal(db, self.path):
-            if (
-                self.path not in _checked
-                and (problem := db.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok"
-            ):
-                raise damaged(self.path, problem.splitlines()[-1])
-        else:
+        if not holds_a_journal(db, self.path):
             self.path.chmod(0o600)
             db.execute("PRAGMA page_size = 1024")  # each commit writes whole pages, and rows are small
+        elif self.path not in _checked:
+            (verdict,) = db.execute("PRAGMA quick_check(1)").fetchone()
+            if verdict != "ok":
+                raise damaged(self.path, verdict.splitlines()[-1])
         _checked.add(self.path)
         self._use_wal()
         # A commit then survives the process without a sync; a power cut may lose the last few, never the file.
@@ -135,14 +134,13 @@ class Store:
                     db.execute(statement)
 
     def _use_wal(self) -> None:
+        """SQLite does not wait for other processes when it makes this switch, so we do."""
         deadline = time.monotonic() + _BUSY_SECONDS
         while True:
             try:
                 self._db.execute("PRAGMA journal_mode = WAL")
                 return
-            except (
-                sqlite3.OperationalError
-            ) as error:  # this switch does not wait for other processes by itself
+            except sqlite3.OperationalError as error:
                 if not error.sqlite_errorname.startswith("SQLITE_BUSY") or time.monotonic() > deadline:
                     raise
                 time.sleep(0.01)
@@ -167,14 +165,17 @@ class Store:
 
     def write(self, batches: Mapping[str, Iterable[Row]], last: tuple[str, Row] | None = None) -> None:
         """Run each statement on its rows, and then `last`, in one transaction."""
-        try:  # the same as `transaction`, without the cost of two generators on each request
-            with self._lock, self._db as db:
-                db.execute("BEGIN IMMEDIATE")
+        # As `transaction`, for the hot path: no generators, one cursor, and a COMMIT that is compiled once.
+        writer = self._writer
+        try:
+            with self._lock, self._db:  # rolls back after a failure
+                writer.execute("BEGIN IMMEDIATE")
                 for statement, rows in batches.items():
                     if rows:
-                        db.executemany(statement, rows)
+                        writer.executemany(statement, rows)
                 if last:
-                    db.execute(*last)
+                    writer.execute(*last)
+                writer.execute("COMMIT")
         except sqlite3.Error as error:
             raise explain(self.path, error) from None
 
