@@ -68,11 +68,11 @@ async def _sample(fn: Callable[..., Awaitable[T]], args: tuple[Any, ...]) -> tup
     call = fn(*args)  # outside the `try`: wrong arguments are not a failed sample
     try:
         return (await call,)
+    except FrameOverflow as error:
+        return error
+    except (LimitExceeded, JournalError, Misconfigured):
+        raise  # no further sample would mend these
     except Exception as error:
-        if isinstance(error, LimitExceeded | JournalError | Misconfigured) and not isinstance(
-            error, FrameOverflow
-        ):
-            raise
         return error
 
 

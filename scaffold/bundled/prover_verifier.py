@@ -121,10 +121,8 @@ def prover_verifier(
         review = await gen(verify(goal, step), output=Review)
         if review.status == "correct":
             return Verdict(True, Proof(goal, step))
-        if (
-            review.status == "wrong" or not review.subgoals
-        ):  # "incomplete" with nothing missing proves nothing
-            return Verdict(False)
+        if review.status == "wrong" or not review.subgoals:
+            return Verdict(False)  # "incomplete" with nothing missing proves nothing
         parts = []
         for subgoal in review.subgoals:
             verdict = goals.recall(subgoal)

@@ -68,9 +68,8 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         self.modules: set[str] = set()
 
     def reducer_override(self, value: object) -> Any:
-        if (
-            value is CURRENT
-        ):  # a scaffold from a script or a factory goes by value, and its wrapper reads this
+        # A scaffold from a script or a factory goes by value, and its wrapper reads this variable.
+        if value is CURRENT:
             return pkgutil.resolve_name, ("scaffold.runtime.frame:CURRENT",)
         if isinstance(value, type | FunctionType):
             self.modules.add(value.__module__)

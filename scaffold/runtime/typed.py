@@ -35,9 +35,8 @@ class Output:
         if isinstance(prompt, str):
             return f"{prompt}\n\n{note}\n"
         *earlier, last = prompt
-        if last["role"] == "user" and isinstance(
-            last.get("content"), str
-        ):  # some templates need turns to alternate
+        # Some templates need turns to alternate.
+        if last["role"] == "user" and isinstance(last.get("content"), str):
             return (*earlier, {**last, "content": f"{last['content']}\n\n{note}"})
         return (*prompt, {"role": "user", "content": note})
 
@@ -49,12 +48,8 @@ class Output:
         """
         text = _visible(reply)
         errors: list[ValidationError] = []
-        for candidates in (
-            [text],
-            _FENCED.findall(text),
-            _embedded(text),
-            [json.dumps(text)],
-        ):  # last, a bare word
+        as_a_string = json.dumps(text)  # for a bare word
+        for candidates in ([text], _FENCED.findall(text), _embedded(text), [as_a_string]):
             values = []
             for candidate in candidates:
                 try:

@@ -165,9 +165,8 @@ def _look_back(model: Any, distances: list[int]) -> None:
         raise ValueError(f"model.look_back has {len(distances)} distances for {heads} heads")
     attention, rates = model.base_model.layers[0].self_attn, model.base_model.rotary_emb.inv_freq
     queries, keys = attention.q_proj.bias.view(heads, -1), attention.k_proj.bias.view(heads, -1)
-    size = (
-        LOOK_BACK_STRENGTH * queries.shape[1] ** 0.25 * (rates > 0.05)
-    )  # slow pairs tell no neighbours apart
+    fast = rates > 0.05  # slow pairs tell no neighbours apart
+    size = LOOK_BACK_STRENGTH * queries.shape[1] ** 0.25 * fast
     for head, distance in enumerate(distances):
         queries[head, : len(rates)] = size
         keys[head, : 2 * len(rates)] = torch.cat(

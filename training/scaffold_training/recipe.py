@@ -72,9 +72,7 @@ class TrainSettings(Section):
     learning_rate: PositiveFloat = 3e-3
     weight_decay: float = Field(default=0.01, ge=0)
     warmup_steps: int = Field(default=50, ge=0)
-    decay: float = Field(
-        default=0.3, ge=0, le=1
-    )  # the last share of the run, over which the rate falls to zero
+    decay: float = Field(default=0.3, ge=0, le=1)  # the rate falls to zero over this last share of the run
     decay_shape: Literal["linear", "cosine"] = "linear"
     clip: PositiveFloat = 1.0
     first_level: int = Field(default=0, ge=0)

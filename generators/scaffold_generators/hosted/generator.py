@@ -159,9 +159,8 @@ class Hosted:
         stop = str(answer.stop) if answer.stop in request.stop else None
         if text.strip() or stop:
             return Reply(text, "stop", stop, usage, extra=extra)
-        if (
-            stopped
-        ):  # at the very start, or in reasoning that we do not see? Only a reply without stops tells.
+        if stopped:
+            # At the very start, or in reasoning that we do not see? Only a reply without stops tells.
             self._dialect.drop_stops_for(request)
         message = f"{self.name} gave an empty reply"
         return GeneratorError(message, retryable=True, retry_after=0 if stopped else None, usage=usage)

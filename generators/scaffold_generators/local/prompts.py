@@ -33,10 +33,8 @@ def encode(tokenizer: PreTrainedTokenizerBase, text: str, *, special: bool) -> l
     """The ids of `text`; with `special`, between the tokens that the model expects at its ends."""
     try:
         return _encode(tokenizer, text, special)
-    except (
-        TypeError,
-        UnicodeError,
-    ):  # half of a surrogate pair, as JSON may hold, is not text to a tokenizer
+    except (TypeError, UnicodeError):
+        # Half of a surrogate pair, as JSON may hold, is not text to a tokenizer.
         return _encode(tokenizer, text.encode("utf-16", "surrogatepass").decode("utf-16", "replace"), special)
 
 

@@ -13,9 +13,8 @@ from llvmlite import ir
 from numba import extending, types
 from numba.extending import models, register_model
 
-intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = (
-    extending.intrinsic
-)  # callers omit the first argument
+# Typed loosely, since callers omit the first argument.
+intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = extending.intrinsic
 _FLOAT = ir.FloatType()
 
 
