@@ -12,12 +12,15 @@ time, but does not see its messages, tokens or cost: pydantic-ai's `UsageLimits`
 import argparse
 from collections.abc import Sequence
 
+import pydantic_ai
 from opentelemetry.sdk.trace import ReadableSpan, TracerProvider
 from opentelemetry.sdk.trace.export import SimpleSpanProcessor
 from opentelemetry.sdk.trace.export.in_memory_span_exporter import InMemorySpanExporter
 from pydantic_ai import Agent, InstrumentationSettings, UsageLimits
 
 from scaffold import Limits, Runtime, gather, recursive
+
+pydantic_ai.BANNER_ENABLED = False  # with its banner, it would look online for a newer release
 
 # The agent as it was before.
 forecaster = Agent(name="forecaster", instructions="Say in one sentence what to wear.")
