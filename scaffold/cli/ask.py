@@ -21,7 +21,7 @@ from .session import Session, run_one
 _AGENTS_OWN = ("delegate", "read_document", "search_document")
 
 
-@click.command()
+@click.command(short_help="Put a question to a model that may recurse.")
 @click.argument("question")
 @click.option(
     "--file", "files", multiple=True, metavar="FILE", help="A text of any size to answer from. Repeatable."

@@ -63,7 +63,7 @@ def train(source: str, overrides: tuple[str, ...], output: str | None, fresh: bo
         click.echo(json.dumps({"model": spec, **figures}) if as_json else spec)
 
 
-@click.command("eval", epilog=EPILOG)
+@click.command("eval", epilog=EPILOG, short_help="Measure a model on a recipe's problems.")
 @_shared_flags
 @click.option("--model", metavar="SPEC", help="Measure this model in place of the recipe's own.")
 @click.option("--split", "splits", multiple=True, help="Only this split. May be repeated.")
