@@ -1,7 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
-# Compiling every module of torch and LiteLLM ahead of use would take most of the time.
 INSTALL := $(BIN)/pip install --quiet --no-compile --constraint constraints.txt
+# Most of an install is compiling, which pip does on one core. A few packages ship files that do not compile.
+COMPILE := $(BIN)/python -m compileall -qq -j0 .venv/lib 2> /dev/null || true
+# The tests start many processes, and each would compile our source again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: run setup test lint pytest bench
 
@@ -32,10 +35,12 @@ $(BIN)/pip:
 
 .venv/local.stamp: pyproject.toml constraints.txt | $(BIN)/pip
 	$(INSTALL) --editable ".[local]"
+	@$(COMPILE)
 	@touch $@
 
 .venv/all.stamp: pyproject.toml constraints.txt | $(BIN)/pip
 	$(INSTALL) --editable ".[all,dev]"
+	@$(COMPILE)
 	@touch $@ .venv/local.stamp
 
 # The peers are no dependencies of ours, so they get an environment of their own.
