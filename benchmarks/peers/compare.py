@@ -32,7 +32,7 @@ def measure(framework: str, what: str, frames: int, seconds: float | None = None
             command, capture_output=True, text=True, timeout=seconds, env=os.environ | QUIET
         )
     except subprocess.TimeoutExpired:
-        raise RuntimeError(f"over {seconds} s") from None
+        raise RuntimeError(f"over {seconds:g} s") from None
     if done.returncode:
         raise RuntimeError("RecursionError" if "RecursionError" in done.stderr else done.stderr.strip()[-80:])
     figures: dict[str, float] = json.loads(done.stdout)
@@ -43,11 +43,11 @@ def cost(framework: str, what: str) -> float:
     return sorted(measure(framework, what, FRAMES)["microseconds"] for _ in range(3))[1]
 
 
-def memory(framework: str) -> str:
+def memory(framework: str, patience: float) -> str:
     try:
-        return f"{measure(framework, 'tree', 100_000, seconds=60)['megabytes']:,.0f} MB"
+        return f"{measure(framework, 'tree', 100_000, patience)['megabytes']:,.1f} MB"
     except RuntimeError as error:
-        return f"{error}; {measure(framework, 'tree', 5000)['megabytes']:,.0f} MB at 5,000"
+        return f"{error}; {measure(framework, 'tree', 5000)['megabytes']:,.1f} MB at 5,000"
 
 
 def greatest_depth(framework: str) -> tuple[int, str]:
@@ -81,8 +81,14 @@ def row(label: str, cells: dict[str, str]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--plot", type=Path, default=HERE.parent.parent / "docs" / "images" / "peers.png")
-    plot = parser.parse_args().plot
+    parser.add_argument("--patience", type=float, default=600, help="seconds for each 100,000-frame tree")
+    options = parser.parse_args()
 
+    for what in ("tree", "stored", "chain"):
+        for frames in (100_000, 1_000_000):
+            figures = measure("scaffold", what, frames)
+            print(f"{what:>7} {frames:>9,}: {figures['microseconds']:.1f} µs, {figures['megabytes']:.1f} MB")
+    print()
     row("", {key: f"{NAMES[key]} {version(package)}" for key, package in zip(NAMES, PACKAGES, strict=True)})
     row("---", dict.fromkeys(NAMES, "---"))
     costs = {key: cost(key, "tree") for key in NAMES}
@@ -95,18 +101,9 @@ def main() -> None:
     row("Requests past a limit of 5", {key: f"{count - 5}" for key, count in sent.items()})
     depths = {key: greatest_depth(key) for key in NAMES}
     row("Greatest depth", {key: text for key, (_, text) in depths.items()})
-    draw(costs, {key: depth for key, (depth, _) in depths.items()}, plot)
-    row("Memory at 100,000 frames", {key: memory(key) for key in NAMES})
-
-    print(
-        f"\nA frame costs 1/{costs['langgraph'] / costs['scaffold']:.0f} of LangGraph's. At ten times the size:"
-    )
-    for what in ("tree", "stored", "chain"):
-        for frames in (100_000, 1_000_000):
-            figures = measure("scaffold", what, frames)
-            print(
-                f"{what:>7} {frames:>9,}: {figures['microseconds']:.1f} µs a frame, {figures['megabytes']:.0f} MB"
-            )
+    draw(costs, {key: depth for key, (depth, _) in depths.items()}, options.plot)
+    row("Memory at 100,000 frames", {key: memory(key, options.patience) for key in NAMES})
+    print(f"\nA frame costs 1/{costs['langgraph'] / costs['scaffold']:.0f} of LangGraph's.")
 
 
 if __name__ == "__main__":
