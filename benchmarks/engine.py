@@ -60,7 +60,8 @@ async def features(sat: str, go: str, count: int) -> None:
         (sat, work.formulas(max(count // 6, 1)), 6),
         (go, work.go_roots(max(count // 2, 1)), 6),
     ]
-    rows = {"all": {}} | {f"without {name}": options for name, options in FEATURES.items()}
+    rows: dict[str, dict[str, Any]] = {"all": {}}
+    rows |= {f"without {name}": options for name, options in FEATURES.items()}
     report("New tokens a second: the parent, one formula, many formulas, many Go roots")
     for row, options in rows.items():
         line = f"{row:20}"
