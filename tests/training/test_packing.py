@@ -91,8 +91,9 @@ def test_samples_too_long_for_a_row_are_counted_or_cut_from_the_left():
     ("architecture", "config"),
     [("llama", {}), ("stablelm", {"hidden_size": 64, "partial_rotary_factor": 0.5, "use_qkv_bias": True})],
 )
-def test_the_kernel_gives_the_logits_and_gradients_of_plain_attention(architecture, config):
-    plain, fast = learner(architecture, config=config), learner(architecture, bfloat16=True, config=config)
+@pytest.mark.parametrize(("bfloat16", "error"), [(True, 0.06), (False, 1e-4)])
+def test_the_kernel_gives_the_logits_and_gradients_of_plain_attention(architecture, config, bfloat16, error):
+    plain, fast = learner(architecture, config=config), learner(architecture, bfloat16, config=config)
     fast.use_kernel()
     if not fast.kernel:
         pytest.skip("there is no C++ compiler with OpenMP")
@@ -103,7 +104,7 @@ def test_the_kernel_gives_the_logits_and_gradients_of_plain_attention(architectu
         torch.nn.functional.cross_entropy(logits, batch.targets).backward()
         results.append([logits, *(weight.grad for weight in model.block_matrices())])
     for expected, found in zip(*results, strict=True):
-        assert (found - expected).norm() < 0.06 * expected.norm()
+        assert (found - expected).norm() < error * expected.norm()
 
 
 def test_without_a_compiler_the_model_keeps_its_own_attention(monkeypatch):

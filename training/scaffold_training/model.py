@@ -109,8 +109,8 @@ class Learner(nn.Module):
 
     def use_kernel(self) -> None:
         """Take the attention kernel for trees, where it suits the model and the machine."""
-        if self.device.type == "cpu" and self.dtype == torch.bfloat16:
-            self.kernel = tree_attention.install(self.model)
+        if self.device.type == "cpu":
+            self.kernel = tree_attention.install(self.model, self.dtype)
 
     def compile_blocks(self) -> None:
         """Compile the transformer's blocks. They share their code, so it takes the time of one."""

@@ -1,28 +1,40 @@
 // Rotary attention over prefix trees on a CPU, forwards and backwards. Token j is seen by tokens j to
 // ends[j] - 1. Keys that a block of queries cannot see are skipped, and no score leaves the cache.
-// Built with -DHEAD=(the width of a head, a multiple of 16) -DROTARY=(how much of it is rotated).
+// Built with -DHEAD=(the width of a head, a multiple of 16) -DROTARY=(how much of it is rotated)
+// -DBFLOAT16=(1, or 0 for tensors of float32).
 #include <algorithm>
 #include <cmath>
 #include <cstdint>
 #include <cstring>
+#include <type_traits>
 #include <vector>
 
+// A vector is one of the processor's registers, and a tile of KEYS x QUERIES is summed in half of them.
+#if defined(__AVX512F__)
+constexpr int LANES = 16, KEYS = 8;
+#elif defined(__AVX2__)
+constexpr int LANES = 8, KEYS = 4;
+#else
+constexpr int LANES = 4, KEYS = 4;
+#endif
+constexpr int QUERIES = 32, HALF = ROTARY / 2;
+
 using bf16 = uint16_t;
-typedef float Vec __attribute__((vector_size(64), aligned(4), may_alias));
-typedef int32_t Ints __attribute__((vector_size(64)));
-constexpr int LANES = 16, QUERIES = 32, KEYS = 8, HALF = ROTARY / 2;  // a tile is KEYS x QUERIES
-constexpr Ints LANE = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
+using Stored = std::conditional_t<BFLOAT16, bf16, float>;
+typedef float Vec __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
+typedef int32_t Ints __attribute__((vector_size(4 * LANES)));
 constexpr float HIDDEN = -1e30f;
 const float SCALE = 1 / std::sqrt(float(HEAD));
 
 static inline Vec& vec(float* at) { return *reinterpret_cast<Vec*>(at); }
 
-// e^x for x <= 0, to 1 part in 10,000: far finer than bfloat16. Zero below e^-60, to avoid denormals.
+// e^x for x <= 0, to 1 part in 10,000 for bfloat16 and a million for float32. Below e^-60 it is 0: no denormals.
 static inline Vec exponential(Vec x) {
     Vec power = (x > -60 ? x : -60) * 1.44269504f;
     Ints whole = __builtin_convertvector(power - 0.5f, Ints);
     Vec f = power - __builtin_convertvector(whole, Vec);
-    Vec rest = 1 + f * (0.69314718f + f * (0.24022651f + f * (0.05550411f + f * 0.00961813f)));
+    Vec tail = BFLOAT16 ? Vec{} + 0.00961813f : 0.00961813f + f * (0.00133336f + f * 0.00015404f);
+    Vec rest = 1 + f * (0.69314718f + f * (0.24022651f + f * (0.05550411f + f * tail)));
     return x > -60 ? (Vec)((Ints)rest + (whole << 23)) : 0;
 }
 
@@ -51,6 +63,10 @@ static inline void load(float* __restrict to, const bf16* from) {
 static inline void store(bf16* __restrict to, const float* from) {
     for (int d = 0; d < HEAD; d++) to[d] = (__builtin_bit_cast(uint32_t, from[d]) + 0x8000) >> 16;
 }
+
+static inline void load(float* __restrict to, const float* from) { std::copy_n(from, HEAD, to); }
+
+static inline void store(float* __restrict to, const float* from) { std::copy_n(from, HEAD, to); }
 
 // Rotate by the token's angles (direction -1 turns back), and scale.
 static inline void rotate(float* __restrict x, const float* cos, const float* sin, float direction, float scale) {
@@ -81,7 +97,7 @@ struct Head {
         for (float** part : {&q, &k, &v, &out, &dq, &dk, &dv, &weights}) *part = at, at += padded * HEAD;
     }
 
-    void read(const bf16* qkv, int width, const float* cos, const float* sin, const int64_t* row_ends) {
+    void read(const Stored* qkv, int width, const float* cos, const float* sin, const int64_t* row_ends) {
         for (int t = 0; t < padded; t++) ends[t] = t < tokens ? row_ends[t] : t + 1;
         for (int t = 0; t < tokens; t++, qkv += 3 * width, cos += ROTARY, sin += ROTARY) {
             load(q + t * HEAD, qkv), load(k + t * HEAD, qkv + width), load(v + t * HEAD, qkv + 2 * width);
@@ -98,7 +114,8 @@ struct Head {
             if (*std::max_element(&ends[j], &ends[j] + KEYS) > first) seen.push_back(j);
         for (int j : seen) multiply<QUERIES, HEAD, HEAD, 1, false>(weights + j * QUERIES, k + j * HEAD, queries);
         for (int lane = 0; lane < QUERIES; lane += LANES) {
-            Ints query = LANE + first + lane;
+            Ints query = {};
+            for (int i = 0; i < LANES; i++) query[i] = first + lane + i;
             Vec top = Vec{} + HIDDEN, sum = {};
             auto each = [&](auto change) {
                 for (int tile : seen)
@@ -149,8 +166,8 @@ struct Head {
 
 // qkv and dqkv are rows x tokens x 3 x heads x HEAD; out and dout are rows x tokens x heads x HEAD;
 // cos and sin are rows x tokens x ROTARY. Without `dout`, write `out`; with it, write `dqkv`.
-extern "C" void attention(int rows, int tokens, int heads, int threads, const bf16* qkv, const float* cos,
-                          const float* sin, const int64_t* ends, bf16* out, const bf16* dout, bf16* dqkv) {
+extern "C" void attention(int rows, int tokens, int heads, int threads, const Stored* qkv, const float* cos,
+                          const float* sin, const int64_t* ends, Stored* out, const Stored* dout, Stored* dqkv) {
     const int width = heads * HEAD;
 #pragma omp parallel num_threads(threads)
     {
@@ -175,7 +192,7 @@ extern "C" void attention(int rows, int tokens, int heads, int threads, const bf
             head.backward(deltas.data());
             for (int t = 0; t < tokens; t++) {
                 const float *c = cos + (row + t) * ROTARY, *s = sin + (row + t) * ROTARY;
-                bf16* to = dqkv + (row + t) * 3 * width + column;
+                Stored* to = dqkv + (row + t) * 3 * width + column;
                 rotate(head.dq + t * HEAD, c, s, -1, SCALE), rotate(head.dk + t * HEAD, c, s, -1, 1);
                 store(to, head.dq + t * HEAD), store(to + width, head.dk + t * HEAD);
                 store(to + 2 * width, head.dv + t * HEAD);

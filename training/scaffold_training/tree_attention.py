@@ -22,10 +22,10 @@ if platform.machine() == "x86_64":
     FLAGS.append("-mprefer-vector-width=512")
 
 
-def install(model: Any) -> bool:
+def install(model: Any, dtype: torch.dtype) -> bool:
     """Switch `model` to the kernel, and say whether that could be done.
 
-    It must then run under bfloat16 autocast, with the trees' `ends` (rows x 1 x 1 x tokens) for its mask.
+    It must then compute in `dtype`, with the trees' `ends` (rows x 1 x 1 x tokens) for its mask.
     """
     config = model.config
     if config.model_type not in ("llama", "stablelm") or getattr(config, "qk_layernorm", False):
@@ -34,7 +34,7 @@ def install(model: Any) -> bool:
         return False
     layers = [layer.self_attn for layer in model.base_model.layers]
     head, rotary = layers[0].head_dim, 2 * len(model.base_model.rotary_emb.inv_freq)
-    if head % 16 or _build(head, rotary) is None:
+    if head % 16 or _build(head, rotary, dtype) is None:
         return False
     for layer in layers:
         layer.forward = partial(_forward, layer)
@@ -56,12 +56,12 @@ def _forward(
 
 
 @cache
-def _build(head: int, rotary: int) -> Any:
+def _build(head: int, rotary: int, dtype: torch.dtype) -> Any:
     """The kernel for these sizes, or None where there is no compiler that can build it."""
     source = Path(__file__).with_suffix(".cpp")
     with TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         library = str(Path(folder, "tree_attention.so"))
-        sizes = [f"-DHEAD={head}", f"-DROTARY={rotary}"]
+        sizes = [f"-DHEAD={head}", f"-DROTARY={rotary}", f"-DBFLOAT16={int(dtype == torch.bfloat16)}"]
         command = [os.environ.get("CXX", "c++"), *FLAGS, *sizes, str(source), "-o", library]
         try:
             subprocess.run(command, check=True, capture_output=True)
@@ -74,12 +74,13 @@ def _build(head: int, rotary: int) -> Any:
 
 def _run(qkv: Tensor, cos: Tensor, sin: Tensor, ends: Tensor, *results: Tensor | None) -> None:
     rows, tokens, _, heads, head = qkv.shape
-    assert (qkv.dtype, cos.dtype, ends.dtype) == (torch.bfloat16, torch.float32, torch.int64)
+    assert qkv.dtype in (torch.bfloat16, torch.float32)
+    assert (cos.dtype, ends.dtype) == (torch.float32, torch.int64)
     assert cos.shape[:2] == (rows, tokens)
     assert ends.shape == (rows, 1, 1, tokens)
     tensors = [None if each is None else each.contiguous() for each in (qkv, cos, sin, ends, *results)]
     pointers = [None if each is None else each.data_ptr() for each in tensors]
-    _build(head, cos.shape[-1])(rows, tokens, heads, torch.get_num_threads(), *pointers)
+    _build(head, cos.shape[-1], qkv.dtype)(rows, tokens, heads, torch.get_num_threads(), *pointers)
 
 
 def _empty_output(qkv: Tensor, *_: Tensor) -> Tensor:
