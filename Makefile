@@ -16,7 +16,7 @@ run: .venv/local.stamp  ## Prove a goal and solve a formula, with no key and no 
 
 setup: .venv/all.stamp  ## Build .venv with every extra and the development tools
 
-test: setup  ## ruff and mypy on one core, pytest on another
+test: setup  ## ruff and mypy, beside pytest
 	@$(MAKE) --no-print-directory --jobs=2 lint pytest
 
 lint:
@@ -25,7 +25,7 @@ lint:
 	$(BIN)/mypy
 
 pytest:
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses=2 --dist=loadfile
 
 bench: .venv/peers.stamp  ## Measure frames, depth and the journal, beside LangGraph, pydantic-ai and anyio
 	.venv-peers/bin/python benchmarks/peers/compare.py

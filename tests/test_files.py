@@ -29,8 +29,8 @@ def test_text_is_the_same_however_it_was_saved(tmp_path, monkeypatch, encoding, 
     ("content", "message"),
     [
         (b"\x89PNG\0\0\0\rIHDR\0\0\1", "not a text file"),
-        (gzip.compress(b"x" * 10**6), "limit of 1,000"),
-        (gzip.compress(b"text")[:-9], "cannot be read"),
+        (gzip.compress(b"x" * 10**6, mtime=0), "limit of 1,000"),
+        (gzip.compress(b"text", mtime=0)[:-9], "cannot be read"),
     ],
     ids=["binary", "bomb", "cut"],
 )

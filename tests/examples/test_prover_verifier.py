@@ -92,7 +92,7 @@ def test_a_bad_record_is_a_line_and_status_2(example, records):
 
 def test_a_rule_file_as_windows_saves_it(example, tmp_path):
     (tmp_path / "my rules").write_bytes(
-        gzip.compress("Al is big.\r\n\tBig people\r\nare red.".encode("utf-16"))
+        gzip.compress("Al is big.\r\n\tBig people\r\nare red.".encode("utf-16"), mtime=0)
     )
     assert answers(example("prover_verifier", "my rules", "Al is red.", "--json").rows) == ["true"]
 

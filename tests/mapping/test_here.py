@@ -198,7 +198,7 @@ def test_a_broken_line_is_one_row(file, broken):
     [
         '{"value": "é"}\r\n\r\n2\r\n'.encode("utf-16"),
         '{"value": "é"}\n2'.encode("cp1252"),
-        gzip.compress('\ufeff"é"\n2\n'.encode()),
+        gzip.compress('\ufeff"é"\n2\n'.encode(), mtime=0),
         '[\n  {\n    "value": "é"\n  },\n  2\n]\n',
         '{\n  "value": "é"\n}\n2\n',
     ],

@@ -22,7 +22,7 @@ RECORD = {"num_vars": 3, "num_clauses": 2, "clauses": [[1, -2], [2, 3]]}
         DIMACS.encode("cp1252"),
         DIMACS.upper().replace("\n", "\r\n\r\n").replace(" ", "\t").encode(),
         DIMACS.replace("\n", "\r").encode(),
-        gzip.compress(DIMACS.encode()),
+        gzip.compress(DIMACS.encode(), mtime=0),
         f"{DIMACS}%\n0\n".encode(),
         f"{DIMACS}\x1a".encode(),
         b"p cnf 3 2\n1 c one\n-2\n0c two\n +2 3 0",
