@@ -103,11 +103,14 @@ def test_a_terminal_gets_a_live_tree_and_ctrl_c_gives_130():
     words = [sys.executable, "-m", "scaffold", "run", "my agents.py:hang", "[red]\x1b]0;title\x07"]
     environment = {**os.environ, "TERM": "xterm", "COLUMNS": "100"}
     with subprocess.Popen(words, stdout=subprocess.PIPE, stderr=other_end, env=environment) as process:
-        screen = b""
-        while b"depth 1 " not in screen or b"title" not in screen:
-            screen += os.read(terminal, 4096)
-        process.send_signal(signal.SIGINT)
-        assert (process.stdout.read(), process.wait()) == (b"started\n", 130)
+        try:
+            screen = b""
+            while b"depth 1 " not in screen or b"title" not in screen:
+                screen += os.read(terminal, 4096)
+            process.send_signal(signal.SIGINT)
+            assert (process.stdout.read(), process.wait()) == (b"started\n", 130)
+        finally:
+            process.kill()
     os.close(terminal)
     os.close(other_end)
     assert rb"[red]\x1b]0;title" in screen
