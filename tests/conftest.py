@@ -3,6 +3,7 @@ import signal
 from pathlib import Path
 
 import pytest
+import trio
 from hypothesis import HealthCheck, settings
 
 os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")
@@ -30,6 +31,12 @@ def data():
     if not folder.is_dir():
         pytest.skip(f"no outside data at {folder}")
     return folder
+
+
+@pytest.fixture(autouse=True)
+def _seeded_trio():
+    """Trio shuffles the tasks that are ready, and has no public way to seed that."""
+    trio._core._run._r.seed(os.environ.get("TRIO_SEED", "0"))
 
 
 @pytest.fixture(autouse=True)

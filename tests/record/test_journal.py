@@ -133,8 +133,11 @@ def test_only_what_an_edit_changed_is_asked_again(path):
 def test_a_race_whose_winner_was_edited_is_run_anew(path):
     def decided(prompts):
         async def model(prompt):
-            await anyio.sleep(0.05 * len(prompt))
-            return "" if prompt.startswith("n") else "yes"
+            if prompt == "n":
+                await anyio.wait_all_tasks_blocked()
+                return ""
+            await anyio.sleep(3600 if "n" in prompts else 0)
+            return "yes"
 
         @recursive
         async def root():

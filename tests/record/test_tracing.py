@@ -72,12 +72,18 @@ async def test_prompts_are_recorded_on_opt_in_but_never_secrets(traced, monkeypa
 
 async def test_a_cancelled_request_is_an_estimate_and_no_error(traced):
     provider, finished = traced
+    slow = Scripted("", delay=999)
+
+    async def overtakes():
+        while not slow.requests:
+            await anyio.sleep(0.001)
+        return await gen("fast")
 
     @recursive
     async def root():
-        await any_of([gen("slow", using=Scripted("", delay=999)), gen("fast")])
+        await any_of([gen("slow", using=slow), overtakes()])
 
-    await Runtime(Scripted("yes", delay=0.01), tracer_provider=provider).run(root)
+    await Runtime(Scripted("yes"), tracer_provider=provider).run(root)
     (lost,) = (span for span in finished() if span.attributes.get("scaffold.cancelled"))
     assert (lost.attributes["scaffold.usage.estimated"], lost.status.is_ok) == (True, True)
 

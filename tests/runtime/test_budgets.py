@@ -98,11 +98,18 @@ async def test_no_spend_is_lost_to_a_failure_or_a_cancellation():
         await child(None)
         raise KeyError
 
+    slow = Scripted("never", delay=999, price=(1, 1))
+
+    async def overtakes():
+        while not slow.requests:
+            await anyio.sleep(0.001)
+        return await child(None)
+
     @recursive
     async def root():
         with pytest.raises(KeyError):
             await spends_then_fails()
-        await any_of([gen("slow", using=Scripted("never", delay=999, price=(1, 1))), child(None)])
+        await any_of([gen("slow", using=slow), overtakes()])
 
     stats = (await Runtime(Greedy()).run(root)).stats
     assert (stats.requests, stats.estimated, stats.input_tokens, stats.output_tokens) == (3, 1, 6, 20)

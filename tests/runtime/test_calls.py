@@ -160,9 +160,11 @@ async def test_time_outs_and_task_groups_work_in_a_scaffold():
     depths, cleaned = [], []
 
     @recursive
-    async def hang(n):
+    async def hang(n, scope):
         try:
-            await (self_call(n - 1) if n else anyio.sleep_forever())
+            if not n:
+                scope.deadline = anyio.current_time() + 0.01
+            await (self_call(n - 1, scope) if n else anyio.sleep_forever())
         finally:
             cleaned.append(n)
 
@@ -171,8 +173,8 @@ async def test_time_outs_and_task_groups_work_in_a_scaffold():
 
     @recursive
     async def root():
-        with anyio.move_on_after(0.2) as scope:
-            await hang(2)
+        with anyio.move_on_after(60) as scope:
+            await hang(2, scope)
         async with anyio.create_task_group() as group:
             group.start_soon(note)
             group.start_soon(note)
@@ -254,10 +256,10 @@ async def test_the_generator_comes_from_using_then_the_scaffold_then_the_run(mon
 
 
 def test_a_task_that_outlives_its_run_sends_nothing():
-    model, tasks = Scripted("late"), []
+    model, tasks, ended = Scripted("late"), [], asyncio.Event()
 
     async def later():
-        await asyncio.sleep(0.01)
+        await ended.wait()
         await gen("hello")
 
     @recursive
@@ -266,6 +268,7 @@ def test_a_task_that_outlives_its_run_sends_nothing():
 
     async def main():
         await Runtime(model).run(root)
+        ended.set()
         with pytest.raises(ScaffoldError, match="outlived"):
             await tasks[0]
 

@@ -100,7 +100,7 @@ def test_cancelling_the_root_leaves_no_orphans_and_starts_no_request():
 
     async def main():
         root = asyncio.create_task(Runtime(hang, limits=Limits(concurrency=2)).run(tree, 4))
-        await asyncio.sleep(0.2)
+        await anyio.wait_all_tasks_blocked()
         root.cancel()
         with pytest.raises(asyncio.CancelledError):
             await root
@@ -121,9 +121,13 @@ async def test_a_shield_holds_when_a_sibling_wins():
             with anyio.CancelScope(shield=True):
                 saved.extend(await gather(gen("save"), after(0.01, "this")))
 
+    async def wins():
+        await anyio.wait_all_tasks_blocked()
+        return True
+
     @recursive
     async def root():
-        return await any_of([gather(careful()), after(0.05, True)])
+        return await any_of([gather(careful()), wins()])
 
     assert (await Runtime(str.upper).run(root)).value is True
     assert saved == ["SAVE", "this"]
@@ -150,11 +154,13 @@ async def test_one_slot_serves_a_whole_tree_and_siblings_stay_apart():
 
 
 async def test_the_deepest_request_goes_first():
-    order = []
+    order, taken = [], anyio.Event()
 
     async def model(prompt):
         order.append(prompt)
-        await anyio.sleep(0.1 if prompt == "first" else 0)
+        if not taken.is_set():
+            taken.set()
+            await anyio.wait_all_tasks_blocked()
         return ""
 
     @recursive
@@ -162,7 +168,7 @@ async def test_the_deepest_request_goes_first():
         return await self_call(depth - 1, label) if depth else await gen(label)
 
     async def late(depth):
-        await anyio.sleep(0.01)
+        await taken.wait()
         await at(depth, str(depth))
 
     @recursive
@@ -192,7 +198,7 @@ def test_a_race_that_outlives_its_run_is_ended_and_gives_no_answer():
 
     async def start_one():
         strays.append(asyncio.create_task(all_of([after(999, False)])))
-        await asyncio.sleep(0.01)
+        await anyio.wait_all_tasks_blocked()
 
     @recursive
     async def root():

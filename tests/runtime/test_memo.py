@@ -75,7 +75,7 @@ async def test_a_failure_is_shared_in_flight_but_not_kept():
     async def flaky():
         nonlocal tries
         tries += 1
-        await anyio.sleep(0.05)
+        await anyio.wait_all_tasks_blocked()
         if tries == 1:
             raise KeyError
         return "ok"
@@ -94,24 +94,32 @@ async def test_a_failure_is_shared_in_flight_but_not_kept():
 
 
 async def test_another_caller_takes_over_from_a_cancelled_one():
+    started, left, patience = anyio.Event(), anyio.Event(), anyio.CancelScope()
+
     @recursive(memo=True)
     async def slow():
-        await anyio.sleep(0.1)
+        started.set()
+        await left.wait()
         return "answer"
 
     async def impatient():
-        with anyio.move_on_after(0.03):
+        with patience:
             return await slow()
+        left.set()
 
     async def patient():
-        await anyio.sleep(0.01)
+        await started.wait()
         return await slow()
+
+    async def interrupt():
+        await anyio.wait_all_tasks_blocked()
+        patience.cancel()
 
     @recursive
     async def root():
-        return await gather(impatient(), patient(), patient())
+        return await gather(impatient(), patient(), patient(), interrupt())
 
-    assert await root() == [None, "answer", "answer"]
+    assert await root() == [None, "answer", "answer", None]
 
 
 async def test_work_ends_when_nobody_waits():
@@ -125,7 +133,7 @@ async def test_work_ends_when_nobody_waits():
             ended.append(True)
 
     async def soon():
-        await anyio.sleep(0.01)
+        await anyio.wait_all_tasks_blocked()
         return True
 
     @recursive

@@ -208,10 +208,10 @@ def test_a_deadline_opens_at_the_frame_that_was_waiting(record, show):
     async def main():
         await gather(wait(3600), wait(0))
 
-    record(main, limits=Limits(seconds=0.5))
+    record(main, limits=Limits(seconds=2))
     page = show()
     expect(page.locator(SELECTED)).to_have_text("3600")
-    expect(page.locator("#notice")).to_contain_text("seconds=0.5")
+    expect(page.locator("#notice")).to_contain_text("seconds=2")
 
 
 def test_tool_steps_and_failed_requests_are_shown(record, show):
