@@ -106,6 +106,7 @@ async def test_another_caller_takes_over_from_a_cancelled_one():
         with patience:
             return await slow()
         left.set()
+        return None
 
     async def patient():
         await started.wait()
