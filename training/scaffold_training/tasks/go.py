@@ -76,6 +76,8 @@ class Go(GoTask):
         exclude_path: Its positions, like the held-out roots, are left out even as inner frames.
     """
 
+    failed_tries = FAILED_TRIES
+
     def __init__(
         self,
         roots: int | None = None,
@@ -89,12 +91,13 @@ class Go(GoTask):
         self.test: States = random_roots(self.proofs, HELD_OUT, seed=1)
         self._models: dict[int, Remembered] = {}
 
+    def training_roots(self) -> States:
+        return all_roots(self.proofs) if self.roots is None else random_roots(self.proofs, self.roots, seed=0)
+
     @cached_property
     def pool(self) -> Pool:
         """The frames to train on."""
-        roots = (
-            all_roots(self.proofs) if self.roots is None else random_roots(self.proofs, self.roots, seed=0)
-        )
+        roots = self.training_roots()
         withheld = np.concatenate([self.test, self.excluded])
         states, counts = self.proofs.frames(roots[~np.isin(roots, withheld)])
         kept = ~np.isin(states, withheld)
@@ -113,7 +116,7 @@ class Go(GoTask):
         if first >= 0 and rng.random() >= self.whole:
             yield Sample(notation.write_position(position), "", notation.open_call(first))
             return
-        failed = self._failed_try(rng, position) if rng.random() < FAILED_TRIES else None
+        failed = self._failed_try(rng, position) if rng.random() < self.failed_tries else None
         for sample, child in frame_steps(self.proofs, position, first, failed):
             if child and rng.random() >= (QUIET_BOARDS if child.own == position.other else CAPTURE_BOARDS):
                 move, tag, _ = sample.assistant_content.partition("<call>")
@@ -142,6 +145,8 @@ class Go(GoTask):
     def problems(self) -> Mapping[str, Sequence[Position]]:
         return {"held-out": [unpack(root) for root in self.test[:-WATCHED].tolist()]}
 
+    def remembered(self, model: Generator) -> Remembered:
+        return self._models.setdefault(id(model), Remembered(model))
+
     async def solve(self, problem: Position, model: Generator) -> Mapping[str, float]:
-        remembered = self._models.setdefault(id(model), Remembered(model))
-        return await measure(self.proofs, problem, remembered, "recursive", LIMITS)
+        return await measure(self.proofs, problem, self.remembered(model), "recursive", LIMITS)

@@ -7,46 +7,53 @@ from typing import Literal
 import numpy as np
 
 from scaffold import Generator, Limits
-from scaffold_generators.go.proofs import unpack
+from scaffold_generators.go.proofs import Proofs, States, unpack
 from scaffold_generators.go.rules import Position
 from scaffold_training.task import Sample
-from scaffold_training.tasks.go import GoTask
+from scaffold_training.tasks.go import Go, GoTask
 from scaffold_training.tasks.go_frames import MOST_FRAMES, random_roots
 from scaffold_training.tasks.go_proofs import SCAFFOLDS, Rendering, measure, proof_steps, render
 
+Split = Literal["IID", "Length-OOD"]
 SPLITS = ("IID", "Length-OOD")
 WATCHED = 32
 LIMITS = Limits(output_tokens=7 * MOST_FRAMES)
 """Room for the longest proof: a frame writes six tokens, or seven with a ko."""
 
 
-class GoBaseline(GoTask):
-    """Whole proofs of a fixed set of roots, in one rendering.
+def split_roots(proofs: Proofs, split: Split, roots: int) -> tuple[States, States]:
+    """The roots to train on, and those to test on.
 
-    Four fifths of `roots` are for training. Under "IID" they are the first ones; under "Length-OOD" they are
-    those with the shortest proofs. The rest are the test.
+    Four fifths are for training. Under "IID" they are the first ones; under "Length-OOD" they are those with
+    the shortest proofs.
     """
+    if split not in SPLITS:
+        raise ValueError(f"split is {' or '.join(SPLITS)}; got {split!r}")
+    if roots < 5:
+        raise ValueError(f"roots must be at least 5, to leave some for the test; got {roots}")
+    states = random_roots(proofs, roots, seed=2)
+    order = np.arange(roots) if split == "IID" else np.argsort(proofs.sizes(states), kind="stable")
+    training, test = np.split(order, [roots * 4 // 5])
+    return states[training], states[np.sort(test)]
+
+
+class GoBaseline(GoTask):
+    """Whole proofs of a fixed set of roots, in one rendering."""
 
     def __init__(
         self,
         rendering: Rendering,
-        split: Literal["IID", "Length-OOD"],
+        split: Split,
         roots: int = 100_000,
         exclude_path: str | None = None,
     ) -> None:
-        if rendering not in SCAFFOLDS or split not in SPLITS:
-            raise ValueError(
-                f"rendering is one of {', '.join(SCAFFOLDS)}, and split is {' or '.join(SPLITS)}"
-            )
-        if roots < 5:
-            raise ValueError(f"roots must be at least 5, to leave some for the test; got {roots}")
+        if rendering not in SCAFFOLDS:
+            raise ValueError(f"rendering is one of {', '.join(SCAFFOLDS)}; got {rendering!r}")
         super().__init__(exclude_path)
         self.rendering, self.split = rendering, split
-        states = random_roots(self.proofs, roots, seed=2)
-        order = np.arange(roots) if split == "IID" else np.argsort(self.proofs.sizes(states), kind="stable")
-        training, test = np.split(order, [roots * 4 // 5])
-        self.training = [unpack(root) for root in np.setdiff1d(states[training], self.excluded).tolist()]
-        self.test = [unpack(root) for root in states[np.sort(test)].tolist()]
+        training, test = split_roots(self.proofs, split, roots)
+        self.training = [unpack(root) for root in np.setdiff1d(training, self.excluded).tolist()]
+        self.test = [unpack(root) for root in test.tolist()]
 
     def samples(self, rng: Random, level: int) -> Sequence[Sample]:
         return self._samples_of(rng.choice(self.training))
@@ -62,3 +69,27 @@ class GoBaseline(GoTask):
 
     async def solve(self, problem: Position, model: Generator) -> Mapping[str, float]:
         return await measure(self.proofs, problem, model, self.rendering, LIMITS)
+
+
+class GoBaselineFrames(Go):
+    """The recursive rendering of `GoBaseline`, drawn frame by frame.
+
+    A frame sees nothing of its proof, so one that many proofs share need not be taught as often as it occurs.
+    Every sample is a step of a training root's proof: no failed try is added, and no other position.
+    """
+
+    failed_tries = 0
+
+    def __init__(self, split: Split, roots: int = 100_000, power: float = 0.55) -> None:
+        super().__init__(power=power, strays=0)
+        self.split = split
+        self.training, self.test = split_roots(self.proofs, split, roots)
+
+    def training_roots(self) -> States:
+        return self.training
+
+    def problems(self) -> Mapping[str, Sequence[Position]]:
+        return {self.split: super().problems()["held-out"]}
+
+    async def solve(self, problem: Position, model: Generator) -> Mapping[str, float]:
+        return await measure(self.proofs, problem, self.remembered(model), "recursive", LIMITS)
