@@ -12,8 +12,7 @@ import re
 import click
 
 from scaffold import ProtocolError, Runtime, gen, recursive
-from scaffold.cli import Script
-from scaffold.cli.output import say
+from scaffold.extend import Script, say
 
 TASK = "How many people work in {team}, with all the teams under it? Reply with one line: {tools} or ANSWER number.\n"
 TURNS = 200

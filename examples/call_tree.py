@@ -13,10 +13,7 @@ from contextlib import nullcontext
 import click
 
 from scaffold import Runtime, gather, gen, recursive, self_call
-from scaffold.cli import Script
-from scaffold.cli.output import say, warn
-from scaffold.extras import MissingExtra, needs
-from scaffold.files import InputError
+from scaffold.extend import InputError, MissingExtra, Script, needs, say, warn
 
 try:
     with needs("otel", "This example"):

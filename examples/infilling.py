@@ -7,9 +7,7 @@ import click
 
 from scaffold import Runtime, events
 from scaffold.bundled import diffusion
-from scaffold.cli import Script
-from scaffold.cli.output import say
-from scaffold.files import InputError
+from scaffold.extend import InputError, Script, say
 
 TEXT = "She poured a cup of [MASK], sat down by the [MASK] and began to [MASK] a letter to her [MASK]."
 

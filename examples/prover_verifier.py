@@ -22,11 +22,17 @@ from english import SOMEONE, Claim, Rule, Unreadable, read_claim, read_rule, rea
 
 from scaffold import Limits, Reply, Request, Stats, recursive
 from scaffold.bundled import Proof, prover_verifier
-from scaffold.cli import Script
-from scaffold.cli.options import RunOptions, run_options
-from scaffold.cli.output import say, say_json
-from scaffold.cli.session import open_session
-from scaffold.files import InputError, read_records, read_text
+from scaffold.extend import (
+    InputError,
+    RunOptions,
+    Script,
+    open_session,
+    read_records,
+    read_text,
+    run_options,
+    say,
+    say_json,
+)
 
 RULES = Path(__file__).with_name("ferry.txt")
 STATEMENT = "The letter is delivered."

@@ -10,9 +10,7 @@ import ast
 import click
 
 from scaffold import Limits, Runtime, all_of, any_of, recursive, self_call
-from scaffold.cli import Script
-from scaffold.cli.output import say, say_json
-from scaffold.files import InputError
+from scaffold.extend import InputError, Script, say, say_json
 
 # The second player can echo the first, but only by moving after them.
 ECHO = "x == a and y == (a != b) and z == (b or c)"

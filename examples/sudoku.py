@@ -12,9 +12,7 @@ import click
 
 from scaffold import ProtocolError, Result, Runtime
 from scaffold.bundled import diffusion
-from scaffold.cli import Script
-from scaffold.cli.output import say, say_json
-from scaffold.files import InputError
+from scaffold.extend import InputError, Script, say, say_json
 
 PUZZLE = "2....1.....4..3."
 MASK = "."

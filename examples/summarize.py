@@ -14,9 +14,7 @@ import click
 
 from scaffold import Limits, Reply, Request, Runtime, current_frame, events, gen, recursive
 from scaffold.bundled import summarization
-from scaffold.cli import Script
-from scaffold.cli.output import say
-from scaffold.files import InputError, read_text
+from scaffold.extend import InputError, Script, read_text, say
 
 PROMPT = "Article: {text}\n\nWrite highlights for this article:"
 SUMMARY = 60  # tokens

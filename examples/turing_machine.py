@@ -17,11 +17,7 @@ import click
 
 from scaffold import Limits, Reply, Request, ScaffoldError, recursive
 from scaffold.bundled import recursive_model
-from scaffold.cli import Script
-from scaffold.cli.options import RunOptions, run_options
-from scaffold.cli.output import say, say_json
-from scaffold.cli.session import Session, open_session
-from scaffold.files import InputError
+from scaffold.extend import InputError, RunOptions, Script, Session, open_session, run_options, say, say_json
 
 BUSY_BEAVERS = ("1RB1LB_1LA1RZ", "1RB1RZ_1LB0RC_1LC1LA", "1RB1LB_1LA0LC_1RZ1LD_1RD0RA")
 MOVES = {"L": -1, "R": 1}

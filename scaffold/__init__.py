@@ -2,11 +2,12 @@
 
 from .decorator import recursive
 from .document import Document
+from .files import InputError
 from .runner import Runtime
 from .runtime import events
-from .runtime.budgets import budget
-from .runtime.calls import current_frame, self_call
-from .runtime.combinators import all_of, any_of, gather
+from .runtime.calls.combinators import all_of, any_of, gather
+from .runtime.calls.live import current_frame
+from .runtime.calls.opening import self_call
 from .runtime.errors import (
     BudgetExceeded,
     CycleError,
@@ -19,7 +20,6 @@ from .runtime.errors import (
     ScaffoldError,
 )
 from .runtime.frame import Frame
-from .runtime.generate import gen
 from .runtime.hooks import Hook
 from .runtime.limits import Limits
 from .runtime.protocol import (
@@ -34,6 +34,9 @@ from .runtime.protocol import (
     ToolSchema,
     Usage,
 )
+from .runtime.query import Query
+from .runtime.requests.gen import gen
+from .runtime.resources.budgets import budget
 from .runtime.routing import GeneratorLike, by_depth, fallback
 from .runtime.stats import Result, Stats
 from .runtime.stops import Stop, find_stop
@@ -51,12 +54,14 @@ __all__ = [
     "GeneratorError",
     "GeneratorLike",
     "Hook",
+    "InputError",
     "JournalError",
     "LimitExceeded",
     "Limits",
     "Message",
     "Prompt",
     "ProtocolError",
+    "Query",
     "Reply",
     "Request",
     "Result",

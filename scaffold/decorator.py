@@ -8,7 +8,8 @@ from collections.abc import Callable, Coroutine
 from typing import Any, TypeVar, cast, overload
 
 from .runner import Runtime
-from .runtime.calls import Scaffold
+from .runtime.calls.opening import call
+from .runtime.calls.scaffolds import Scaffold
 from .runtime.frame import CURRENT
 from .runtime.limits import check_limit
 from .runtime.models import check_generator
@@ -65,12 +66,12 @@ def recursive(
         scaffold = Scaffold(function, name or label, model, frame_tokens, memo)
 
         @functools.wraps(function)
-        async def call(*args: Any, **kwargs: Any) -> Any:
+        async def wrapper(*args: Any, **kwargs: Any) -> Any:
             if CURRENT.get() is None:
-                return (await _default.run(call, *args, **kwargs)).value
-            return await scaffold.call(args, kwargs)
+                return (await _default.run(wrapper, *args, **kwargs)).value
+            return await call(scaffold, args, kwargs)
 
-        vars(call)["__scaffold__"] = scaffold
-        return cast(F, call)
+        vars(wrapper)["__scaffold__"] = scaffold
+        return cast(F, wrapper)
 
     return decorate if function is None else decorate(function)

@@ -15,13 +15,16 @@ from typing import TYPE_CHECKING, Any, ParamSpec, Self, TypedDict, TypeVar, Unpa
 import anyio
 
 from .record.stream import Stream, streaming
-from .runtime.calls import Scaffold
+from .runtime.calls.opening import call
+from .runtime.calls.root import execute
+from .runtime.calls.run import Run, new_run_id
+from .runtime.calls.scaffolds import Scaffold
 from .runtime.events import Event
+from .runtime.functions import is_async
 from .runtime.hooks import Hook, Listener
 from .runtime.limits import Limits
-from .runtime.models import Models, check_generator, is_async
+from .runtime.models import Models, check_generator
 from .runtime.routing import GeneratorLike
-from .runtime.run import Run, new_run_id
 from .runtime.stats import Result
 
 if TYPE_CHECKING:
@@ -129,14 +132,14 @@ class Runtime:
         own = [*settings["hooks"], *([Listener(settings["on_event"])] if settings["on_event"] else [])]
         if settings["journal"] is None:
             run = Run(settings["run_id"] or new_run_id(), self.limits, self._models, [*tracing, *own])
-            return await run.execute(main, model)
+            return await execute(run, main, model)
 
         from .record.journal import recording
 
         # Outside the user's hooks, so that a replayed tool call is not put up for approval again.
         with recording(settings["journal"], settings["run_id"], fn, args, kwargs, self.limits) as journal:
             run = Run(journal.run_id, self.limits, self._models, [*tracing, journal, *own])
-            return await run.execute(main, model)
+            return await execute(run, main, model)
 
     def stream(
         self, fn: Callable[P, Awaitable[T]], /, *args: P.args, **kwargs: P.kwargs
@@ -214,7 +217,7 @@ def _root(
     if not is_async(fn):
         raise TypeError(f"A run needs an async function marked @recursive; got {fn!r}")
     scaffold = Scaffold(fn, getattr(inner, "__name__", type(inner).__name__))
-    return lambda: scaffold.call(args, kwargs)
+    return lambda: call(scaffold, args, kwargs)
 
 
 def _tracing(provider: TracerProvider | None) -> list[Hook]:

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Awaitable, Callable, Hashable
 from typing import Any, TypeVar
 
-from .runtime.combinators import gather
+from .runtime.calls.combinators import gather
 from .runtime.errors import FrameOverflow, JournalError, LimitExceeded, Misconfigured, ProtocolError
+from .runtime.functions import signature_of
 from .runtime.values import freeze
 
 T = TypeVar("T")
@@ -43,7 +43,7 @@ async def vote(
         raise ValueError(f"ahead must be from 1 to max_samples={max_samples}; got {ahead}")
     scaffold = getattr(fn, "__scaffold__", None)
     if scaffold is not None and len(args) != scaffold.arity:
-        inspect.signature(fn).bind(*args)  # a scaffold would notice wrong arguments only once awaited
+        signature_of(fn).bind(*args)  # a scaffold would notice wrong arguments only once awaited
     if scaffold is not None and scaffold.memo:
         raise ValueError(
             "A scaffold with memo=True gives every sample the same answer; vote needs one without"

@@ -5,7 +5,7 @@ from __future__ import annotations
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from scaffold.extras import needs
+from scaffold.extend import needs
 
 if TYPE_CHECKING:
     from .hosted import Hosted

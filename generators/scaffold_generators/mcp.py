@@ -17,9 +17,7 @@ import anyio
 from anyio.abc import TaskStatus
 
 from scaffold import ScaffoldError, Tool, ToolResult
-from scaffold.extras import needs
-from scaffold.files import InputError
-from scaffold.redaction import describe, redact
+from scaffold.extend import InputError, describe, needs, redact
 
 with needs("mcp", "An MCP server"):
     import httpx2

@@ -10,10 +10,7 @@ import anyio
 import click
 
 from scaffold import GeneratorLike, Limits, ScaffoldError, Stats
-from scaffold.cli.options import RunOptions
-from scaffold.cli.output import error_line, say, say_json, warn
-from scaffold.cli.session import Session, open_session
-from scaffold.extras import MissingExtra
+from scaffold.extend import MissingExtra, RunOptions, Session, error_line, open_session, say, say_json, warn
 
 UNKNOWN = "unknown"
 

@@ -88,7 +88,7 @@ def recursive_model(
 
     def is_root() -> bool:
         frame = current_frame()
-        return frame.parent is None or frame.parent.scaffold is not frame.scaffold
+        return not frame.called_by_itself
 
     async def dispatch(answer: str, below: tuple[Root, ...]) -> str:
         """Theorem 3's dispatcher: while the answer is an open call, make that call."""

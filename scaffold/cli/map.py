@@ -36,8 +36,8 @@ def map(
     Results keep the order of the inputs, and a failure is a row of its own. Limits hold for each root, not
     for the job. With --journal, the same command resumes.
     """
-    from ..loading import load_scaffold
     from ..mapping import Job, Placement
+    from ..targets import load_scaffold
 
     placement = Placement(roots, workers, cluster)
     function = load_scaffold(target)

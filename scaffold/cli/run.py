@@ -33,7 +33,8 @@ def run(target: str, words: tuple[str, ...], options: RunOptions) -> None:
     Name it as FILE.py:NAME or module:name. Each ARG is converted by its parameter's annotation: a str is taken
     as it is, a list or a model as JSON. Write NAME=VALUE for a keyword argument.
     """
-    from ..loading import Parameters, load_scaffold
+    from ..parameters import Parameters
+    from ..targets import load_scaffold
 
     function = load_scaffold(target)
     bound = Parameters(function).from_words(words)

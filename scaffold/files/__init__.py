@@ -1,6 +1,6 @@
 """Reading files as people save them. Every reader in the project starts here."""
 
-from .records import NESTING, parse_records, read_records
+from .json_files import NESTING, parse_records, read_records
 from .text import LIMIT, InputError, Source, open_text, read_text
 
 __all__ = [

@@ -18,7 +18,7 @@ import anyio.to_thread
 from ..extras import needs
 from ..record.journal.store import open_store
 from ..redaction import describe
-from ..runtime.combinators import gather
+from ..runtime.calls.combinators import gather
 from ..runtime.errors import ScaffoldError
 from ..runtime.hooks import logger
 from .inputs import Item

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeAlias
 from pydantic import TypeAdapter
 
 from ..files import InputError, read_records
-from ..loading import Parameters
+from ..parameters import Parameters
 
 Inputs: TypeAlias = str | os.PathLike[str] | Iterable[Any] | AsyncIterable[Any]
 """The path of a file of JSON records ("-" is standard input), or the values themselves."""

@@ -14,7 +14,7 @@ from typing import Any, Generic, TypeVar
 import anyio
 
 from ..files import InputError
-from ..runtime.models import is_async
+from ..runtime.functions import is_async
 from .inputs import Inputs, Item, read_items
 from .order import Executor, InOrder
 from .plan import Plan, Roots, Row, open_roots

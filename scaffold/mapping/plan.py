@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any, Generic, TypeVar
+from typing import Any, Generic, Protocol, Self, TypeVar
 
 import anyio
 import anyio.lowlevel
@@ -16,18 +16,24 @@ from ..record.journal import call_id, retire
 from ..record.journal.runs import RunInUse
 from ..record.journal.store import open_store
 from ..redaction import describe
+from ..runtime.calls.run import new_run_id
 from ..runtime.errors import JournalError, ScaffoldError
 from ..runtime.hooks import logger
-from ..runtime.run import new_run_id
 from ..runtime.stats import Result, Stats
 from .inputs import Binder, Item
-
-if TYPE_CHECKING:
-    from ..runner import Runtime
 
 T = TypeVar("T", covariant=True)
 
 _POLL = 0.25  # seconds between looks at a run that another process owns
+
+
+class Runner(Protocol):
+    """What a job needs of a `Runtime`. `Runtime.map` imports this package, so this package cannot import it."""
+
+    @property
+    def settings(self) -> Mapping[str, Any]: ...
+    def options(self, **changes: Any) -> Self: ...
+    async def run(self, fn: Callable[[], Awaitable[T]], /) -> Result[T]: ...
 
 
 @dataclass(frozen=True)
@@ -61,7 +67,7 @@ class Plan(Generic[T]):
         otlp: A receiver to which each process sends its own spans.
     """
 
-    runtime: Runtime
+    runtime: Runner
     fn: Callable[..., Awaitable[T]]
     fresh: bool = False
     present: Callable[[Row[Any]], Row[Any]] | None = None
@@ -78,7 +84,7 @@ class Plan(Generic[T]):
 class Roots:
     """A plan at work in this process."""
 
-    def __init__(self, plan: Plan[Any], runtime: Runtime) -> None:
+    def __init__(self, plan: Plan[Any], runtime: Runner) -> None:
         self._plan, self._runtime = plan, runtime
         self._journal = runtime.settings["journal"]
         self._binder = Binder(plan.fn)

@@ -15,9 +15,9 @@ from typing import Any
 import cloudpickle
 
 from ..redaction import describe
+from ..runtime.calls.run import new_run_id
 from ..runtime.errors import ScaffoldError
 from ..runtime.frame import CURRENT
-from ..runtime.run import new_run_id
 from .inputs import Item
 from .plan import Plan, Row
 

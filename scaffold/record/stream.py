@@ -12,7 +12,7 @@ import anyio
 from ..runtime.events import Event
 from ..runtime.hooks import Hook
 from ..runtime.protocol import Reply
-from ..runtime.requests import Query
+from ..runtime.query import Query
 from ..runtime.stats import Result
 
 T = TypeVar("T")

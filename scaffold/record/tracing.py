@@ -18,7 +18,7 @@ from ..redaction import Redactor, describe
 from ..runtime.frame import Frame
 from ..runtime.hooks import Hook
 from ..runtime.protocol import Reply, Request, ToolCall, ToolResult, Usage, as_text
-from ..runtime.requests import Query
+from ..runtime.query import Query
 
 CAPTURE = "OTEL_INSTRUMENTATION_GENAI_CAPTURE_MESSAGE_CONTENT"
 

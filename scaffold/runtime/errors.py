@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 from .frame import CURRENT, Frame
-
-if TYPE_CHECKING:
-    from .protocol import Usage
-    from .stats import Stats
+from .protocol import Usage
+from .stats import Stats
 
 
 class ScaffoldError(Exception):
@@ -148,6 +146,10 @@ class GeneratorError(ScaffoldError):
 
 class Misconfigured(GeneratorError):
     """The run's settings are at fault, so neither a fallback nor another sample may hide it."""
+
+
+def no_frame() -> ScaffoldError:
+    return ScaffoldError("No scaffold is running: this works only inside a function marked @recursive")
 
 
 def outlived() -> ScaffoldError:

@@ -6,16 +6,16 @@ from collections.abc import Mapping
 from typing import Any
 
 from .frame import Frame
+from .frozen import frozen
 from .protocol import Reply, Request, ToolCall, ToolResult, Usage
-from .records import record
 
 
-@record
+@frozen
 class Event:
     frame: Frame
 
 
-@record
+@frozen
 class FrameOpened(Event):
     """A scaffold was called. `args` leaves out a method's `self`."""
 
@@ -23,7 +23,7 @@ class FrameOpened(Event):
     kwargs: Mapping[str, Any]
 
 
-@record
+@frozen
 class FrameClosed(Event):
     """A call ended: with `value`, or with `error` (a cancellation included) if that is not None."""
 
@@ -31,7 +31,7 @@ class FrameClosed(Event):
     error: BaseException | None
 
 
-@record
+@frozen
 class RequestSent(Event):
     """An attempt went to a generator. A retry is sent again under the same `id`."""
 
@@ -40,7 +40,7 @@ class RequestSent(Event):
     request: Request
 
 
-@record
+@frozen
 class TextGenerated(Event):
     """A piece of the reply to request `id`, from a generator that streams."""
 
@@ -48,7 +48,7 @@ class TextGenerated(Event):
     text: str
 
 
-@record
+@frozen
 class RequestAnswered(Event):
     """Request `id` got its reply: from the generator, or from a journal if `replayed`."""
 
@@ -59,7 +59,7 @@ class RequestAnswered(Event):
     replayed: bool
 
 
-@record
+@frozen
 class RequestFailed(Event):
     """Request `id` got no reply. `usage` is what its attempts cost, or None if nothing."""
 
@@ -70,7 +70,7 @@ class RequestFailed(Event):
     usage: Usage | None
 
 
-@record
+@frozen
 class ToolCalled(Event):
     """A tool call ended."""
 

@@ -6,14 +6,12 @@ import logging
 from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import partial
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any, Protocol
 
 from .events import Event
 from .frame import Frame
 from .protocol import Reply, ToolCall, ToolResult
-
-if TYPE_CHECKING:
-    from .requests import Query
+from .query import Query
 
 logger = logging.getLogger("scaffold")
 

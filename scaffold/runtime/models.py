@@ -12,6 +12,7 @@ import anyio
 import anyio.to_thread
 
 from .errors import GeneratorError
+from .functions import is_async
 from .protocol import Prompt, ToolSchema, as_text, tools_as_text
 from .routing import Choice, GeneratorLike
 
@@ -131,10 +132,6 @@ def check_generator(choice: object) -> None:
             "A generator is a name, a spec, a function from str to str, or an object with "
             f"`async def generate(request)`; got {choice!r}"
         )
-
-
-def is_async(function: object) -> bool:
-    return inspect.iscoroutinefunction(function) or inspect.iscoroutinefunction(type(function).__call__)
 
 
 def _in_thread(function: Callable[[str], object]) -> Callable[[str], Awaitable[object]]:

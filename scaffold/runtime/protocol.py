@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Callable, Mapping, Sequence
 from typing import Any, Literal, Protocol, TypeAlias
 
 from .frame import Frame
-from .records import record
+from .frozen import frozen
 
 Message: TypeAlias = Mapping[str, Any]
 """A chat message in OpenAI's form: `role`, `content`, and for tools `tool_calls` or `tool_call_id`."""
@@ -17,7 +17,7 @@ Prompt: TypeAlias = str | Sequence[Message]
 Finish: TypeAlias = Literal["stop", "length", "tool_calls"]
 
 
-@record
+@frozen
 class ToolSchema:
     """A tool as a model sees it. `parameters` is the JSON Schema of an object."""
 
@@ -26,7 +26,7 @@ class ToolSchema:
     parameters: Mapping[str, Any]
 
 
-@record
+@frozen
 class ToolCall:
     """A model's request for a tool. `arguments` is the JSON text as written, which may be broken."""
 
@@ -35,7 +35,7 @@ class ToolCall:
     arguments: str
 
 
-@record
+@frozen
 class ToolResult:
     """What a tool gave, as text; or, with `is_error`, why it gave nothing."""
 
@@ -43,7 +43,7 @@ class ToolResult:
     is_error: bool = False
 
 
-@record
+@frozen
 class Usage:
     """What one request used.
 
@@ -70,7 +70,7 @@ class Usage:
         )
 
 
-@record
+@frozen
 class Request:
     """One request to a generator. Later versions may add fields.
 
@@ -84,6 +84,10 @@ class Request:
         tools: What the model may call.
         frame: The frame that asks; None outside a run.
         on_text: Call it on the event loop with each piece of new text. None if nobody listens: do not stream.
+        schema: The JSON Schema that the reply must match, or None. Constrain the decoding to it if you can;
+            the runtime validates in any case.
+        top_p: None for the generator's default.
+        tool_choice: "auto", "required", "none" or a tool's name; None for the generator's default.
     """
 
     prompt: Prompt
@@ -95,6 +99,9 @@ class Request:
     tools: tuple[ToolSchema, ...] = ()
     frame: Frame | None = None
     on_text: Callable[[str], None] | None = None
+    schema: Mapping[str, Any] | None = None
+    top_p: float | None = None
+    tool_choice: str | None = None
 
     @property
     def text(self) -> str:
@@ -102,7 +109,7 @@ class Request:
         return self.prompt + self.prefill if type(self.prompt) is str else as_text(self.prompt, self.prefill)
 
 
-@record
+@frozen
 class Reply:
     """A generator's answer. Later versions may add fields.
 

@@ -7,8 +7,8 @@ from collections.abc import Awaitable, Callable
 from functools import partial
 
 from ..runtime.frame import Frame
+from ..runtime.functions import is_async
 from ..runtime.hooks import Hook
-from ..runtime.models import is_async
 from ..runtime.protocol import ToolCall, ToolResult
 from .tool import invoke
 

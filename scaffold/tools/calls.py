@@ -12,7 +12,7 @@ import anyio
 from ..document import Document
 from ..files import LIMIT
 from ..redaction import describe
-from ..runtime.calls import current_frame
+from ..runtime.calls.live import live_frame
 from ..runtime.errors import BudgetExceeded, CycleError, DepthExceeded, GeneratorError, JournalError
 from ..runtime.events import ToolCalled
 from ..runtime.protocol import ToolCall, ToolResult
@@ -33,7 +33,7 @@ async def call_tool(call: ToolCall, tools: Iterable[ToolLike]) -> ToolResult:
         ScaffoldError: A scaffold that the tool called ran out of budget or depth, met a cycle, or got no
             answer from its generator.
     """
-    frame = current_frame()
+    frame = live_frame()
     hooks = frame.run.hooks
     try:
         tool = _find(call.name, as_tools(tools))

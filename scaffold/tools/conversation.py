@@ -9,7 +9,7 @@ from itertools import count
 from typing import Any
 
 from ..document import Document
-from ..runtime.combinators import gather
+from ..runtime.calls.combinators import gather
 from ..runtime.errors import ProtocolError
 from ..runtime.protocol import Message, Text, ToolCall, ToolResult
 from ..runtime.stops import REASONING
@@ -64,7 +64,9 @@ class Conversation:
             sizes = (f"{name} ({len(item)} characters)" for name, item in self.shelf.documents.items())
             task += f"\n\nDocuments: {', '.join(sizes)}"
         if output is not str:
-            from ..runtime.typed import output_for  # pydantic would double the time of `import scaffold`
+            from ..runtime.requests.typed import (
+                output_for,  # pydantic would double the time of `import scaffold`
+            )
 
             self._output = output_for(output)
             task += f"\n\nWhen you have finished: {self._output.instruction}"

@@ -11,7 +11,7 @@ from typing import Annotated, Any, get_type_hints
 from pydantic import ConfigDict, Field, PydanticUserError, ValidationError, create_model
 from pydantic.json_schema import GenerateJsonSchema
 
-from ..runtime.typed import explain
+from ..runtime.requests.typed import explain
 from . import docstrings
 
 

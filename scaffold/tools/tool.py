@@ -15,7 +15,7 @@ from typing import Any, Self, TypeAlias
 import anyio
 import anyio.to_thread
 
-from ..runtime.models import is_async
+from ..runtime.functions import is_async
 from ..runtime.protocol import ToolSchema
 
 TIMEOUT = 120.0

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 from itertools import chain
 
 from ..document import Document
-from ..runtime.calls import current_frame
+from ..runtime.calls.live import live_frame
+from ..runtime.calls.strict import held
 from ..runtime.errors import FrameOverflow, ProtocolError
-from ..runtime.generate import gen
 from ..runtime.protocol import Message, Text, as_text
+from ..runtime.requests.gen import gen
 from ..runtime.stops import REASONING
-from ..runtime.strict import held
 from .tool import Tool
 
 Turn = list[Message]
@@ -37,7 +37,7 @@ class Transcript:
     """
 
     def __init__(self, instructions: str, task: str) -> None:
-        self.frame = current_frame()
+        self.frame = live_frame()
         self.instructions = instructions
         self.task = task
         self.footer = ""

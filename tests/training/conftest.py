@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from scaffold_training.loading import load_recipe, make_task
+from scaffold_training.recipe_files import load_recipe, make_task
 
 TASK = '''
 from random import Random

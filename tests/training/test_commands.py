@@ -13,7 +13,7 @@ from click.testing import CliRunner
 
 from scaffold.files import InputError
 from scaffold_training import cli
-from scaffold_training.loading import bundled_recipes, load_recipe, make_task
+from scaffold_training.recipe_files import bundled_recipes, load_recipe, make_task
 from scaffold_training.tasks.sample_file import SampleFile
 
 

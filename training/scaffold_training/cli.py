@@ -15,11 +15,10 @@ from typing import Any
 import click
 
 from scaffold import ScaffoldError
-from scaffold.extras import needs
-from scaffold.files import InputError
+from scaffold.extend import InputError, needs
 from scaffold_training import display
-from scaffold_training.loading import BUNDLED, PACKAGE, bundled_recipes, load_recipe, make_task
 from scaffold_training.recipe import NAME
+from scaffold_training.recipe_files import BUNDLED, PACKAGE, bundled_recipes, load_recipe, make_task
 
 FLAGS = (
     click.argument("source", metavar="RECIPE"),

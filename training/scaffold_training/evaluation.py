@@ -12,7 +12,7 @@ from typing import Any, TextIO, cast
 import anyio
 
 from scaffold import Generator
-from scaffold.runtime.models import from_spec
+from scaffold.extend import from_spec
 from scaffold_training.checkpoint import RECORD
 from scaffold_training.machine import Machine, open_machine
 from scaffold_training.model import Learner

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
-from scaffold.files import InputError, Source, parse_records, read_text
+from scaffold.extend import InputError, Source, parse_records, read_text
 from scaffold_generators.go.bitboards import POINTS, SIDE
 from scaffold_generators.go.rules import Position, points_marked
 

@@ -6,9 +6,7 @@ import warnings
 
 import click
 
-from scaffold.cli.options import RunOptions, run_options
-from scaffold.cli.output import warn
-from scaffold.files import InputError
+from scaffold.extend import InputError, RunOptions, run_options, warn
 from scaffold_generators.go.boards import read_board, read_positions, read_side
 from scaffold_generators.go.notation import VALUES
 from scaffold_generators.go.rules import Position

@@ -3,8 +3,7 @@
 import warnings
 from typing import Any
 
-from scaffold.extras import needs
-from scaffold.files import InputError, Source
+from scaffold.extend import InputError, Source, needs
 from scaffold_generators.go.bitboards import SIDE
 from scaffold_generators.go.rules import Position
 

@@ -1,7 +1,7 @@
 """The exact solver as a generator: it writes the steps that a Go model should write."""
 
 from scaffold import GeneratorError, Reply, Request
-from scaffold.extras import needs
+from scaffold.extend import needs
 from scaffold_generators.go import notation
 from scaffold_generators.go.notation import Tried
 from scaffold_generators.go.rules import Position

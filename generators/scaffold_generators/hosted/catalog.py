@@ -19,7 +19,7 @@ from litellm.litellm_core_utils.get_llm_provider_logic import (
 from litellm.utils import get_model_info_helper
 
 from scaffold import GeneratorError
-from scaffold.redaction import redact
+from scaffold.extend import redact
 
 from .failures import detail
 

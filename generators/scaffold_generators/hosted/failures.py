@@ -15,7 +15,7 @@ from urllib.parse import unquote
 from litellm.exceptions import ContextWindowExceededError, Timeout
 
 from scaffold import GeneratorError
-from scaffold.redaction import redact
+from scaffold.extend import redact
 
 LONGEST_WAIT = 300  # seconds; a provider that asks for more has run out of quota, and a run should say so
 

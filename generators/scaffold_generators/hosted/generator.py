@@ -13,7 +13,7 @@ import litellm
 from litellm.exceptions import Timeout, UnsupportedParamsError
 
 from scaffold import GeneratorError, Prompt, Reply, Request, ToolSchema, Usage, find_stop
-from scaffold.redaction import redact
+from scaffold.extend import redact
 
 from . import exchange, failures, loop
 from .catalog import credentials, look_up

@@ -13,11 +13,11 @@ import anyio.to_thread
 from scaffold import Prompt, Reply, Request, ToolSchema, Usage
 
 from .engine import Engine, Settings, build_engine
-from .loading import Source, locate
 from .masked import Denoiser
 from .plain import OneByOne, end_tokens, generate, tidy_settings
 from .prompts import encode
 from .reader import Reader
+from .source import Source, locate
 from .tool_calls import with_tool_calls
 from .worker import Backend, Worker
 

@@ -10,7 +10,7 @@ import torch
 
 from scaffold import GeneratorError, Reply, Request, Usage, find_stop
 
-from .loading import one_line
+from .source import one_line
 
 _BROKEN = "\ufffd"  # what a decoder shows for part of a character
 

@@ -12,9 +12,9 @@ from transformers import PreTrainedTokenizerBase
 from scaffold import GeneratorError, Prompt, Request, ToolSchema
 
 from .job import Job, Spelling
-from .loading import Kind, Source, kind_of, window_of
 from .masked import encode_masked
 from .prompts import decoder, encode, encode_prompt
+from .source import Kind, Source, kind_of, window_of
 
 _THINK = re.compile(r"<think>\s*\Z")
 _LONGEST_REPLY = 4096  # tokens, for a model that has no window to end one

@@ -10,9 +10,7 @@ from typing import Any, TypeVar
 import click
 
 from scaffold import GeneratorLike, Limits
-from scaffold.cli.options import RunOptions, run_options
-from scaffold.cli.output import warn
-from scaffold.files import InputError
+from scaffold.extend import InputError, RunOptions, run_options, warn
 from scaffold_generators.problems import Answer, Job, raw_option, solve_all
 from scaffold_generators.sat import prose
 from scaffold_generators.sat.prose_teacher import ProseTeacher

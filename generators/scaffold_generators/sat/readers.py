@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from scaffold.files import InputError, Source, parse_records, read_text
+from scaffold.extend import InputError, Source, parse_records, read_text
 from scaffold_generators.sat.formula import Clause, Formula
 
 LARGEST_VARIABLE = 2**31 - 1

@@ -14,7 +14,7 @@ from typing import Any
 import anyio
 import anyio.lowlevel
 
-from ...runtime.run import task_getter
+from ...runtime.calls.run import task_getter
 from .keys import LANE, Lane, digest
 
 _TURNS = 8  # turns of the loop without a replayed answer, after which the losers are taken to be waiting

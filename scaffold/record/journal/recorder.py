@@ -10,13 +10,14 @@ from typing import Any, TypeVar
 from zlib import crc32
 
 from ...redaction import Redactor, describe
+from ...runtime.calls.live import live
+from ...runtime.calls.run import task_getter
 from ...runtime.errors import JournalError, ProtocolError
 from ...runtime.events import Event, FrameClosed
 from ...runtime.frame import Frame
 from ...runtime.hooks import Fork, Hook
 from ...runtime.protocol import Reply, ToolCall, ToolResult
-from ...runtime.requests import Query
-from ...runtime.run import task_getter
+from ...runtime.query import Query
 from ...runtime.values import Identity
 from ..display import shorten, show, show_arguments
 from . import codec
@@ -89,6 +90,7 @@ class Recorder(Hook):
 
     @contextmanager
     def frame(self, frame: Frame, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> Iterator[None]:
+        frame = live(frame)
         root, memoized = frame.depth == 1, frame.scaffold.memo
         if root:
             text = ""
@@ -157,7 +159,7 @@ class Recorder(Hook):
                 "request", model.name, model.fingerprint, text, codec.read_reply, proceed, query
             )
         finally:
-            query.frame.run.halt = self.failure
+            live(query.frame).run.halt = self.failure
 
     async def tool(
         self, frame: Frame, call: ToolCall, proceed: Callable[[], Awaitable[ToolResult]]

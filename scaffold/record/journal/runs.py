@@ -10,9 +10,9 @@ from time import time
 from typing import Any
 
 from ...redaction import describe
+from ...runtime.calls.run import new_run_id
 from ...runtime.errors import JournalError
 from ...runtime.limits import Limits
-from ...runtime.run import new_run_id
 from . import codec
 from .keys import LANE, call_id, name_of
 from .recorder import Recorder

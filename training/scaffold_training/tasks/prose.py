@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from random import Random
 
 from scaffold import Generator, Limits
-from scaffold.files import InputError, read_records
+from scaffold.extend import InputError, read_records
 from scaffold_generators.sat import prose, prose_puzzles, random_formulas
 from scaffold_generators.sat.prose import Puzzle
 from scaffold_generators.sat.prose_teacher import ProseTeacher

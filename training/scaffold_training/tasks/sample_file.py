@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from random import Random
 
-from scaffold.files import InputError, read_records
+from scaffold.extend import InputError, read_records
 from scaffold_training.task import ASCII, Sample, Task
 
 TAGS = ("</call>", "</return>")

@@ -10,8 +10,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from scaffold.files import InputError, read_text
-from scaffold.loading import load_object
+from scaffold.extend import InputError, load_object, read_text
 from scaffold_training.recipe import Recipe
 from scaffold_training.task import Task
 

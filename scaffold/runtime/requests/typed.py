@@ -11,8 +11,8 @@ from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
 
-from .protocol import Prompt
-from .stops import REASONING
+from ..protocol import Prompt
+from ..stops import REASONING
 
 _FENCED = re.compile(r"```(?:[\w-]*[ \t]*\r?\n)?(.*?)```", re.DOTALL)
 _OPENING = re.compile(r"[{\[]")

@@ -1,22 +1,22 @@
-"""The memo: equal calls share one evaluation, and a call that needs itself is an error."""
+"""The memo: equal calls share one evaluation, and a call that needs itself is an error.
+
+An entry is in the run's table from the moment that its call starts, so an equal call joins it and does not start a
+second. It stays only if it ends with a value that holds for every caller. An error reaches those who were waiting,
+and the next call tries again.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Awaitable, Callable, Hashable
-from time import monotonic
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable
+from typing import Any
 
 import anyio
 
-from .errors import CycleError, ScaffoldError
-from .frame import CURRENT
-from .strict import check_held
-from .values import Identity, freeze, measure
+from ..errors import CycleError, ScaffoldError
+from ..values import Identity, freeze
+from .scaffolds import Scaffold
 
-if TYPE_CHECKING:
-    from .calls import Scaffold
-
-_NOTHING: Any = object()
+NOTHING: Any = object()
 
 
 class Entry:
@@ -34,7 +34,7 @@ class Entry:
     def __init__(self, caller: Entry | None) -> None:
         self.caller = caller
         self.open = True
-        self.value = _NOTHING
+        self.value = NOTHING
         self.error: Exception | None = None
         self.done: anyio.Event | None = None
         self.joiners: list[Entry] | None = None
@@ -49,46 +49,8 @@ class Entry:
             self.assumes = others
 
 
-async def share(
-    scaffold: Scaffold,
-    args: tuple[Any, ...],
-    kwargs: dict[str, Any],
-    evaluate: Callable[[Scaffold, tuple[Any, ...], dict[str, Any], Entry], Awaitable[Any]],
-) -> Any:
-    """Give the value of an equal call, done or in flight; failing that, `evaluate` this one."""
-    caller = CURRENT.get()
-    if caller is None:
-        raise ScaffoldError("self_call() was awaited outside its run")
-    run = caller.run
-    if monotonic() > run.turn_at:
-        await run.give_turn()
-    key = _key(scaffold, scaffold.arguments(args, kwargs))
-    while (entry := run.memo.get(key)) is not None:
-        if entry.open:
-            await _join(entry, caller.entry, scaffold.name)
-        if entry.error is not None:
-            raise entry.error
-        if entry.value is not _NOTHING:
-            run.memo_hits += 1
-            if run.limits.strict and caller.depth:
-                check_held(caller, (entry.value,), measure(entry.value, caller.count))
-            return entry.value
-        # It was cancelled, or its outcome was not for sharing. The first waiter to wake takes over.
-
-    run.memo[key] = entry = Entry(caller.entry)
-    try:
-        entry.value = value = await evaluate(scaffold, args, kwargs, entry)
-    except Exception as error:
-        entry.error = error
-        raise
-    finally:
-        _finish(entry)
-        if entry.value is _NOTHING:
-            run.memo.pop(key, None)
-    return value
-
-
-def _key(scaffold: Scaffold, arguments: tuple[Any, ...]) -> Hashable:
+def key(scaffold: Scaffold, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Hashable:
+    arguments = scaffold.arguments(args, kwargs)
     try:
         if scaffold.is_method:
             return scaffold, Identity(arguments[0]), *map(freeze, arguments[1:])
@@ -99,7 +61,12 @@ def _key(scaffold: Scaffold, arguments: tuple[Any, ...]) -> Hashable:
         ) from None
 
 
-async def _join(entry: Entry, waiter: Entry | None, name: str) -> None:
+async def join(entry: Entry, waiter: Entry | None, name: str) -> None:
+    """Wait for an open entry.
+
+    Callers and joiners form a graph of who waits for whom, and it never has a circle: the join that would close
+    one raises. Looking at ancestors alone would miss two siblings that need each other, and they would hang.
+    """
     if waiter is not None and _waits_for(entry, waiter):
         waiter.assume({entry})
         raise CycleError(f"A call of {name} needs its own result")
@@ -128,11 +95,16 @@ def _waits_for(entry: Entry, other: Entry) -> bool:
     return False
 
 
-def _finish(entry: Entry) -> None:
+def finish(entry: Entry) -> None:
+    """Close an entry and wake its joiners.
+
+    An outcome that may rest on a caught `CycleError` is dropped, since another caller, outside that cycle, could
+    get a different one.
+    """
     assumes = entry.assumes or set()
     assumes.discard(entry)
-    if any(other.value is _NOTHING for other in assumes):
-        entry.value, entry.error = _NOTHING, None
+    if any(other.value is NOTHING for other in assumes):
+        entry.value, entry.error = NOTHING, None
         if entry.caller is not None:
             entry.caller.assume(assumes)
     entry.open = False

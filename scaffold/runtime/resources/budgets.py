@@ -1,18 +1,19 @@
-"""The accounts. A request reserves its worst case before it is sent, so parallel children cannot overspend."""
+"""Budgets: what a run, or a block in it, may spend and has spent."""
 
 from __future__ import annotations
 
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from time import monotonic
 
 import anyio
 
-from .errors import BudgetExceeded, Misconfigured
-from .models import Model
-from .protocol import Usage
+from ..errors import BudgetExceeded, no_frame
+from ..frame import CURRENT
+from ..limits import check_limit
 
 BUDGET: ContextVar[Budget] = ContextVar("scaffold.budget")
 
@@ -22,11 +23,22 @@ Amounts = Mapping[str, float]
 
 
 class Budget:
-    """The account of a run, or of one `with budget(...)` in it. What it spends, the outer ones spend too."""
+    """The account of a run, or of one `with budget(...)` in it. What it spends, the outer ones spend too.
+
+    Attributes:
+        reserved: What the requests in flight may yet spend.
+        open: How many of those there are.
+        counting: On a run's budget: whether every frame and request is charged. Until some limit needs that,
+            only hosted requests are.
+    """
 
     def __init__(self, allowed: Amounts, outer: Budget | None = None) -> None:
         self.allowed = allowed
         self.outer = outer
+        self.counting = bool(allowed.keys() - {"hosted_requests", "seconds"})
+        self.of_run: Budget = self if outer is None else outer.of_run
+        if outer is not None:
+            self.of_run.counting = True
         self.used: dict[str, float] = defaultdict(int)
         self.reserved: dict[str, float] = defaultdict(int)
         self.open = 0
@@ -66,17 +78,6 @@ class Budget:
             for name, amount in amounts.items():
                 budget.used[name] += amount
 
-    def tightest(self, model: Model, input_tokens: int) -> tuple[float, Budget, str]:
-        """The most output tokens that one more request could have now, and the budget and limit that say so."""
-        tightest = math.inf, self, ""
-        for budget in self.chain():
-            for name, allowed in budget.allowed.items():
-                left = allowed - budget.used[name] - budget.reserved[name]
-                tokens = _affordable(name, left, model, input_tokens)
-                if tokens < tightest[0]:
-                    tightest = tokens, budget, name
-        return tightest
-
     def reserve(self, amounts: Amounts) -> None:
         for budget in self.chain():
             budget.open += 1
@@ -101,31 +102,54 @@ class Budget:
         await self._settled.wait()
 
 
-def one_request(model: Model) -> Amounts:
-    return {"requests": 1, "hosted_requests": int(model.hosted)}
+@contextmanager
+def budget(
+    share: float | None = None,
+    *,
+    frames: int | None = None,
+    requests: int | None = None,
+    hosted_requests: int | None = None,
+    output_tokens: int | None = None,
+    cost: float | None = None,
+    seconds: float | None = None,
+) -> Iterator[None]:
+    """Give the block, and all that it calls, a part of the run's limits. The outer limits still hold.
 
+    Args:
+        share: A fraction of what is left of each outer limit, above 0 and at most 1.
+        frames: This and the rest are amounts, as in `Limits`. With None, only `share` limits it.
 
-def worst_case(model: Model, input_tokens: int, max_tokens: int | None) -> Amounts:
-    return {"output_tokens": max_tokens or 0, "cost": model.cost(input_tokens, max_tokens or 0) or 0}
+    Raises:
+        BudgetExceeded: The block spent its part. The caller can catch this and go on.
+    """
+    if CURRENT.get() is None:
+        raise no_frame()
+    given = {
+        "frames": frames,
+        "requests": requests,
+        "hosted_requests": hosted_requests,
+        "output_tokens": output_tokens,
+        "cost": cost,
+        "seconds": seconds,
+    }
+    for name, amount in given.items():
+        check_limit(name, amount)
+    if share is not None and not 0 < share <= 1:
+        raise ValueError(f"share must be above 0 and at most 1; got {share!r}")
+    outer = BUDGET.get()
+    allowed: dict[str, float] = {}
+    if share is not None:
+        for name, left in outer.left().items():
+            allowed[name] = left * share if name in ("cost", "seconds") else math.floor(left * share)
+    allowed.update((name, amount) for name, amount in given.items() if amount is not None)
 
-
-def spent(usage: Usage) -> Amounts:
-    return {"output_tokens": usage.output_tokens, "cost": usage.cost or 0}
-
-
-def _affordable(name: str, left: float, model: Model, input_tokens: int) -> float:
-    if name == "output_tokens":
-        return left
-    if name == "requests" or (name == "hosted_requests" and model.hosted):
-        return math.inf if left >= 1 else 0
-    if name != "cost" or left == math.inf:
-        return math.inf
-    if model.price is None:
-        raise Misconfigured(
-            f"A cost limit is set, but the price of {model.name} is not known. Give the generator a price "
-            "(for Hosted: input_cost_per_token and output_cost_per_token), or limit output_tokens instead"
-        )
-    left -= input_tokens * model.price[0]
-    if left < 0:
-        return 0
-    return math.floor(left / model.price[1] + 1e-9) if model.price[1] else math.inf
+    inner = Budget(allowed, outer)
+    token = BUDGET.set(inner)
+    try:
+        # Only where there is a deadline: anyio cannot cancel scopes that are nested a thousand deep.
+        with anyio.move_on_after(allowed["seconds"]) if "seconds" in allowed else nullcontext() as scope:
+            yield
+    finally:
+        BUDGET.reset(token)
+    if scope is not None and scope.cancelled_caught:
+        raise inner.out_of_time()

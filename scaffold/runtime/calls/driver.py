@@ -3,6 +3,11 @@
 A plain `await` nests one interpreter frame in another, so it overflows within hundreds of levels, and every
 suspension passes through all of them. Here a call hands its coroutine to `drive`, which keeps the callers
 in a list and steps only the top one.
+
+The loop must not be able to tell. Whatever the top coroutine yields, other than a coroutine, goes to the event loop
+unchanged, and whatever the loop sends or throws goes back to the top. So a scaffold runs in its caller's task, with
+the same context variables and cancel scopes as under a plain `await`. Neither asyncio nor trio ever yields a
+coroutine, which is what lets one stand for "push".
 """
 
 from __future__ import annotations
@@ -38,6 +43,7 @@ def drive(top: Coroutine[Any, Any, T]) -> Generator[Any, Any, T]:
             if not callers:
                 raise
             top = callers.pop()
+            # Without this function's own entry, which would otherwise stand between every two frames.
             error = raised.with_traceback(raised.__traceback__ and raised.__traceback__.tb_next)
         else:
             value = error = None

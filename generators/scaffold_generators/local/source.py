@@ -19,7 +19,7 @@ from transformers import PreTrainedConfig, PreTrainedTokenizerBase
 from transformers.utils import logging
 
 from scaffold import GeneratorError
-from scaffold.redaction import redact
+from scaffold.extend import redact
 
 Kind = Literal["causal", "encoder-decoder", "masked"]
 

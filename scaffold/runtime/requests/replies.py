@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from bisect import bisect_right
 
-from .errors import GeneratorError
-from .models import Model
-from .protocol import Finish, Reply, Request, Usage
-from .records import changed
-from .stops import find_stop
+from ..errors import GeneratorError
+from ..frozen import changed
+from ..models import Model
+from ..protocol import Finish, Reply, Request, Usage
+from ..stops import find_stop
 
 
 def finish(

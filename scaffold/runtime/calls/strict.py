@@ -9,15 +9,15 @@ from inspect import CO_COROUTINE
 from types import FrameType
 from typing import Any
 
+from ..errors import FrameOverflow
+from ..values import measure, members_of
 from .driver import drive
-from .errors import FrameOverflow
-from .frame import Frame
-from .values import measure, members_of
+from .live import LiveFrame
 
-_RUNTIME = os.path.dirname(__file__) + os.sep
+_RUNTIME = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
-def held(frame: Frame, besides: Iterable[object] = ()) -> int:
+def held(frame: LiveFrame, besides: Iterable[object] = ()) -> int:
     """Tokens in the frame's local variables, each object once, leaving out `besides`."""
     seen = {id(value) for value in (*frame.receiver, *besides)}
     pending = [value for value in _locals(frame) if not isinstance(value, int | float | None)]
@@ -36,7 +36,7 @@ def held(frame: Frame, besides: Iterable[object] = ()) -> int:
     return total
 
 
-def check_held(frame: Frame, passing: Iterable[object], size: int) -> None:
+def check_held(frame: LiveFrame, passing: Iterable[object], size: int) -> None:
     """Hold the frame to its bound while `passing`, of `size` tokens, goes to a child or comes from one."""
     total = size + held(frame, passing)
     if frame.bound is not None and total > frame.bound:
@@ -45,7 +45,7 @@ def check_held(frame: Frame, passing: Iterable[object], size: int) -> None:
     frame.resize(max(total, frame.arguments_size))
 
 
-def _locals(frame: Frame) -> Iterator[Any]:
+def _locals(frame: LiveFrame) -> Iterator[Any]:
     for scope in _scopes(frame):
         code = scope.f_code
         if not code.co_filename.startswith(_RUNTIME):
@@ -53,7 +53,7 @@ def _locals(frame: Frame) -> Iterator[Any]:
             yield from (value for name, value in scope.f_locals.items() if name not in code.co_freevars)
 
 
-def _scopes(frame: Frame) -> Iterator[FrameType]:
+def _scopes(frame: LiveFrame) -> Iterator[FrameType]:
     """The scaffold's body, and the plain helpers that it is in the middle of."""
     running: FrameType | None = sys._getframe()
     while running is not None and running.f_code is not drive.__code__:

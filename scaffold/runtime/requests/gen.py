@@ -7,14 +7,13 @@ from dataclasses import replace
 from time import monotonic
 from typing import Any, TypedDict, TypeVar, Unpack, overload
 
-from .calls import current_frame
-from .errors import FrameOverflow, GeneratorError, Misconfigured, ProtocolError
-from .frame import Frame
-from .limits import check_limit
-from .models import Model, at_depth
-from .protocol import Prompt, Request, Text, ToolSchema
-from .requests import Query
-from .routing import GeneratorLike
+from ..calls.live import LiveFrame, live_frame
+from ..errors import FrameOverflow, GeneratorError, Misconfigured, ProtocolError
+from ..limits import check_limit
+from ..models import Model, at_depth
+from ..protocol import Prompt, Request, Text, ToolSchema
+from ..routing import GeneratorLike
+from .sending import ask
 
 T = TypeVar("T")
 
@@ -72,7 +71,7 @@ async def gen(
         GeneratorError: The generator failed, or there is none.
         ProtocolError: No reply was a valid `output`.
     """
-    frame = current_frame()
+    frame = live_frame()
     run = frame.run
     if monotonic() > run.turn_at:
         await run.give_turn()
@@ -94,14 +93,15 @@ async def gen(
         return await _typed(frame, models, request, attempt, output)
     if len(models) > 1:
         return await _first_to_answer(frame, models, request, attempt)
-    query = Query(frame, models[0], request, attempt)
-    return query.accept(await query.ask())
+    return await ask(frame, models[0], request, attempt)
 
 
-async def _first_to_answer(frame: Frame, models: tuple[Model, ...], request: Request, attempt: int) -> Text:
+async def _first_to_answer(
+    frame: LiveFrame, models: tuple[Model, ...], request: Request, attempt: int
+) -> Text:
     for model in models[attempt:-1]:
         try:
-            return await _ask(Query(frame, model, request, attempt))
+            return await ask(frame, model, request, attempt)
         except Misconfigured:
             raise
         except GeneratorError:
@@ -109,15 +109,11 @@ async def _first_to_answer(frame: Frame, models: tuple[Model, ...], request: Req
         except FrameOverflow as error:
             if error.allowed != model.window:
                 raise
-    return await _ask(Query(frame, models[-1], request, attempt))
-
-
-async def _ask(query: Query) -> Text:
-    return query.accept(await query.ask())
+    return await ask(frame, models[-1], request, attempt)
 
 
 async def _typed(
-    frame: Frame, models: tuple[Model, ...], request: Request, attempt: int, kind: object
+    frame: LiveFrame, models: tuple[Model, ...], request: Request, attempt: int, kind: object
 ) -> Any:
     from .typed import output_for  # pydantic would double the time of `import scaffold`
 

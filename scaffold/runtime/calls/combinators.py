@@ -9,11 +9,11 @@ from typing import Any, TypeVar
 
 import anyio
 
+from ..errors import outlived
+from ..hooks import Fork
+from ..limits import check_limit
 from .branches import BRANCH, Branch, with_tasks
-from .errors import outlived
-from .frame import CURRENT
-from .hooks import Fork
-from .limits import check_limit
+from .live import LIVE
 
 T = TypeVar("T")
 
@@ -40,7 +40,7 @@ async def any_of(calls: Iterable[Awaitable[object]], *, limit: int | None = None
 
 async def race(calls: Iterable[Awaitable[T]], decides: Callable[[int, T], object], limit: int | None) -> bool:
     """Run the calls until `decides(index, value)` is true for one, and say whether it was."""
-    frame = CURRENT.get()
+    frame = LIVE.get()
     if frame is None:
         return await with_tasks(lambda _: _Race(decides, None).run(calls, limit))
     if frame.run.ended:
@@ -73,6 +73,7 @@ class _Race:
                 await self._change()
         finally:
             self._stop()
+            # No call outlives its combinator: otherwise a loser could spend, or act, after the caller moved on.
             if self.running:
                 with anyio.CancelScope(shield=True):
                     while self.running:
@@ -105,9 +106,9 @@ class _Race:
                 if not self.over:
                     self.decided = bool(self.decides(index, value))
                     self._ended(index, self.decided)
-            if branch.scope.cancel_called and not self.over:
+            if branch.scope.cancel_called and not self.over:  # not by this race, so by the end of the run
                 raise outlived()
-        except BaseException as error:
+        except BaseException as error:  # one that left this task would cancel the group, and so the whole run
             if not self.over:
                 self.error = error
                 self._ended(index, True)

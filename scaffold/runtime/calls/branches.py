@@ -18,15 +18,18 @@ _TURNS_A_LEVEL = 4  # the most turns of the loop that cancellation takes from on
 
 
 class Tasks:
-    """The one task group that all branches of a run share."""
+    """The one task group that all branches of a run share.
+
+    A group for each combinator would nest as deep as the tree, and anyio cancels nested scopes by recursion.
+    """
 
     group: TaskGroup
 
     def __init__(self) -> None:
         self.ready, self.done = anyio.Event(), anyio.Event()
         self.trunk = Branch(self, None)
-        self.cancellations = 0
-        self.doomed = 0
+        self.cancellations = 0  # ever made: while this rises, a cancellation is still on its way down
+        self.cancelling = 0  # branches so marked now; at 0, a request need not look at its own
 
     async def keep(self) -> None:
         # Behind a shield, in a task of its own: anyio visits every task under a cancelled scope on each turn
@@ -42,10 +45,11 @@ class Branch:
 
     Its scope is a shield, so only its parent cancels it: each cancelled combinator cancels its own calls, and
     a user's shield on the way holds. That takes a turn of the loop a level, so `cancel` also marks all that
-    is below as doomed, and a doomed branch starts no request until the cancellation has come or stopped.
+    is below as `cancelling`. Such a branch starts no request until the cancellation has come or stopped;
+    otherwise a deep loser would go on spending after its race was decided.
     """
 
-    __slots__ = ("children", "doomed", "ended", "parent", "scope", "tasks")
+    __slots__ = ("cancelling", "children", "ended", "parent", "scope", "tasks")
 
     def __init__(self, tasks: Tasks, parent: Branch | None) -> None:
         self.tasks = tasks
@@ -53,10 +57,10 @@ class Branch:
         self.parent = parent = tasks.trunk if parent and parent.ended else parent
         self.scope = anyio.CancelScope(shield=True)
         self.children: set[Branch] = set()
-        self.doomed = False
+        self.cancelling = False
         if parent is not None:
             parent.children.add(self)
-            self._mark(parent.doomed)
+            self._mark(parent.cancelling)
 
     def cancel(self) -> None:
         self.scope.cancel()
@@ -64,14 +68,14 @@ class Branch:
         pending = [self]
         while pending:
             branch = pending.pop()
-            if not branch.doomed:
+            if not branch.cancelling:
                 branch._mark(True)
                 pending.extend(branch.children)
 
-    async def await_fate(self) -> None:
+    async def wait_for_cancellation(self) -> None:
         """Wait to be cancelled. Return if that is not coming, because a shield stands in the way."""
         seen = None
-        while self.doomed and seen != self.tasks.cancellations:
+        while self.cancelling and seen != self.tasks.cancellations:
             seen = self.tasks.cancellations
             for _ in range(_TURNS_A_LEVEL):
                 await anyio.lowlevel.checkpoint()
@@ -85,9 +89,9 @@ class Branch:
             stray.parent = self.tasks.trunk
             stray.parent.children.add(stray)
 
-    def _mark(self, doomed: bool) -> None:
-        self.tasks.doomed += doomed - self.doomed
-        self.doomed = doomed
+    def _mark(self, cancelling: bool) -> None:
+        self.tasks.cancelling += cancelling - self.cancelling
+        self.cancelling = cancelling
 
 
 async def with_tasks(main: Callable[[Tasks], Awaitable[T]]) -> T:

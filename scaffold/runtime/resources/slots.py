@@ -26,7 +26,7 @@ class Slots:
         try:
             await turn.wait()
         except BaseException:
-            if turn.is_set():
+            if turn.is_set():  # the slot came together with the cancellation, and would be lost for good
                 self.release()
             turn.set()  # marks the place in the queue as given up
             raise

@@ -13,7 +13,7 @@ T = TypeVar("T")
 
 
 @dataclass_transform(frozen_default=True)
-def record(cls: type[T]) -> type[T]:
+def frozen(cls: type[T]) -> type[T]:
     """`@dataclass(frozen=True)`, for a class whose defaults are plain values."""
     made: Any = dataclass(frozen=True)(cls)
     names = [field.name for field in fields(made)]
@@ -27,7 +27,7 @@ def record(cls: type[T]) -> type[T]:
 
 
 def changed(original: T, name: str, value: object) -> T:
-    """`dataclasses.replace`, for one field of a record."""
+    """`dataclasses.replace`, for one field of a `frozen` class."""
     copy = object.__new__(type(original))
     values = copy.__dict__
     values.update(original.__dict__)

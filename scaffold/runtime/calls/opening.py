@@ -2,91 +2,43 @@
 
 from __future__ import annotations
 
-import inspect
 import threading
-from collections.abc import Awaitable, Callable, Coroutine, Mapping
-from dataclasses import dataclass
+from collections.abc import Awaitable, Coroutine
 from time import monotonic
-from types import TracebackType
 from typing import Any
 
+from ..errors import BudgetExceeded, DepthExceeded, FrameOverflow, ScaffoldError
+from ..events import FrameClosed, FrameOpened
+from ..hooks import Hooks
+from ..models import at_depth
+from ..resources.budgets import BUDGET
+from ..values import measure
+from . import memo
 from .driver import drive, push
-from .errors import BudgetExceeded, DepthExceeded, FrameOverflow, ScaffoldError
-from .events import FrameClosed, FrameOpened
-from .frame import CURRENT, Frame
-from .hooks import Hooks
-from .ledger import BUDGET
-from .memo import Entry, share
-from .models import at_depth
-from .routing import GeneratorLike
+from .live import LIVE, LiveFrame, Trail, live_frame
+from .scaffolds import Scaffold
 from .strict import check_held
-from .values import measure
-
-Body = Callable[..., Coroutine[Any, Any, Any]]
 
 _TRACEBACK_LEVELS = 5  # an error shows this many frames from where it began, and as many from the root
 
 
-class Scaffold:
-    """An async function and the settings of its frames."""
-
-    def __init__(
-        self,
-        function: Body,
-        name: str,
-        model: GeneratorLike | None = None,
-        frame_tokens: int | None = None,
-        memo: bool = False,
-    ) -> None:
-        self.function = function
-        self.name = name
-        self.model = model
-        self.frame_tokens = frame_tokens
-        self.memo = memo
-        self.signature = inspect.signature(function)
-        parameters = list(self.signature.parameters.values())
-        in_class = "." in getattr(function, "__qualname__", "").rpartition("<locals>.")[2]
-        self.is_method = in_class and bool(parameters) and parameters[0].name in ("self", "cls")
-        positional = all(parameter.kind <= parameter.POSITIONAL_OR_KEYWORD for parameter in parameters)
-        self.arity = len(parameters) if positional else -1
-
-    def call(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Coroutine[Any, Any, Any]:
-        return share(self, args, kwargs, enter) if self.memo else enter(self, args, kwargs, None)
-
-    def arguments(self, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> tuple[Any, ...]:
-        """One value for each parameter, so that `f(1)`, `f(x=1)` and a default of 1 are the same call."""
-        if not kwargs and len(args) == self.arity:
-            return args
-        bound = self.signature.bind(*args, **kwargs)
-        bound.apply_defaults()
-        return tuple(bound.arguments.values())
-
-
-def current_frame() -> Frame:
-    """The frame that is running.
-
-    Raises:
-        ScaffoldError: No scaffold is running.
-    """
-    frame = CURRENT.get()
-    if frame is None or not frame.depth:
-        raise ScaffoldError("No scaffold is running: this works only inside a function marked @recursive")
-    return frame
+def call(scaffold: Scaffold, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Coroutine[Any, Any, Any]:
+    return _share(scaffold, args, kwargs) if scaffold.memo else enter(scaffold, args, kwargs, None)
 
 
 def self_call(*args: Any, **kwargs: Any) -> Coroutine[Any, Any, Any]:
     """Call the current scaffold in a fresh frame; in a method, on the same `self`. Await the result."""
-    frame = current_frame()
-    return frame.scaffold.call(frame.receiver + args, kwargs)
+    frame = live_frame()
+    return call(frame.scaffold, frame.receiver + args, kwargs)
 
 
 async def enter(
-    scaffold: Scaffold, args: tuple[Any, ...], kwargs: dict[str, Any], entry: Entry | None
+    scaffold: Scaffold, args: tuple[Any, ...], kwargs: dict[str, Any], entry: memo.Entry | None
 ) -> Any:
     """Run one frame. This is the hot path, so its rare cases are kept in the functions below."""
-    caller = CURRENT.get()
+    caller = LIVE.get()
     if caller is None:
-        caller = current_frame()  # raises
+        caller = live_frame()  # raises
     run = caller.run
     if monotonic() > run.turn_at:
         await run.give_turn()
@@ -94,7 +46,7 @@ async def enter(
     if scaffold.model is not None:
         route = run.models.known(scaffold.model) or await run.models.load(scaffold.model)
 
-    frame = Frame()
+    frame = LiveFrame()
     frame.run = run
     frame.scaffold = scaffold
     frame.name = scaffold.name
@@ -126,7 +78,7 @@ async def enter(
         raise FrameOverflow("The arguments do not fit", allowed=bound, used=size).at(frame)
     if run.limits.strict and depth > 1:
         check_held(caller, (*given, *kwargs.values()), size)
-    if run.metered:
+    if run.budget.counting:
         _charge(frame)
 
     frame.body = body = scaffold.function(*args, **kwargs)
@@ -135,9 +87,9 @@ async def enter(
         run.depth = depth
     frame.size = 0
     frame.resize(size)
-    token = CURRENT.set(frame)
+    token = LIVE.set(frame)
     try:
-        # A task that the user started has no driver yet.
+        # A new task has no driver yet, and a coroutine pushed there would reach the event loop.
         running = push(body) if task is caller.task else drive(body)
         if run.hooks is None:
             value = await running
@@ -145,7 +97,7 @@ async def enter(
         else:
             value, size = await _observed(run.hooks, frame, given, kwargs, running)
     except BaseException as error:
-        body.close()
+        body.close()  # it never started if a hook failed first, and Python would warn of that
         _shorten_traceback(frame, error)
         raise
     finally:
@@ -154,7 +106,7 @@ async def enter(
         if frame.closers is not None:
             _call_closers(frame)
         try:  # noqa: SIM105 (`suppress` is slower)
-            CURRENT.reset(token)
+            LIVE.reset(token)
         except ValueError:  # an abandoned run, closed by the garbage collector in some other context
             pass
     if run.limits.strict and depth > 1:
@@ -162,7 +114,41 @@ async def enter(
     return value
 
 
-def _bound(scaffold: Scaffold, frame: Frame) -> int | None:
+async def _share(scaffold: Scaffold, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    """Give the value of an equal call, done or in flight; failing that, evaluate this one."""
+    caller = LIVE.get()
+    if caller is None:
+        raise ScaffoldError("self_call() was awaited outside its run")
+    run = caller.run
+    if monotonic() > run.turn_at:
+        await run.give_turn()
+    key = memo.key(scaffold, args, kwargs)
+    while (entry := run.memo.get(key)) is not None:
+        if entry.open:
+            await memo.join(entry, caller.entry, scaffold.name)
+        if entry.error is not None:
+            raise entry.error
+        if entry.value is not memo.NOTHING:
+            run.memo_hits += 1
+            if run.limits.strict and caller.depth:
+                check_held(caller, (entry.value,), measure(entry.value, caller.count))
+            return entry.value
+        # It was cancelled, or its outcome was not for sharing. The first waiter to wake takes over.
+
+    run.memo[key] = entry = memo.Entry(caller.entry)
+    try:
+        entry.value = value = await enter(scaffold, args, kwargs, entry)
+    except Exception as error:
+        entry.error = error
+        raise
+    finally:
+        memo.finish(entry)
+        if entry.value is memo.NOTHING:
+            run.memo.pop(key, None)
+    return value
+
+
+def _bound(scaffold: Scaffold, frame: LiveFrame) -> int | None:
     bound = frame.run.limits.frame_tokens
     if bound is None and frame.models:
         windows = [model.window for model in frame.models]
@@ -171,20 +157,20 @@ def _bound(scaffold: Scaffold, frame: Frame) -> int | None:
     return bound if own is None or (bound is not None and bound < own) else own
 
 
-def _call_closers(frame: Frame) -> None:
+def _call_closers(frame: LiveFrame) -> None:
     closers, frame.closers = frame.closers or [], None
     for callback in closers:
         callback()
 
 
-def _charge(frame: Frame) -> None:
+def _charge(frame: LiveFrame) -> None:
     try:
         BUDGET.get().open_frame()
     except BudgetExceeded as error:
         raise error.at(frame) from None
 
 
-def _measure_result(frame: Frame, value: object) -> int:
+def _measure_result(frame: LiveFrame, value: object) -> int:
     size = measure(value, frame.count)
     if size > frame.size:
         if frame.bound is not None and size > frame.bound:
@@ -194,7 +180,7 @@ def _measure_result(frame: Frame, value: object) -> int:
 
 
 async def _observed(
-    hooks: Hooks, frame: Frame, args: tuple[Any, ...], kwargs: dict[str, Any], running: Awaitable[Any]
+    hooks: Hooks, frame: LiveFrame, args: tuple[Any, ...], kwargs: dict[str, Any], running: Awaitable[Any]
 ) -> tuple[Any, int]:
     with hooks.frame(frame, args, kwargs):
         hooks.emit(FrameOpened(frame, args, kwargs))
@@ -208,16 +194,8 @@ async def _observed(
     return value, size
 
 
-@dataclass(slots=True)
-class Trail:
-    """The error that last came up from a child, the frame where it began, and its traceback as we keep it."""
-
-    error: BaseException
-    origin: Frame
-    traceback: TracebackType | None = None
-
-
-def _shorten_traceback(frame: Frame, error: BaseException) -> None:
+def _shorten_traceback(frame: LiveFrame, error: BaseException) -> None:
+    """Leave out the middle of a deep traceback, which would keep every frame's variables alive."""
     trail = frame.trail
     if trail is None or trail.error is not error:
         trail = Trail(error, frame)

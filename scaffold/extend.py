@@ -1,0 +1,60 @@
+"""All that a generator, a hook or a command written elsewhere may import, besides the names of `scaffold` itself.
+
+Our own generators and training packages live on this alone. `docs/extending.md` describes each name.
+"""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from .extras import MissingExtra, needs
+from .files import InputError, Source, parse_records, read_records, read_text
+from .redaction import describe, redact
+from .runtime.errors import Misconfigured
+from .runtime.hooks import Fork
+from .runtime.models import from_spec
+from .runtime.query import ModelInfo, Query
+from .targets import load_object
+
+if TYPE_CHECKING:
+    from .cli import Script
+    from .cli.options import RunOptions, run_options
+    from .cli.output import error_line, say, say_json, warn
+    from .cli.session import Session, open_session
+
+__all__ = [
+    "Fork",
+    "InputError",
+    "Misconfigured",
+    "MissingExtra",
+    "ModelInfo",
+    "Query",
+    "RunOptions",
+    "Script",
+    "Session",
+    "Source",
+    "describe",
+    "error_line",
+    "from_spec",
+    "load_object",
+    "needs",
+    "open_session",
+    "parse_records",
+    "read_records",
+    "read_text",
+    "redact",
+    "run_options",
+    "say",
+    "say_json",
+    "warn",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # The names for commands load click and SQLite, which a generator should not pay for.
+    if name in __all__:
+        for module in ("cli", "cli.options", "cli.output", "cli.session"):
+            if name in (names := vars(import_module(f"scaffold.{module}"))):
+                return names[name]
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,1 @@
+"""Calls of scaffolds: frames, the driver, the combinators, the memo and strict mode."""

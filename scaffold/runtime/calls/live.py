@@ -1,0 +1,112 @@
+"""The state that the runtime keeps for a frame, behind the `Frame` that users see."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Coroutine
+from contextvars import ContextVar
+from dataclasses import dataclass
+from types import TracebackType
+from typing import Any, cast
+
+from ..errors import no_frame
+from ..frame import CURRENT, Frame
+from ..models import Model
+from .memo import Entry
+from .run import Run
+from .scaffolds import Scaffold
+
+
+class LiveFrame(Frame):
+    """A frame's own state. It is the `Frame` itself, since a second object for each call would cost time.
+
+    There is no `__init__`: `opening.enter` fills the slots on its hot path.
+    """
+
+    __slots__ = (
+        "arguments_size",
+        "body",
+        "caller",
+        "closers",
+        "entry",
+        "models",
+        "receiver",
+        "run",
+        "scaffold",
+        "task",
+        "trail",
+    )
+
+    run: Run
+    scaffold: Scaffold
+    caller: LiveFrame  # the root's is the run's origin, a stand-in of depth 0
+    receiver: tuple[Any, ...]  # (self,) in a method
+    models: tuple[Model, ...]
+    arguments_size: int
+    body: Coroutine[Any, Any, Any] | None  # None once closed
+    task: object  # the task whose driver runs the body
+    entry: Entry | None  # the nearest memoized call at or above
+    trail: Trail | None
+    closers: list[Callable[[], object]] | None
+
+    @property
+    def parent(self) -> LiveFrame | None:
+        return self.caller if self.depth > 1 else None
+
+    @property
+    def called_by_itself(self) -> bool:
+        return self.depth > 1 and self.caller.scaffold is self.scaffold
+
+    @property
+    def run_id(self) -> str:
+        return self.run.id
+
+    def on_close(self, callback: Callable[[], object]) -> None:
+        if self.body is None:
+            callback()
+        elif self.closers is None:
+            self.closers = [callback]
+        else:
+            self.closers.append(callback)
+
+    def resize(self, size: int) -> None:
+        run = self.run
+        if size > run.local_space:
+            run.local_space = size
+        if self.body is not None:  # a task that outlives its frame must not inflate the sum for good
+            run.space = space = run.space + size - self.size
+            if space > run.global_space:
+                run.global_space = space
+        self.size = size
+
+
+@dataclass(slots=True)
+class Trail:
+    """The error that last came up from a child, the frame where it began, and its traceback as we keep it."""
+
+    error: BaseException
+    origin: Frame
+    traceback: TracebackType | None = None
+
+
+LIVE = cast("ContextVar[LiveFrame | None]", CURRENT)  # only the runtime sets it, and only to live frames
+
+
+def live_frame() -> LiveFrame:
+    frame = LIVE.get()
+    if frame is None or not frame.depth:
+        raise no_frame()
+    return frame
+
+
+def live(frame: Frame) -> LiveFrame:
+    """The state behind a frame that the runtime handed out."""
+    return cast(LiveFrame, frame)
+
+
+def current_frame() -> Frame:
+    """The frame that is running.
+
+    Raises:
+        ScaffoldError: No scaffold is running.
+    """
+    return live_frame()

@@ -1,0 +1,52 @@
+"""The root call of a run: its deadline, its task group and its result."""
+
+from __future__ import annotations
+
+from collections.abc import Awaitable, Callable
+from typing import TypeVar
+
+import anyio
+
+from ..errors import ScaffoldError
+from ..resources.budgets import BUDGET
+from ..routing import GeneratorLike
+from ..stats import Result
+from .branches import Tasks, with_tasks
+from .live import LIVE, LiveFrame
+from .run import Run
+
+T = TypeVar("T")
+
+
+async def execute(run: Run, main: Callable[[], Awaitable[T]], model: GeneratorLike | None) -> Result[T]:
+    origin = LiveFrame()
+    origin.run, origin.depth, origin.id, origin.name = run, 0, 0, ""
+    origin.task = origin.entry = origin.trail = origin.body = None
+
+    async def in_time(tasks: Tasks) -> T:
+        run.tasks = tasks
+        with anyio.move_on_after(run.limits.seconds) as deadline:
+            if model is not None:
+                run.route = run.models.known(model) or await run.models.load(model)
+            try:
+                value = await main()
+            except Exception:
+                if not deadline.cancel_called:
+                    raise
+            # A scaffold that swallowed the cancellation has no answer to give.
+            if not deadline.cancel_called and anyio.current_time() < deadline.deadline:
+                return value
+        raise run.budget.out_of_time().at(origin.trail.origin if origin.trail else origin)
+
+    frame_token, budget_token = LIVE.set(origin), BUDGET.set(run.budget)
+    try:
+        return Result(await with_tasks(in_time), run.stats(), run.id)
+    except ScaffoldError as error:
+        error.stats = run.stats()
+        raise
+    finally:
+        run.ended = True
+        run.turn_at = 0  # sends a task that outlives the run into `give_turn`, which stops it
+        run.memo.clear()
+        LIVE.reset(frame_token)
+        BUDGET.reset(budget_token)

@@ -1,0 +1,1 @@
+"""What the requests of a run compete for: budgets, and slots for those in flight."""
