@@ -26,7 +26,8 @@ ABOVE_THE_CORE = (
 EXPORTS = """
     BudgetExceeded CycleError DepthExceeded Document Frame FrameOverflow Generator GeneratorError
     GeneratorLike Hook JournalError LimitExceeded Limits Message Prompt ProtocolError Reply Request
-    InputError Query Result Runtime ScaffoldError Stats Stop Text Tool ToolCall ToolResult ToolSchema Usage all_of any_of
+    InputError Query
+    Result Runtime ScaffoldError Stats Stop Text Tool ToolCall ToolResult ToolSchema Usage all_of any_of
     approval budget by_depth current_frame events fallback find_stop gather gen recursive self_call vote
 """
 

@@ -57,7 +57,7 @@ VALUES = st.recursive(
 @given(st.lists(VALUES, min_size=2, max_size=5), st.sampled_from([None, 2]), st.integers(1, 9))
 def test_lines_and_arrays_give_the_same_records_in_blocks_of_any_size(values, indent, block):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(files.records, "_BLOCK", block)
+        patch.setattr(files.json_files, "_BLOCK", block)
         assert list(parse_records("\n\n".join(map(json.dumps, values)))) == list(
             zip(range(1, 99, 2), values, strict=False)
         )

@@ -71,6 +71,20 @@ class RequestFailed(Event):
 
 
 @frozen
+class Forced(Event):
+    """A frame was made to answer with what it had, because `limit` was about to run out."""
+
+    limit: str
+
+
+@frozen
+class ToolStarted(Event):
+    """A tool is about to run: its call is valid and approved, and no journal holds its result."""
+
+    call: ToolCall
+
+
+@frozen
 class ToolCalled(Event):
     """A tool call ended."""
 

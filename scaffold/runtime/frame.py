@@ -61,6 +61,19 @@ class Frame:
         return tuple(reversed(names))
 
     @abstractmethod
+    def left(self, limit: str) -> float:
+        """What remains here of a field of `Limits`; `math.inf` if nothing limits it.
+
+        For "depth" it is how many levels may open below this frame. For a budget it is the least that the run
+        and any `with budget(...)` around the caller have not spent. "requests" also heeds `hosted_requests`
+        where this frame's generator is hosted.
+        """
+
+    @abstractmethod
+    def note_forced(self, limit: str) -> None:
+        """Say that the scaffold makes this frame answer now, because `limit` is near. See `Stats.forced`."""
+
+    @abstractmethod
     def on_close(self, callback: Callable[[], object]) -> None:
         """Call `callback` when the frame ends, however it ends; at once if it already has.
 

@@ -39,6 +39,7 @@ class Stats:
         cached_tokens: The part of `input_tokens` that came from a cache.
         estimated: Requests whose usage is an estimate, such as those cancelled in flight.
         by_model: Usage and cost, by the generator's name.
+        forced: How often a frame was made to answer with what it had, because a limit was near.
     """
 
     frames: int = 0
@@ -55,6 +56,7 @@ class Stats:
     cached_tokens: int = 0
     estimated: int = 0
     by_model: dict[str, ModelStats] = field(default_factory=dict)
+    forced: int = 0
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Coroutine
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -9,8 +10,10 @@ from types import TracebackType
 from typing import Any, cast
 
 from ..errors import no_frame
+from ..events import Forced
 from ..frame import CURRENT, Frame
 from ..models import Model
+from ..resources.budgets import BUDGET, BUDGETED
 from .memo import Entry
 from .run import Run
 from .scaffolds import Scaffold
@@ -59,6 +62,21 @@ class LiveFrame(Frame):
     @property
     def run_id(self) -> str:
         return self.run.id
+
+    def left(self, limit: str) -> float:
+        if limit == "depth":
+            return (self.run.limits.depth or math.inf) - self.depth
+        if limit not in BUDGETED:
+            raise ValueError(f"limit must be one of depth, {', '.join(BUDGETED)}; got {limit!r}")
+        left = BUDGET.get(self.run.budget).left()
+        if limit == "requests" and any(model.hosted for model in self.models):
+            return min(left.get(limit, math.inf), left.get("hosted_requests", math.inf))
+        return left.get(limit, math.inf)
+
+    def note_forced(self, limit: str) -> None:
+        self.run.forced += 1
+        if self.run.hooks is not None:
+            self.run.hooks.emit(Forced(self, limit))
 
     def on_close(self, callback: Callable[[], object]) -> None:
         if self.body is None:

@@ -52,7 +52,7 @@ class Run:
         self.halt: ScaffoldError | None = None
 
         self.frames = self.depth = self.space = self.local_space = self.global_space = 0
-        self.queries = self.memo_hits = self.replayed = 0
+        self.queries = self.memo_hits = self.replayed = self.forced = 0
         self.by_model: dict[str, ModelStats] = defaultdict(ModelStats)
 
     tasks: Tasks
@@ -81,6 +81,7 @@ class Run:
             cached_tokens=sum(part.cached_tokens for part in parts),
             estimated=sum(part.estimated for part in parts),
             by_model={name: replace(part) for name, part in self.by_model.items()},
+            forced=self.forced,
         )
 
 
