@@ -3,12 +3,13 @@
 from .agent import agent
 from .diffusion import diffusion
 from .prover_verifier import Proof, Review, Verdict, prover_verifier
-from .recursive_model import recursive_model
+from .recursive_model import PAPER_INSTRUCTIONS, recursive_model
 from .single_context import chain_of_thought, pencil
 from .steps import Step
 from .summarization import summarization
 
 __all__ = [
+    "PAPER_INSTRUCTIONS",
     "Proof",
     "Review",
     "Step",

@@ -10,7 +10,7 @@ from .. import CycleError, GeneratorLike, current_frame, recursive, self_call
 from .steps import Step, next_block
 from .tags import Block
 
-INSTRUCTIONS = (
+PAPER_INSTRUCTIONS = (
     "Solve problems recursively. Use <call> </call> to decompose the problem "
     "and <return> </return> to return the answer."
 )
@@ -55,7 +55,7 @@ def recursive_model(
     """
     if retries < 0:
         raise ValueError(f"retries must be at least 0; got {retries}")
-    wording = instructions if isinstance(instructions, str) else INSTRUCTIONS
+    wording = instructions if isinstance(instructions, str) else PAPER_INSTRUCTIONS
 
     @recursive(name="recursive_model", model=using, memo=memo)
     async def solve(task: str, root: Root | None = None) -> str:
