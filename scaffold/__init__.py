@@ -35,6 +35,7 @@ from .runtime.protocol import (
     Usage,
 )
 from .runtime.query import Query
+from .runtime.reasoning import split_reasoning
 from .runtime.requests.gen import gen
 from .runtime.resources.budgets import budget
 from .runtime.routing import GeneratorLike, by_depth, fallback
@@ -88,5 +89,6 @@ __all__ = [
     "gen",
     "recursive",
     "self_call",
+    "split_reasoning",
     "vote",
 ]

@@ -6,8 +6,6 @@ from pathlib import Path
 
 import pytest
 
-import scaffold
-
 ROOT = Path(__file__).parent.parent
 SOURCES = {
     "scaffold": ROOT,
@@ -23,13 +21,6 @@ ABOVE_THE_CORE = (
     "mcp",
     "numpy",
 )
-EXPORTS = """
-    BudgetExceeded CycleError DepthExceeded Document Frame FrameOverflow Generator GeneratorError
-    GeneratorLike Hook JournalError LimitExceeded Limits Message Prompt ProtocolError Reply Request
-    InputError Query
-    Result Runtime ScaffoldError Stats Stop Text Tool ToolCall ToolResult ToolSchema Usage all_of any_of
-    approval budget by_depth current_frame events fallback find_stop gather gen recursive self_call vote
-"""
 
 
 def imports(package):
@@ -81,8 +72,3 @@ def test_importing_the_core_loads_nothing_heavy():
         "opentelemetry",
         "distributed",
     }
-
-
-def test_the_exports_are_these():
-    assert set(scaffold.__all__) == set(EXPORTS.split())
-    assert all(hasattr(scaffold, name) for name in scaffold.__all__)

@@ -33,6 +33,7 @@ class Model:
         self.fingerprint: str = getattr(generator, "fingerprint", self.name)
         self.provider: str = getattr(generator, "provider", "python")
         self.hosted: bool = getattr(generator, "hosted", False)
+        self.vision: bool = getattr(generator, "vision", False)
         self.retries: int = getattr(generator, "retries", 3)
         self.window: int | None = getattr(generator, "window", None)
         self.max_output_tokens: int | None = getattr(generator, "max_output_tokens", None)

@@ -37,10 +37,11 @@ class ToolCall:
 
 @frozen
 class ToolResult:
-    """What a tool gave, as text; or, with `is_error`, why it gave nothing."""
+    """What a tool gave, as text; or, with `is_error`, why it gave nothing. `images` are data URLs."""
 
     content: str
     is_error: bool = False
+    images: tuple[str, ...] = ()
 
 
 @frozen

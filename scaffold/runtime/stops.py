@@ -5,7 +5,10 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable
 
-REASONING = re.compile(r"<(think|thinking)>.*?(?:</\1>|\Z)", re.DOTALL)
+from .reasoning import lone_closing
+
+# A tag in the middle of a line is only mentioned.
+REASONING = re.compile(r"^[ \t]*<(think|thinking)>.*?(?:</\1>|\Z)", re.DOTALL | re.MULTILINE)
 _OPENED = re.compile(r"<think(?:ing)?>")
 
 
@@ -38,8 +41,11 @@ def find_stop(text: str, stops: Iterable[str], prefill: str = "") -> tuple[int, 
 
 
 def _outside_reasoning(text: str, stop: str) -> int:
-    index = text.find(stop)
-    if "<think" in text and not stop.startswith("</think"):
+    if "think" not in text or stop.startswith("</think"):
+        return text.find(stop)
+    closing = lone_closing(text)
+    index = text.find(stop, closing.end() if closing else 0)
+    if "<think" in text:
         for block in REASONING.finditer(text):
             if index <= block.start():
                 break

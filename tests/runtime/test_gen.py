@@ -51,6 +51,8 @@ async def test_a_function_gets_the_prompt_with_the_prefill_in_a_thread():
         ("nothing", "nothing", None),
         ("<think>A</think>x A", "<think>A</think>x ", "A"),
         ("<think>A and B", "<think>A and B", None),
+        ("It opens with <think> and A more", "It opens with <think> and ", "A"),
+        ("A or B\n</think>\nx B", "A or B\n</think>\nx ", "B"),
     ],
 )
 async def test_the_first_stop_outside_reasoning_ends_the_text(reply, text, stop):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import replace
 from time import monotonic
 from typing import Any, TypedDict, TypeVar, Unpack, overload
@@ -11,8 +11,9 @@ from ..calls.live import LiveFrame, live_frame
 from ..errors import FrameOverflow, GeneratorError, Misconfigured, ProtocolError
 from ..limits import check_limit
 from ..models import Model, at_depth
-from ..protocol import Prompt, Request, Text, ToolSchema
+from ..protocol import Prompt, Request, Text
 from ..routing import GeneratorLike
+from .options import Offered, check_top_p, checked_prompt, checked_stops, checked_tools
 from .sending import ask
 
 T = TypeVar("T")
@@ -27,8 +28,10 @@ class _Options(TypedDict, total=False):
     max_tokens: int | None
     temperature: float | None
     seed: int | None
-    tools: Iterable[ToolSchema]
+    tools: Iterable[Offered]
     attempt: int
+    top_p: float | None
+    tool_choice: str | None
 
 
 @overload
@@ -47,8 +50,10 @@ async def gen(
     max_tokens: int | None = None,
     temperature: float | None = None,
     seed: int | None = None,
-    tools: Iterable[ToolSchema] = (),
+    tools: Iterable[Offered] = (),
     attempt: int = 0,
+    top_p: float | None = None,
+    tool_choice: str | None = None,
 ) -> Any:
     """Ask a generator, within the current frame's bound and the run's budgets. Replies are never cached.
 
@@ -56,14 +61,17 @@ async def gen(
         prompt: Text, or chat messages.
         using: A name from the runtime's table, a spec or a generator. None is the frame's default.
         output: With `str`, the result is a `Text`. With any other type it is a value that pydantic has
-            validated, after at most two requests for a repair.
+            validated, after at most two requests for a repair. A generator that can is held to the type's schema.
         prefill: The start of the answer, which the result continues.
         stop: Strings that end the reply, and are left out of it.
         max_tokens: Cut the reply here and mark it `truncated`. None leaves it all the room there is.
         temperature: None for the generator's default.
         seed: None for the generator's default.
-        tools: What the model may ask for; see `Text.tool_calls`.
+        tools: What the model may ask for: functions, `Tool`s, `ToolSchema`s or dicts in OpenAI's form. They are
+            not run; see `Text.tool_calls`.
         attempt: How many replies to this step you have rejected. A `fallback` starts that far along.
+        top_p: Sample from the likeliest tokens that together have this probability. None for the default.
+        tool_choice: "auto", "required", "none" or a tool's name. None for the generator's default.
 
     Raises:
         FrameOverflow: The request, or the request with its reply, does not fit.
@@ -76,11 +84,15 @@ async def gen(
     if monotonic() > run.turn_at:
         await run.give_turn()
     if type(prompt) is not str:
-        prompt = _checked(prompt)
+        prompt = checked_prompt(prompt)
     if max_tokens is not None:
         check_limit("max_tokens", max_tokens)
+    if top_p is not None:
+        check_top_p(top_p)
+    stops = checked_stops(stop) if stop else ()
+    schemas = checked_tools(tools, tool_choice) if tools or tool_choice is not None else ()
     request = Request(
-        prompt, prefill, _stops(stop) if stop else (), max_tokens, temperature, seed, tuple(tools), frame
+        prompt, prefill, stops, max_tokens, temperature, seed, schemas, frame, None, None, top_p, tool_choice
     )
     models = frame.models
     if using is not None:
@@ -107,7 +119,8 @@ async def _first_to_answer(
         except GeneratorError:
             continue
         except FrameOverflow as error:
-            if error.allowed != model.window:
+            own = frame.run.limits.frame_tokens, frame.scaffold.frame_tokens
+            if error.allowed in own and error.allowed != model.window:  # no other model would have more room
                 raise
     return await ask(frame, models[-1], request, attempt)
 
@@ -118,9 +131,9 @@ async def _typed(
     from .typed import output_for  # pydantic would double the time of `import scaffold`
 
     output = output_for(kind)
-    prompt = output.prompt(request.prompt)
+    asking = replace(request, prompt=output.prompt(request.prompt), schema=output.schema)
     for repairs in range(REPAIRS + 1):
-        text = await _first_to_answer(frame, models, replace(request, prompt=prompt), attempt + repairs)
+        text = await _first_to_answer(frame, models, asking, attempt + repairs)
         if text.truncated:  # "12" is a valid int, even if it was going to be "123"
             raise ProtocolError(
                 f"The reply was cut short before its value ended. Raise max_tokens={request.max_tokens}"
@@ -130,27 +143,7 @@ async def _typed(
         except ValueError as error:
             problem = str(error)
             prompt = output.prompt(request.prompt, request.prefill + text, problem)
+            asking = replace(request, prompt=prompt, schema=output.repair_schema)
     raise ProtocolError(
         f"No valid {getattr(kind, '__name__', kind)} in {REPAIRS + 1} replies; the last: {problem}"
     )
-
-
-def _checked(prompt: object) -> Prompt:
-    if isinstance(prompt, str):
-        return prompt
-    chat = isinstance(prompt, list | tuple) and all(
-        isinstance(item, Mapping) and "role" in item for item in prompt
-    )
-    if not chat or not prompt:
-        raise TypeError(
-            f"A prompt is text, or a list of messages with a role and a content; got {prompt!r:.80}"
-        )
-    return tuple(dict(message) for message in prompt)  # type: ignore[attr-defined]
-
-
-def _stops(stop: str | Iterable[str]) -> tuple[str, ...]:
-    stops = (stop,) if isinstance(stop, str) else tuple(stop)
-    for item in stops:
-        if not item or not isinstance(item, str):
-            raise ValueError(f"A stop must be a string that is not empty; got {item!r}")
-    return stops

@@ -3,19 +3,16 @@
 from __future__ import annotations
 
 import json
-import re
-from collections.abc import Iterator
 from functools import lru_cache
-from itertools import islice
 from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
 
 from ..protocol import Prompt
-from ..stops import REASONING
+from ..reasoning import split_reasoning
+from .candidates import SEVERAL, Candidate, inside, whole
+from .shapes import all_required, fields_in, is_echo, misfit
 
-_FENCED = re.compile(r"```(?:[\w-]*[ \t]*\r?\n)?(.*?)```", re.DOTALL)
-_OPENING = re.compile(r"[{\[]")
 _QUOTED = 300  # characters of a bad reply that a repair request shows
 
 
@@ -24,7 +21,9 @@ class Output:
 
     def __init__(self, kind: Any) -> None:
         self.adapter: TypeAdapter[Any] = TypeAdapter(kind)
-        schema = json.dumps(self.adapter.json_schema(), separators=(",", ":"), ensure_ascii=False)
+        self.schema = self.adapter.json_schema()
+        self.repair_schema = all_required(self.schema)
+        schema = json.dumps(self.schema, separators=(",", ":"), ensure_ascii=False)
         self.instruction = f"Answer with JSON alone, matching this schema: {schema}"
 
     def prompt(self, prompt: Prompt, reply: str | None = None, problem: str = "") -> Prompt:
@@ -47,21 +46,43 @@ class Output:
             ValueError: There is none. The message is written for the model.
         """
         text = _visible(reply)
-        errors: list[ValidationError] = []
-        as_a_string = json.dumps(text)  # for a bare word
-        for candidates in ([text], _FENCED.findall(text), _embedded(text), [as_a_string]):
-            values = []
-            for candidate in candidates:
-                try:
-                    values.append(self.adapter.validate_json(candidate))
-                except ValidationError as error:
-                    errors.append(error)
-            if any(value != values[0] for value in values[1:]):
-                raise ValueError("it holds several different values; give one")
-            if values:
-                return values[0]
-        telling = next((error for error in errors if error.errors()[0]["type"] != "json_invalid"), errors[0])
-        raise ValueError(explain(telling))
+        alone = whole(text)
+        candidates = [alone] if alone else inside(text)
+        answers = [each for each in candidates if not is_echo(each.data, self.schema)]
+        values: dict[str, Any] = {}
+        problem = "that is the schema. Give a value that matches it" if candidates and not answers else ""
+        spoiled = False
+        for candidate in answers:
+            try:
+                value = self._value(candidate)
+            except ValueError as error:
+                problem = problem or str(error)
+                spoiled = spoiled or self._is_attempt(candidate.data)
+            else:
+                values[repr(value) if len(answers) > 1 else ""] = value
+        if len(values) > 1 or (values and spoiled):
+            raise ValueError(SEVERAL)
+        if values:
+            return next(iter(values.values()))
+        if any(isinstance(each.data, dict) for each in candidates):
+            raise ValueError(problem)
+        try:
+            return self._value(Candidate(json.dumps(text), text))  # a bare word
+        except ValueError as error:
+            raise ValueError(problem or str(error)) from None
+
+    def _value(self, candidate: Candidate) -> Any:
+        try:
+            value = self.adapter.validate_json(candidate.text)
+        except ValidationError as error:
+            raise ValueError(explain(error)) from None
+        if problem := misfit(candidate.data, self.schema):
+            raise ValueError(problem)
+        return value
+
+    def _is_attempt(self, data: object) -> bool:
+        """Whether a value that was refused was still meant as the answer, and so may overrule another."""
+        return isinstance(data, dict) and bool(data.keys() & fields_in(self.schema))
 
 
 def explain(error: ValidationError) -> str:
@@ -81,21 +102,4 @@ _cached = lru_cache(maxsize=256)(Output)
 
 
 def _visible(reply: str) -> str:
-    return REASONING.sub("", reply).strip()
-
-
-def _embedded(text: str) -> Iterator[str]:
-    """The arrays and objects in prose."""
-    decoder, end = json.JSONDecoder(), 0
-    for opening in islice(_OPENING.finditer(text), 1000):
-        if opening.start() >= end:
-            try:
-                end = decoder.raw_decode(text, opening.start())[1]
-            except json.JSONDecodeError as error:
-                if error.pos >= len(text) or error.msg.startswith("Unterminated"):
-                    return
-                end = error.pos  # a part of a broken value must not pass for the whole
-            except RecursionError:
-                return
-            else:
-                yield text[opening.start() : end]
+    return split_reasoning(reply)[0].strip()

@@ -1,0 +1,91 @@
+"""Values that pass validation only because pydantic ignores unknown keys and fills in defaults."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from difflib import get_close_matches
+from typing import Any
+
+Schema = Mapping[str, Any]
+
+
+def is_echo(data: object, schema: Schema) -> bool:
+    """Whether `data` is the schema itself, whole or with parts left out."""
+    if not isinstance(data, dict) or not data or not data.keys() <= schema.keys():
+        return False
+    if isinstance(data.get("properties"), dict) and data.get("type") == schema.get("type"):
+        return bool(data["properties"].keys() == schema["properties"].keys())
+    return data == schema
+
+
+def misfit(data: object, schema: Schema) -> str | None:
+    """Why `data` may not say what the model meant, written for the model; None if it does."""
+    return _misfit(data, schema, schema.get("$defs", {}), nested=False)
+
+
+def fields_in(schema: Schema) -> set[str]:
+    """The keys that the outermost object may have."""
+    return {
+        key for each in _alternatives(schema, schema.get("$defs", {})) for key in each.get("properties", ())
+    }
+
+
+def all_required(schema: Schema) -> Schema:
+    """The schema, changed so that a constrained model cannot write `{}` where every field has a default."""
+    if schema.get("properties") and not schema.get("required"):
+        return {**schema, "required": list(schema["properties"])}
+    return schema
+
+
+def _alternatives(schema: object, definitions: Schema) -> Iterator[Schema]:
+    if not isinstance(schema, Mapping):  # true and false are schemas too
+        return
+    if "$ref" in schema:
+        yield from _alternatives(definitions.get(schema["$ref"].rpartition("/")[2]), definitions)
+    elif members := schema.get("anyOf") or schema.get("oneOf") or schema.get("allOf"):
+        for member in members:
+            yield from _alternatives(member, definitions)
+    else:
+        yield schema
+
+
+def _misfit(data: object, schema: object, definitions: Schema, nested: bool = True) -> str | None:
+    if not isinstance(data, dict | list):
+        return None
+    kind, first = "object" if isinstance(data, dict) else "array", None
+    for each in _alternatives(schema, definitions):
+        if each.get("type", kind) != kind:
+            continue
+        problem = _wrong_keys(data, each, nested) if isinstance(data, dict) else None
+        inner = (_misfit(value, part, definitions) for value, part in _parts(data, each))
+        if (problem := problem or next(filter(None, inner), None)) is None:
+            return None
+        first = first or problem
+    return first
+
+
+def _parts(data: dict[str, Any] | list[Any], schema: Schema) -> Iterator[tuple[object, object]]:
+    if isinstance(data, dict):
+        for key, value in data.items():
+            yield value, schema.get("properties", {}).get(key, schema.get("additionalProperties"))
+    else:
+        leading = schema.get("prefixItems", ())
+        for index, value in enumerate(data):
+            yield value, leading[index] if index < len(leading) else schema.get("items")
+
+
+def _wrong_keys(data: dict[str, Any], schema: Schema, nested: bool) -> str | None:
+    fields: Schema = schema.get("properties", {})
+    if not fields or (nested and not data):
+        return None
+    expected = f"the keys are {', '.join(fields)}"
+    if not data.keys() & fields.keys():
+        return f"it has none of the keys asked for; {expected}"
+    missing = [name.lower() for name in fields if name not in data]
+    # An unknown key is a harmless remark, unless it may hold what the fields should have held.
+    silent = missing and all(data[name] in (None, [], {}, "") for name in data.keys() & fields.keys())
+    for key in (key for key in data if key not in fields):
+        wraps = isinstance(data[key], dict) and data[key].keys() & fields.keys()
+        if wraps or silent or get_close_matches(key.lower(), missing, cutoff=0.8):
+            return f"{key} is not a key; {expected}"
+    return None

@@ -1,0 +1,154 @@
+import json
+from dataclasses import dataclass
+from typing import Any
+
+import pytest
+from pydantic import BaseModel
+
+from scaffold import Runtime, ToolSchema, gen, split_reasoning
+from scaffold.testing import Scripted
+
+
+class Step(BaseModel):
+    verdict: bool | None = None
+    parts: list[str] = []
+
+
+class Book(BaseModel):
+    title: str = ""
+    type: str = ""
+
+
+@dataclass
+class Plan:
+    steps: list[Step]
+    last: Step | None = None
+
+
+async def asked(model, **options):
+    async def ask():
+        return await gen("p", **options)
+
+    return (await Runtime(model).run(ask)).value
+
+
+def schema(kind):
+    return json.dumps(kind.model_json_schema())
+
+
+@pytest.mark.parametrize(
+    ("kind", "unclear", "clear"),
+    [
+        (Step, schema(Step), '{"verdict": false}'),
+        (Step, f"```json\n{schema(Step)}\n```", '{"verdict": false}'),
+        (Step, '{"properties": {"verdict": false}}', '{"verdict": false}'),
+        (Step, '{"Step": {"verdict": false}, "parts": ["a"]}', '{"verdict": false}'),
+        (Step, '{"answer": false}', '{"verdict": false}'),
+        (Step, '{"answer": false, "parts": []}', '{"verdict": false}'),
+        (Step, '{"Verdict": false, "parts": ["a"]}', '{"verdict": false}'),
+        (Step, "{}", '{"verdict": false}'),
+        (Step, "False: the empty set {} is a counterexample.", '{"verdict": false}'),
+        (Step, '```\n{"verdict": true}\n```\nNo, wait: {"verdict": false}', '{"verdict": false}'),
+        (Step, '{"verdict": true} No, wait: {"verdict": "not so"}', '{"verdict": false}'),
+        (Step, '{"verdict": true} No, wait: {"verdict": fal', '{"verdict": false}'),
+        (Step, '{"verdict": true, "verdict": false}', '{"verdict": false}'),
+        (Step | None, '{"result": {"verdict": false}}', '{"verdict": false}'),
+        (Book, schema(Book), '{"title": "Emma"}'),
+        (Plan, '{"steps": [{"step": {"verdict": false}}]}', '{"steps": []}'),
+        (Plan, '{"steps": [], "last": {"answer": false}}', '{"steps": []}'),
+        (dict[str, Step], '{"a": {"answer": false}}', '{"a": {"verdict": false}}'),
+        (dict[str, Any], '{"additionalProperties": true, "type": "object"}', '{"a": 1}'),
+        (list[int], "Not [] but one and two", "[1, 2]"),
+        (str | None, '{"answer": "Paris"}', '"Paris"'),
+    ],
+)
+async def test_a_reply_that_only_defaults_or_a_guess_would_make_valid_is_asked_again(kind, unclear, clear):
+    model = Scripted(unclear, clear)
+    assert await asked(model, output=kind) == await asked(Scripted(clear), output=kind)
+    assert len(model.requests) == 2
+
+
+@pytest.mark.parametrize(
+    ("kind", "reply", "value"),
+    [
+        (Step, '{"verdict": false, "reason": "Paris is in France"}', Step(verdict=False)),
+        (Step, f'The schema is {schema(Step)}, so: {{"verdict": false}}', Step(verdict=False)),
+        (Step, '{"verdict": false}, that is {"verdict": false, "parts": []}', Step(verdict=False)),
+        (Step, 'Maybe {"verdict": true}.\n</think>\n{"verdict": false}', Step(verdict=False)),
+        (Book, '{"title": "Book"}', Book(title="Book")),
+        (Plan, '{"steps": [], "last": {}}', Plan([], Step())),
+        (list[int], "[]", []),
+        (list[int], "```json\n[]\n```", []),
+        (dict[str, int], "{}", {}),
+        (str | None, "1984", "1984"),
+        (
+            list[str],
+            '["use <think>x</think> here", "a</think>b"]',
+            ["use <think>x</think> here", "a</think>b"],
+        ),
+    ],
+)
+async def test_a_clear_reply_is_taken_at_once(kind, reply, value):
+    assert await asked(Scripted(reply), output=kind) == value
+
+
+async def test_the_generator_gets_the_schema_and_a_repair_rules_out_the_empty_object():
+    model = Scripted("{}", '{"verdict": true}', "text")
+    await asked(model, output=Step)
+    await asked(model)
+    first, repair, plain = (request.schema for request in model.requests)
+    assert (first, repair["required"], plain) == (Step.model_json_schema(), ["verdict", "parts"], None)
+
+
+@pytest.mark.parametrize(
+    ("text", "answer", "reasoning"),
+    [
+        ("<think>a</think>\nb", "b", "a"),
+        ("\n<thinking>a", "", "a"),
+        ("a\n</think>\n\nb", "b", "a\n"),
+        ("So 2.</think>2", "2", "So 2."),
+    ],
+)
+def test_reasoning_is_what_comes_before_the_answer(text, answer, reasoning):
+    assert split_reasoning(text) == (answer, reasoning)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "It opens with <think> and goes on",
+        "It ends with </think> and",
+        "Write `</think>`",
+        "```\n</think>\n```",
+    ],
+)
+def test_a_tag_that_is_mentioned_is_text(text):
+    assert split_reasoning(text) == (text, "")
+
+
+async def test_tools_and_sampling_reach_the_generator_in_one_form():
+    parameters = {"type": "object", "properties": {"q": {"type": "string"}}}
+    fields = {"name": "search", "description": "Look", "parameters": parameters}
+    forms = [ToolSchema(**fields), {"type": "function", "function": fields}, {"type": "function", **fields}]
+    model = Scripted(*"abc")
+    for form in forms:
+        await asked(model, tools=[form], tool_choice="search", top_p=0.9)
+    assert [(each.tools, each.tool_choice, each.top_p) for each in model.requests] == [
+        ((forms[0],), "search", 0.9)
+    ] * 3
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"tools": ["search"]}, "A tool is a function"),
+        ({"tools": [{"type": "web_search"}]}, "A tool's schema is"),
+        ({"tools": {"name": "search"}}, "must be a list"),
+        ({"tool_choice": "required"}, "tool_choice is one of"),
+        ({"tools": [{"name": "a"}], "tool_choice": "b"}, "tool_choice is one of"),
+        ({"top_p": 0}, "top_p must be"),
+    ],
+)
+async def test_a_bad_option_is_refused_before_anything_is_sent(options, cause):
+    with pytest.raises((TypeError, ValueError), match=cause):
+        await asked(Scripted(), **options)
