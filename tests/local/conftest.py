@@ -16,6 +16,16 @@ ARCHITECTURES = {
     "bloom": {"hidden_size": 32, "n_layer": 2, "n_head": 4},
     "gpt_neox": SMALL,
     "opt": {**SMALL, "ffn_dim": 48, "word_embed_proj_dim": 32},
+    "llama4_text": {
+        **SMALL,
+        "num_key_value_heads": 2,
+        "head_dim": 8,
+        "intermediate_size_mlp": 48,
+        "num_local_experts": 2,
+        "no_rope_layers": [1, 0],
+        "floor_scale": 16,
+        "attn_scale": 0.5,
+    },
     "mamba": {"hidden_size": 32, "num_hidden_layers": 2, "state_size": 4},
     "t5": {
         "d_model": 32,
@@ -38,13 +48,36 @@ def small_tokenizer():
     return transformers.PreTrainedTokenizerFast(tokenizer_object=core, eos_token="<eos>", unk_token="<unk>")
 
 
+def byte_tokenizer():
+    """Any text, with tokens that span the parts of JSON."""
+    merges = [("{", '"'), ('"', ":"), ('"', "}"), ('"', ","), ("t", "r"), ("tr", "u"), ("tru", "e")]
+    tokens = ["<eos>", "<unk>", *sorted(pre_tokenizers.ByteLevel.alphabet()), *map("".join, merges)]
+    core = Tokenizer(models.BPE({token: i for i, token in enumerate(tokens)}, merges))
+    core.pre_tokenizer = pre_tokenizers.ByteLevel(add_prefix_space=False, use_regex=False)
+    core.decoder = decoders.ByteLevel()
+    tokenizer = transformers.PreTrainedTokenizerFast(
+        tokenizer_object=core, eos_token="<eos>", unk_token="<unk>"
+    )
+    tokenizer.add_tokens(["<think>", "</think>"])
+    return tokenizer
+
+
 @pytest.fixture(scope="session")
 def folder(tmp_path_factory):
     """Saves a tiny random model of an architecture, once for each set of options."""
 
     @cache
-    def save(architecture, *, template=None, dtype=torch.float32, ends=False, noise=0.25, **settings):
-        tokenizer = small_tokenizer()
+    def save(
+        architecture,
+        *,
+        template=None,
+        dtype=torch.float32,
+        ends=False,
+        noise=0.25,
+        any_text=False,
+        **settings,
+    ):
+        tokenizer = byte_tokenizer() if any_text else small_tokenizer()
         tokenizer.chat_template = template
         ids = {"vocab_size": len(tokenizer), "eos_token_id": 0, "bos_token_id": None, "pad_token_id": None}
         config = transformers.AutoConfig.for_model(architecture, **ARCHITECTURES[architecture], **ids)

@@ -66,7 +66,10 @@ async def test_each_feature_on_and_off(folder, reference, architecture, reuse, m
         ("llama", True, "CompiledRunner"),
         ("stablelm", True, "CompiledRunner"),
         ("llama", False, "PaddedRunner"),
-        *((name, True, "PaddedRunner") for name in ("mistral", "gemma2", "bloom", "gpt_neox", "opt")),
+        *(
+            (name, True, "PaddedRunner")
+            for name in ("mistral", "gemma2", "bloom", "gpt_neox", "opt", "llama4_text")
+        ),
     ],
 )
 async def test_architectures_take_the_fast_path(folder, reference, architecture, kernel, runner):

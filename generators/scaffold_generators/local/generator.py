@@ -10,9 +10,10 @@ from typing import Any
 
 import anyio.to_thread
 
-from scaffold import Prompt, Reply, Request, ToolSchema, Usage
+from scaffold import GeneratorError, Prompt, Reply, Request, ToolSchema, Usage
 
 from .engine import Engine, Settings, build_engine
+from .guide import Grammars
 from .masked import Denoiser
 from .plain import OneByOne, end_tokens, generate, tidy_settings
 from .prompts import encode
@@ -87,6 +88,7 @@ class Local:
         self._lock = threading.Lock()
         self._reader: Reader | None = None
         self._worker: Worker | None = None
+        self._grammars: Grammars | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         options = {"name": self.name, **asdict(self._source), **asdict(self._settings)}
@@ -120,6 +122,10 @@ class Local:
         job = self._read().job(request, self.name)
         if job.limit < 1:
             return Reply("", "length", None, Usage(len(job.prompt), 0, 0.0))
+        if request.top_p is not None and not 0 <= request.top_p <= 1:
+            raise GeneratorError(f"top_p must be between 0 and 1; got {request.top_p}")
+        if job.request.schema is not None and self._grammars:
+            await anyio.to_thread.run_sync(job.constrain, self._grammars, abandon_on_cancel=True)
         reply = await worker.run(job)
         return with_tool_calls(request, reply) if request.tools else reply
 
@@ -138,6 +144,8 @@ class Local:
         with self._lock:
             if self._worker is None:
                 model = self._source.model(reader.kind)
+                if reader.kind != "masked":
+                    self._grammars = Grammars(reader.tokenizer, end_tokens(model, reader.tokenizer))
                 self._worker = Worker(partial(_backend, model, self._settings, reader))
             return self._worker
 

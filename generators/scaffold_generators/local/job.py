@@ -10,6 +10,7 @@ import torch
 
 from scaffold import GeneratorError, Reply, Request, Usage, find_stop
 
+from .guide import Grammars, Guide
 from .source import one_line
 
 _BROKEN = "\ufffd"  # what a decoder shows for part of a character
@@ -32,6 +33,7 @@ class Job:
         lead: The ids just before the reply, which decide whether it starts with a space.
         limit: The most tokens to write.
         opening: Text that the reply starts with, though the model does not write it.
+        guide: What keeps the reply inside its schema, if anything does.
         new: The ids written so far.
         cached: How many ids of the prompt were not computed for this request.
         outcome: The reply or the error; None until the job ends.
@@ -43,6 +45,7 @@ class Job:
         self.lead = lead
         self.limit = limit
         self.opening = ""
+        self.guide: Guide | None = None
         self.new: list[int] = []
         self.cached = 0
         self.cancelled = False
@@ -53,14 +56,30 @@ class Job:
         self._random = random.Random(request.seed) if request.temperature else None
         self._streamed = 0
 
+    @property
+    def greedy(self) -> bool:
+        """Whether each token is simply the likeliest, so that `choose` need not be asked."""
+        return self.guide is None and not self.request.temperature
+
+    def constrain(self, grammars: Grammars) -> None:
+        """Hold the reply to the request's schema, unless it may be a tool call. A new schema takes a while."""
+        request = self.request
+        if request.schema is not None and (not request.tools or request.tool_choice == "none"):
+            self.guide = grammars.guide(request.schema, self.opening + request.prefill, self._spelling.decode)
+
     def choose(self, logits: torch.Tensor) -> int:
         """The next token. Each takes one random number, so a seed gives one text however the work is batched."""
+        if self.guide:
+            logits = self.guide.mask(logits)
         if self._random is None or not self.request.temperature:
             return int(logits.argmax())
         scores = logits.cpu().double()
-        sums = ((scores - scores.max()) / self.request.temperature).exp().cumsum(0)
-        if not sums[-1].isfinite():
+        weights = ((scores - scores.max()) / self.request.temperature).exp()
+        if not weights.sum().isfinite():
             raise GeneratorError("The model's logits are not numbers; its weights or its dtype are at fault")
+        if self.request.top_p is not None and self.request.top_p < 1:
+            weights = _nucleus(weights, self.request.top_p)
+        sums = weights.cumsum(0)
         return int(torch.searchsorted(sums, sums[-1] * (1 - self._random.random())))
 
     def add(self, token: int, ends: Collection[int]) -> bool:
@@ -69,14 +88,17 @@ class Job:
             self._end(Reply(self._text(), "stop", None, self._usage(len(self.new) + 1)))
             return False
         self.new.append(token)
-        full = len(self.new) >= self.limit
+        if self.guide:
+            self.guide.take(token)
+        complete = self.guide is not None and self.guide.complete
+        last = complete or len(self.new) >= self.limit
         # Decoding costs more than a small model's step, so do it only when a stop may have been completed.
-        if full or self.on_text or not self._last_letters.isdisjoint(self._spelling.letters(token)):
+        if last or self.on_text or not self._last_letters.isdisjoint(self._spelling.letters(token)):
             text = self._text()
             if found := find_stop(text, self.request.stop):
                 self._end(Reply(text[: found[0]], "stop", found[1], self._usage(len(self.new))))
-            elif full:
-                self._end(Reply(text, "length", None, self._usage(len(self.new))))
+            elif last:
+                self._end(Reply(text, "stop" if complete else "length", None, self._usage(len(self.new))))
             elif self.on_text:
                 self._stream(self._certain(text))
         return self.outcome is None
@@ -110,6 +132,15 @@ class Job:
         if self.on_text and len(text) > self._streamed:
             self.on_text(text[self._streamed :])
             self._streamed = len(text)
+
+
+def _nucleus(weights: torch.Tensor, top_p: float) -> torch.Tensor:
+    """`weights` with only the likeliest tokens, as few as make up the share `top_p`."""
+    total = weights.sum()
+    # Lighter tokens cannot be needed even all together, and sorting a whole vocabulary takes milliseconds.
+    ranked = weights[weights >= total * (1 - top_p) / len(weights) / 2].sort(descending=True).values
+    last = int(torch.searchsorted(ranked.cumsum(0), total * top_p))
+    return weights.where(weights >= ranked[min(last, len(ranked) - 1)], 0)
 
 
 def failure(error: Exception) -> GeneratorError:

@@ -21,22 +21,29 @@ class _Batch(NamedTuple):
     table: torch.Tensor  # the slot of each column
     real: tuple[torch.Tensor, ...]  # the row and the column of each new token that is not padding
     written: torch.Tensor  # their slots
+    shifted: bool  # whether any row is padded on the left
+    reached: set[int]  # the layers that have been written
 
 
 class _Layer(DynamicLayer):
     """A cache layer for one pass, which reads and writes the shared slots."""
 
-    def __init__(self, keys: torch.Tensor, values: torch.Tensor, batch: _Batch) -> None:
+    def __init__(self, keys: torch.Tensor, values: torch.Tensor, index: int, batch: _Batch) -> None:
         super().__init__()  # type: ignore[no-untyped-call]
-        self._parts, self._batch, self._length = (keys, values), batch, batch.past
+        self._parts, self._index, self._batch, self._length = (keys, values), index, batch, batch.past
 
     def update(
         self, key_states: torch.Tensor, value_states: torch.Tensor, *args: Any, **kwargs: Any
     ) -> tuple[torch.Tensor, torch.Tensor]:
+        self._batch.reached.add(self._index)
         self._length += key_states.shape[2]
         return self._exchange(self._parts[0], key_states), self._exchange(self._parts[1], value_states)
 
     def get_seq_length(self) -> int:
+        # A mask may ask before the pass. A layer that asks takes the answer for a position, as Llama 4's do,
+        # and that may show only thousands of tokens in, where no trial looks.
+        if self._batch.shifted and self._batch.reached and self._index not in self._batch.reached:
+            raise ValueError("its layers count positions from the cache's length, which padding shifts")
         return self._length
 
     def _exchange(self, part: torch.Tensor, states: torch.Tensor) -> torch.Tensor:
@@ -82,9 +89,9 @@ class PaddedRunner:
         table = torch.as_tensor(columns, device=self._memory.device)
         ids, positions = torch.as_tensor(inputs, device=self._memory.device)
         real = (table[:, past:] != PADDING).nonzero(as_tuple=True)
-        batch = _Batch(past, table, real, table[:, past:][real])
+        batch = _Batch(past, table, real, table[:, past:][real], PADDING in columns[:, 0], set())
         states = self._memory.states
-        layers: Any = [_Layer(states[part], states[part + 1], batch) for part in range(0, len(states), 2)]
+        layers: Any = [_Layer(states[2 * n], states[2 * n + 1], n, batch) for n in range(len(states) // 2)]
         kept = max(width - len(row.tokens) + max(row.wanted, 1) for row in rows)
         optional = {"position_ids": positions, "logits_to_keep": kept}
         logits = self._model(

@@ -156,9 +156,14 @@ class Engine:
     def _draft(self, sequence: _Sequence, least: float) -> str:
         if not self._settings.speculate:
             return ""
-        sequence.guess = guess = self._drafter.guess(sequence.tokens, least)
-        size = min(guess.worth, sequence.job.limit - len(sequence.job.new) - 1)
-        return guess.tokens[:size] if size and self._prefixes.make_room(size + 1) else ""
+        job = sequence.job
+        if job.guide and (forced := job.guide.forced()):
+            sequence.guess, draft = NO_GUESS, as_string(forced)
+        else:
+            sequence.guess = self._drafter.guess(sequence.tokens, least)
+            draft = sequence.guess.tokens[: sequence.guess.worth]
+        draft = draft[: job.limit - len(job.new) - 1]
+        return draft if draft and self._prefixes.make_room(len(draft) + 1) else ""
 
     def _run(self, work: list[tuple[_Sequence, Row]]) -> None:
         rows = [row for _, row in work]
@@ -195,7 +200,7 @@ class Engine:
         first = not job.new
         try:
             for index, token in enumerate(best):
-                if job.request.temperature or self._penalty:
+                if not job.greedy or self._penalty:
                     token = self._choose(job, torch.as_tensor(logits[index]))
                 written += chr(token)
                 if not job.add(token, self._ends) or not draft.startswith(written):
