@@ -1,88 +1,109 @@
-"""Sending spans to an OTLP/HTTP receiver without losing any."""
+"""Sending spans, and metrics if they are asked for, to an OTLP/HTTP receiver."""
 
 from __future__ import annotations
 
 import logging
-import os
-import threading
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from time import monotonic
-from urllib.parse import urlsplit
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from time import monotonic, sleep
 
 from ..extras import needs
 from ..redaction import redact
 from ..runtime.hooks import logger
+from .telemetry import environment
+from .telemetry.delivery import Delivery
 
 with needs("otel", "Exporting spans"):
-    from opentelemetry.exporter.otlp.proto.http.trace_exporter import OTLPSpanExporter
+    from opentelemetry.sdk.metrics import MeterProvider
+    from opentelemetry.sdk.metrics.export import PeriodicExportingMetricReader
     from opentelemetry.sdk.resources import Resource
     from opentelemetry.sdk.trace import ReadableSpan, TracerProvider
-    from opentelemetry.sdk.trace.export import BatchSpanProcessor, SpanExporter, SpanExportResult
+    from opentelemetry.sdk.trace.export import BatchSpanProcessor
+
+__all__ = ["otlp_provider"]
 
 _BACKLOG = 65_536  # unsent spans at which the run waits for the receiver
 _BATCH = 2048
-_PAUSE = 60  # seconds for which a receiver that failed is left alone
+_GRACE = 2  # seconds at the end in which a receiver that is down gets further tries
 
 
 @contextmanager
-def otlp_provider(url: str, warn: Callable[[str], object] = logger.warning) -> Iterator[TracerProvider]:
-    """A tracer provider that has delivered every span by the end of the block.
+def otlp_provider(
+    url: str | None = None, warn: Callable[[str], object] = logger.warning
+) -> Iterator[TracerProvider]:
+    """A tracer provider that, by the end of the block, has delivered every span that the receiver takes.
 
-    The SDK's own processor drops spans when a tree outruns the receiver. This one makes the run wait instead.
-    If the receiver is down, `warn` is called once and the run goes on. A `url` without a path gets `/v1/traces`.
+    Args:
+        url: The receiver's base URL, or its route for traces. With None the `OTEL_*` variables give it, and if
+            they give none, nothing is sent.
+        warn: Called once if the receiver is down, and once if it refuses a span. The run goes on.
+
+    Raises:
+        ValueError: `url` is not an HTTP URL.
     """
-    endpoint = url.rstrip("/") + "/v1/traces" if urlsplit(url).path in ("", "/") else url
-    exporter = _Patient(
-        OTLPSpanExporter(endpoint), lambda: warn(f"Spans are not reaching {redact(endpoint)}")
-    )
-    named = "OTEL_SERVICE_NAME" in os.environ or "service.name" in os.environ.get(
-        "OTEL_RESOURCE_ATTRIBUTES", ""
-    )
-    resource = Resource.create({} if named else {"service.name": "scaffold"})
-    provider = TracerProvider(resource=resource, shutdown_on_exit=False)
-    provider.add_span_processor(_Lossless(exporter))
-    chatter = logging.getLogger("opentelemetry.exporter")  # it logs each retry, with the URL
-    level = chatter.level
-    chatter.setLevel(logging.CRITICAL)
-    try:
+    if url is not None and not environment.is_http(url):
+        raise ValueError(f"Expected a URL such as http://localhost:4318; got {redact(url)!r}")
+    resource = Resource.create()
+    if str(resource.attributes["service.name"]).startswith("unknown_service"):
+        resource = resource.merge(Resource({"service.name": "scaffold"}))
+    provider = _Provider(resource=resource, shutdown_on_exit=False)
+    with ExitStack() as stack:
+        stack.enter_context(_quiet_exporter())
+        stack.callback(provider.shutdown)
+        if url := url or environment.receiver(warn):
+            processor = _Lossless(url, warn)
+            provider.add_span_processor(processor)
+            stack.callback(processor.finish)
+            if metrics_url := environment.metrics_url(url):
+                provider.meter_provider = _meter_provider(metrics_url, resource)
+                stack.callback(provider.meter_provider.shutdown)
         yield provider
-    finally:
-        provider.force_flush(timeout_millis=24 * 3600 * 1000)
-        provider.shutdown()
-        chatter.setLevel(level)
 
 
-class _Patient(SpanExporter):
-    def __init__(self, exporter: SpanExporter, warn: Callable[[], object]) -> None:
-        self.exporter = exporter
-        self.warn = warn
-        self.room = threading.Semaphore(_BACKLOG)
-        self.failed_at: float | None = None
-
-    def export(self, spans: Sequence[ReadableSpan]) -> SpanExportResult:
-        try:
-            if self.failed_at is not None and monotonic() < self.failed_at + _PAUSE:
-                return SpanExportResult.FAILURE
-            result = self.exporter.export(spans)
-            if result is SpanExportResult.FAILURE:
-                if self.failed_at is None:
-                    self.warn()
-                self.failed_at = monotonic()
-            return result
-        finally:
-            self.room.release(len(spans))
-
-    def shutdown(self) -> None:
-        self.exporter.shutdown()
+class _Provider(TracerProvider):
+    meter_provider: MeterProvider | None = None  # `tracing_hooks` looks for it here
 
 
 class _Lossless(BatchSpanProcessor):
-    def __init__(self, exporter: _Patient) -> None:
-        super().__init__(exporter, max_queue_size=_BACKLOG + 1, max_export_batch_size=_BATCH)
-        self._room = exporter.room
+    """The SDK's processor drops spans when its queue is full. This one makes the run wait."""
+
+    def __init__(self, url: str, warn: Callable[[str], object]) -> None:
+        backlog = environment.count("BSP_MAX_QUEUE_SIZE", _BACKLOG)
+        # A full queue must hold a whole batch, or nothing would wake the sender before its timer.
+        batch = min(environment.count("BSP_MAX_EXPORT_BATCH_SIZE", _BATCH), backlog)
+        self._delivery = Delivery(url, backlog, batch, warn)
+        super().__init__(self._delivery, max_queue_size=backlog + 1, max_export_batch_size=batch)
 
     def on_end(self, span: ReadableSpan) -> None:
         if span.context is not None and span.context.trace_flags.sampled:
-            self._room.acquire()
+            self._delivery.room.acquire()
             super().on_end(span)
+
+    def force_flush(self, timeout_millis: int | None = None) -> bool:
+        return super().force_flush(timeout_millis) and self._delivery.force_flush()
+
+    def finish(self) -> None:
+        deadline = monotonic() + _GRACE
+        super().force_flush(24 * 3600 * 1000)
+        while self._delivery.is_behind and monotonic() < deadline:
+            if not self._delivery.force_flush():
+                sleep(_GRACE / 4)
+
+
+def _meter_provider(url: str, resource: Resource) -> MeterProvider:
+    from opentelemetry.exporter.otlp.proto.http.metric_exporter import OTLPMetricExporter
+
+    reader = PeriodicExportingMetricReader(OTLPMetricExporter(url))
+    return MeterProvider([reader], resource, shutdown_on_exit=False)
+
+
+@contextmanager
+def _quiet_exporter() -> Iterator[None]:
+    """The SDK logs each retry with the URL, which may hold a password."""
+    chatter = logging.getLogger("opentelemetry.exporter")
+    level = chatter.level
+    chatter.setLevel(logging.CRITICAL)
+    try:
+        yield
+    finally:
+        chatter.setLevel(level)

@@ -1,146 +1,182 @@
-"""OpenTelemetry spans for frames, requests and tools, by the GenAI conventions.
-
-The conventions are not yet stable and their Python constants are deprecated, so the names are spelled out.
-"""
+"""OpenTelemetry spans and metrics for frames, requests and tools."""
 
 from __future__ import annotations
 
 import json
-import os
 from collections.abc import Awaitable, Callable, Iterator, Mapping
 from contextlib import contextmanager
+from time import monotonic
 from typing import Any
 
-from opentelemetry import context, trace
+from opentelemetry import context, metrics, trace
 from opentelemetry.trace import Span, SpanKind, StatusCode, TracerProvider
 
 from ..redaction import Redactor, describe
+from ..runtime import events
 from ..runtime.frame import Frame
 from ..runtime.hooks import Hook
-from ..runtime.protocol import Reply, Request, ToolCall, ToolResult, Usage, as_text
+from ..runtime.protocol import Reply, ToolCall, ToolResult
 from ..runtime.query import Query
+from .display import show, show_arguments
+from .telemetry import conventions
+from .telemetry.environment import setting
+from .telemetry.metrics import Metrics
 
 CAPTURE = "OTEL_INSTRUMENTATION_GENAI_CAPTURE_MESSAGE_CONTENT"
 
+Labels = dict[str, Any]
+
 
 def tracing_hooks(provider: TracerProvider | None) -> list[Hook]:
-    """The hook for `provider`, or for the global one; none if its spans would go nowhere."""
+    """The hook for `provider`, or for the global ones; none if its spans and metrics would go nowhere."""
     provider = provider or trace.get_tracer_provider()
-    idle = isinstance(provider, trace.ProxyTracerProvider | trace.NoOpTracerProvider)
-    return [] if idle else [Tracing(provider)]
+    meters = getattr(provider, "meter_provider", None) or metrics.get_meter_provider()
+    # The API's own providers do nothing, and the class of its stand-in for metrics is private.
+    measured = not type(meters).__module__.startswith(metrics.__name__)
+    traced = not isinstance(provider, trace.ProxyTracerProvider | trace.NoOpTracerProvider)
+    return [Tracing(provider, Metrics(meters) if measured else None)] if traced or measured else []
 
 
 class Tracing(Hook):
-    def __init__(self, provider: TracerProvider) -> None:
+    def __init__(self, provider: TracerProvider, metrics: Metrics | None = None) -> None:
         self.tracer = provider.get_tracer("scaffold")
+        self.metrics = metrics
         self.redact = Redactor()
-        self.capture = os.environ.get(CAPTURE, "").upper() in ("TRUE", "SPAN_ONLY", "SPAN_AND_EVENT")
+        self.capture = setting(CAPTURE.removeprefix("OTEL_")).upper() in (
+            "TRUE",
+            "SPAN_ONLY",
+            "SPAN_AND_EVENT",
+        )
+        self._frames: dict[Frame, Span] = {}  # the current span may be one that the scaffold opened
 
     @contextmanager
     def frame(self, frame: Frame, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> Iterator[None]:
-        attributes = {
-            "gen_ai.agent.name": frame.name,
+        labels = {"gen_ai.operation.name": "invoke_agent", "gen_ai.agent.name": frame.name}
+        more = {
             "gen_ai.conversation.id": frame.run_id,
             "scaffold.depth": frame.depth,
             "scaffold.frame.bound": frame.bound,
         }
-        with self._span("invoke_agent", frame.name, attributes) as span:
+        with self._span(frame.name, labels, more, self.metrics and self.metrics.frames.record) as span:
+            if self._wants_content(span):
+                asked = conventions.text_message("user", show_arguments(args, kwargs))
+                self._set_content(span, "gen_ai.input.messages", [asked])
+            self._frames[frame] = span
             try:
                 yield
             finally:
+                del self._frames[frame]
                 span.set_attribute("scaffold.frame.tokens", frame.size)
+
+    def event(self, event: events.Event) -> None:
+        span = self._frames.get(event.frame, trace.INVALID_SPAN)
+        if type(event) is events.Forced:
+            span.set_attribute("scaffold.forced", event.limit)
+        elif type(event) is events.FrameClosed and event.error is None and self._wants_content(span):
+            answer = conventions.output_messages(Reply(show(event.value)))
+            self._set_content(span, "gen_ai.output.messages", answer)
 
     async def request(self, query: Query, proceed: Callable[[], Awaitable[Reply]]) -> Reply:
         model, request = query.model, query.request
-        attributes = {
-            "gen_ai.provider.name": model.provider,
-            "gen_ai.request.model": model.name,
-            "gen_ai.request.stop_sequences": [str(stop) for stop in request.stop] or None,
-            "gen_ai.request.temperature": request.temperature,
-            "gen_ai.request.seed": request.seed,
-            "gen_ai.input.messages": self.redact(_input(request)) if self.capture else None,
+        labels = conventions.model_attributes(model, request)
+        more = {
+            **conventions.request_attributes(model, request),
+            "gen_ai.conversation.id": query.frame.run_id,
         }
-        operation = "chat" if model.hosted or not isinstance(request.prompt, str) else "text_completion"
         kind = SpanKind.CLIENT if model.hosted else SpanKind.INTERNAL
-        with self._span(operation, model.name, attributes, kind) as span:
+
+        def measure(seconds: float, labels: Labels) -> None:
+            if self.metrics and query.attempts:  # a replay took no time and spent nothing
+                self.metrics.request(seconds, query.usage, labels)
+
+        with self._span(labels["gen_ai.request.model"], labels, more, measure, kind) as span:
+            if self._wants_content(span):
+                self._set_content(span, "gen_ai.input.messages", conventions.input_messages(request))
+                if request.tools:
+                    self._set_content(span, "gen_ai.tool.definitions", conventions.tool_definitions(request))
             try:
                 reply = await proceed()
             finally:
                 sent = {"gen_ai.request.max_tokens": query.max_tokens, "scaffold.attempts": query.attempts}
-                span.set_attributes(_given({**sent, **_usage(query.usage)}))
+                span.set_attributes(_given({**sent, **conventions.usage_attributes(query.usage)}))
             span.set_attribute("gen_ai.response.finish_reasons", [reply.finish])
             if not query.attempts:
                 span.set_attribute("scaffold.replayed", True)
-            if self.capture:
-                message = {**_message("assistant", reply.text), "finish_reason": reply.finish}
-                span.set_attribute(
-                    "gen_ai.output.messages", self.redact(json.dumps([message], ensure_ascii=False))
-                )
+            if self._wants_content(span):
+                self._set_content(span, "gen_ai.output.messages", conventions.output_messages(reply))
             return reply
 
     async def tool(
         self, frame: Frame, call: ToolCall, proceed: Callable[[], Awaitable[ToolResult]]
     ) -> ToolResult:
-        attributes = {
+        labels = {
+            "gen_ai.operation.name": "execute_tool",
             "gen_ai.tool.name": call.name,
-            "gen_ai.tool.call.id": call.id,
-            "gen_ai.tool.call.arguments": self.redact(call.arguments) if self.capture else None,
+            "gen_ai.tool.type": "function",
         }
-        with self._span("execute_tool", call.name, attributes) as span:
+        more = {"gen_ai.tool.call.id": call.id, "gen_ai.agent.name": frame.name}
+        with self._span(call.name, labels, more, self.metrics and self.metrics.tools.record) as span:
+            if self._wants_content(span):
+                self._set_content(span, "gen_ai.tool.call.arguments", call.arguments)
             result = await proceed()
             if result.is_error:
-                span.set_attribute("error.type", "tool_error")
-                span.set_status(StatusCode.ERROR)
-            if self.capture:
-                span.set_attribute("gen_ai.tool.call.result", self.redact(result.content))
+                labels["error.type"] = "tool_error"
+                span.set_status(StatusCode.ERROR, self._clean(result.content) if self.capture else None)
+            if self._wants_content(span):
+                self._set_content(span, "gen_ai.tool.call.result", result.content)
             return result
 
     @contextmanager
     def _span(
-        self, operation: str, name: str, attributes: Mapping[str, Any], kind: SpanKind = SpanKind.INTERNAL
+        self,
+        name: str,
+        labels: Labels,
+        more: Mapping[str, Any],
+        measure: Callable[[float, Labels], None] | None,
+        kind: SpanKind = SpanKind.INTERNAL,
     ) -> Iterator[Span]:
-        given = _given({"gen_ai.operation.name": operation, **attributes})
-        span = self.tracer.start_span(f"{operation} {name}", kind=kind, attributes=given)
+        """`labels` go on the span and on its metrics, with any "error.type" that the block has put there."""
+        title = _encodable(f"{labels['gen_ai.operation.name']} {name}")
+        span = self.tracer.start_span(title, kind=kind, attributes=_given({**labels, **more}))
         token = context.attach(trace.set_span_in_context(span))
+        started = monotonic()
         try:
             yield span
         except Exception as error:
-            span.set_attribute("error.type", type(error).__qualname__)
-            span.set_status(StatusCode.ERROR, describe(error, self.redact))
+            labels["error.type"] = type(error).__qualname__
+            span.set_status(StatusCode.ERROR, _encodable(describe(error, self.redact)))
             raise
         except BaseException:
             span.set_attribute("scaffold.cancelled", True)  # the loser of a race has not failed
             raise
         finally:
+            if "error.type" in labels:
+                span.set_attribute("error.type", labels["error.type"])
+            if measure is not None:
+                measure(monotonic() - started, labels)
             context.detach(token)
             span.end()
+
+    def _wants_content(self, span: Span) -> bool:
+        return self.capture and span.is_recording()
+
+    def _set_content(self, span: Span, name: str, value: object) -> None:
+        """As JSON text: most back ends do not read structured attributes yet."""
+        text = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False, default=_plain)
+        span.set_attribute(name, self._clean(text))
+
+    def _clean(self, text: str) -> str:
+        return _encodable(self.redact(text))
 
 
 def _given(attributes: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in attributes.items() if value is not None}
 
 
-def _usage(usage: Usage | None) -> dict[str, Any]:
-    if usage is None:
-        return {}
-    return {
-        "gen_ai.usage.input_tokens": usage.input_tokens,
-        "gen_ai.usage.output_tokens": usage.output_tokens,
-        "gen_ai.usage.cache_read.input_tokens": usage.cached_tokens or None,
-        "scaffold.usage.cost": usage.cost,
-        "scaffold.usage.estimated": usage.estimated or None,
-    }
+def _plain(value: object) -> object:
+    return dict(value) if isinstance(value, Mapping) else show(value)
 
 
-def _input(request: Request) -> str:
-    if isinstance(request.prompt, str):
-        messages = [_message("user", request.prompt)]
-    else:
-        messages = [_message(item["role"], as_text([item]).partition(": ")[2]) for item in request.prompt]
-    if request.prefill:
-        messages.append(_message("assistant", request.prefill))
-    return json.dumps(messages, ensure_ascii=False)
-
-
-def _message(role: str, text: str) -> dict[str, Any]:
-    return {"role": role, "parts": [{"type": "text", "content": text}]}
+def _encodable(text: str) -> str:
+    """Without lone surrogates, which protobuf refuses."""
+    return text if text.isascii() else text.encode("utf-8", "backslashreplace").decode()

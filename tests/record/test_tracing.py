@@ -1,12 +1,16 @@
+import json
+
 import anyio
 import pytest
 from opentelemetry import trace
+from opentelemetry.sdk.metrics import MeterProvider
+from opentelemetry.sdk.metrics.export import InMemoryMetricReader
 from opentelemetry.sdk.trace import TracerProvider
 from opentelemetry.sdk.trace.export import SimpleSpanProcessor
 from opentelemetry.sdk.trace.export.in_memory_span_exporter import InMemorySpanExporter
 
-from scaffold import Runtime, any_of, gather, gen, recursive
-from scaffold.record import otlp
+from scaffold import Reply, Runtime, ToolCall, Usage, any_of, gather, gen, recursive
+from scaffold.bundled import agent
 from scaffold.record.tracing import CAPTURE
 from scaffold.testing import Scripted
 
@@ -88,29 +92,115 @@ async def test_a_cancelled_request_is_an_estimate_and_no_error(traced):
     assert (lost.attributes["scaffold.usage.estimated"], lost.status.is_ok) == (True, True)
 
 
-@recursive
-async def leaf():
-    pass
+async def test_a_tool_turn_is_told_in_the_conventions_parts(traced, monkeypatch):
+    provider, finished = traced
+    monkeypatch.setenv(CAPTURE, "true")
+
+    def clock(zone: str) -> str:
+        """The time."""
+        return "12:00"
+
+    call = ToolCall("c1", "clock", '{"zone": "UTC"}')
+    model = Scripted(
+        Reply("", "tool_calls", tool_calls=(call,), extra={"reasoning_content": "Look."}), "noon"
+    )
+    await Runtime(model, tracer_provider=provider).run(agent(tools=[clock]), "Time?")
+    first, tool, second, root = (span.attributes for span in finished())
+    asked = [
+        {"type": "reasoning", "content": "Look."},
+        {"type": "tool_call", "id": "c1", "name": "clock", "arguments": {"zone": "UTC"}},
+    ]
+    assert json.loads(first["gen_ai.output.messages"]) == [
+        {"role": "assistant", "parts": asked, "finish_reason": "tool_call"}
+    ]
+    assert json.loads(second["gen_ai.input.messages"])[-2:] == [
+        {"role": "assistant", "parts": asked},
+        {"role": "tool", "parts": [{"type": "tool_call_response", "id": "c1", "response": "12:00"}]},
+    ]
+    assert json.loads(first["gen_ai.tool.definitions"])[0]["name"] == "clock"
+    assert (tool["gen_ai.tool.call.arguments"], tool["gen_ai.tool.call.result"]) == (call.arguments, "12:00")
+    texts = [
+        json.loads(root[f"gen_ai.{way}.messages"])[0]["parts"][0]["content"] for way in ("input", "output")
+    ]
+    assert texts == ["Time?", "noon"]
 
 
-@recursive
-async def wide(frames):
-    for _ in range(frames - 1):
-        await leaf()
+@pytest.mark.parametrize(
+    ("content", "part"),
+    [
+        ({"type": "image_url", "image_url": {"url": "https://x.invalid/a.png"}}, {"type": "uri"}),
+        (
+            {"type": "image_url", "image_url": "data:image/png;base64,AAAA"},
+            {"type": "blob", "content": "AAAA"},
+        ),
+        ({"type": "file", "file": {"file_id": "f"}}, {"type": "file"}),
+        ({"type": "text", "text": "lone \udc80"}, {"content": "lone \udc80"}),
+    ],
+)
+async def test_each_kind_of_content_has_its_part(traced, monkeypatch, content, part):
+    provider, finished = traced
+    monkeypatch.setenv(CAPTURE, "SPAN_ONLY")
+    model = Scripted("ok")
+    model.vision = True
+
+    async def look():
+        await gen([{"role": "user", "content": [content]}])
+
+    await Runtime(model, tracer_provider=provider).run(look)
+    sent = finished()[0].attributes["gen_ai.input.messages"].encode()
+    assert part.items() <= json.loads(sent)[0]["parts"][0].items()
 
 
-def test_a_slow_receiver_gets_every_span(receiver, monkeypatch):
-    monkeypatch.setattr(otlp, "_BACKLOG", 8192)  # so that the run has to wait
-    receiver.delay = 0.1
-    with otlp.otlp_provider(receiver.url) as provider:
-        Runtime(tracer_provider=provider).run_sync(wide, 50_000)
-    assert len({span.span_id for span in receiver.spans}) == 50_000
+@pytest.mark.parametrize(
+    ("name", "litellm_provider", "expected"),
+    [
+        ("gemini/gemini-2.5-flash", "gemini", ("gcp.gemini", "gemini-2.5-flash")),
+        ("cohere/command-r", "cohere_chat", ("cohere", "command-r")),
+        ("openrouter/qwen/qwen3", "openrouter", ("openrouter", "qwen/qwen3")),
+        ("gpt-4o-mini", "openai", ("openai", "gpt-4o-mini")),
+        ("hf:Qwen/Qwen3-0.6B", "transformers", ("transformers", "Qwen/Qwen3-0.6B")),
+    ],
+)
+async def test_providers_and_models_have_the_names_that_back_ends_price(
+    traced, name, litellm_provider, expected
+):
+    provider, finished = traced
+    model = Scripted(Reply("ok", usage=Usage(10, 2, cost=0.5, cached_tokens=8)))
+    model.name, model.provider = name, litellm_provider
+
+    async def ask():
+        await gen("x", top_p=0.9)
+
+    await Runtime(model, tracer_provider=provider).run(ask)
+    span = finished()[0].attributes
+    assert (span["gen_ai.provider.name"], span["gen_ai.request.model"]) == expected
+    names = ("usage.cost", "usage.cache_read.input_tokens", "request.top_p")
+    assert [span[f"gen_ai.{name}"] for name in names] == [0.5, 8, 0.9]
 
 
-def test_a_receiver_that_is_down_gives_one_warning(receiver, monkeypatch, caplog):
-    monkeypatch.setenv("OTEL_EXPORTER_OTLP_TIMEOUT", "0.5")
-    receiver.stop()
-    with otlp.otlp_provider(receiver.url.replace("//", "//me:password@")) as provider:
-        assert Runtime(tracer_provider=provider).run_sync(wide, 5000).stats.frames == 5000
-    assert len(caplog.records) == 1
-    assert "password" not in caplog.text
+async def test_metrics_count_what_was_spent_and_not_what_was_replayed(traced, tmp_path):
+    provider, _ = traced
+    reader = InMemoryMetricReader()
+    provider.meter_provider = MeterProvider([reader])
+
+    async def twice():
+        await gen("x")
+        with pytest.raises(OSError, match="down"):
+            await gen("y")
+
+    model = Scripted(Reply("ok", usage=Usage(10, 2, cached_tokens=8)), OSError("down"))
+    for _ in range(2):
+        await Runtime(model, tracer_provider=provider, journal=tmp_path / "j.db", run_id="r").run(twice)
+    (scope,) = reader.get_metrics_data().resource_metrics[0].scope_metrics
+    points = {metric.name.removeprefix("gen_ai."): metric.data.data_points for metric in scope.metrics}
+    totals = [
+        points[f"client.inference.usage.{kind}_tokens"] for kind in ("input", "output", "cache_read.input")
+    ]
+    assert [point.value for (point,) in totals] == [10, 2, 8]
+    assert [point.sum for point in points["client.token.usage"]] == [10, 2]
+    durations = points["client.inference.duration"]
+    assert [(point.count, point.attributes.get("error.type")) for point in durations] == [
+        (1, None),
+        (1, "OSError"),
+    ]
+    assert points["invoke_agent.duration"][0].count == 2

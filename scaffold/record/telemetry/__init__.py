@@ -1,0 +1,1 @@
+"""The parts behind `record.tracing` and `record.otlp`."""
