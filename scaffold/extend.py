@@ -13,6 +13,8 @@ from .files import InputError, Source, parse_records, read_records, read_text
 from .redaction import describe, redact
 from .runtime.errors import Misconfigured
 from .runtime.hooks import Fork
+from .runtime.loops import loop_caller
+from .runtime.messages import count_besides_text
 from .runtime.models import from_spec
 from .runtime.query import ModelInfo, Query
 from .targets import load_object
@@ -34,10 +36,12 @@ __all__ = [
     "Script",
     "Session",
     "Source",
+    "count_besides_text",
     "describe",
     "error_line",
     "from_spec",
     "load_object",
+    "loop_caller",
     "needs",
     "open_session",
     "parse_records",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any, Self
 
 from .frame import CURRENT, Frame
@@ -64,9 +65,16 @@ class LimitExceeded(ScaffoldError):
 
 
 class FrameOverflow(LimitExceeded):
-    """Something does not fit in a frame. `partial` is the reply so far, or None if it was not a reply."""
+    """Something does not fit in a frame. A generator raises it too, when its provider says "too long".
 
-    def __init__(self, what: str, *, allowed: int, used: int, partial: str | None = None) -> None:
+    Attributes:
+        partial: The reply so far, or None if it was not a reply.
+        usage: From a generator: what the attempt cost, or None if nothing.
+    """
+
+    def __init__(
+        self, what: str, *, allowed: int, used: int, partial: str | None = None, usage: Usage | None = None
+    ) -> None:
         super().__init__(
             f"{what}: {used:,} tokens against frame_tokens={allowed}. "
             "Split the work into smaller calls, or raise frame_tokens if the model's window allows",
@@ -75,6 +83,7 @@ class FrameOverflow(LimitExceeded):
             used=used,
         )
         self.partial = partial
+        self.usage = usage
 
 
 class DepthExceeded(LimitExceeded):
@@ -126,7 +135,12 @@ class GeneratorError(ScaffoldError):
         retry_after: Seconds to wait first; None for exponential back-off.
         usage: What the failed attempt cost, or None if nothing.
         partial: The reply so far if the model's own cap on output cut it short, else None.
+        rate_limited: Whether the generator was asked too often. Its other requests then slow down too.
+        raw: As in `Reply`: what the provider sent, if the caller reads that itself.
     """
+
+    raw: Mapping[str, Any] | None = None
+    rate_limited = False
 
     def __init__(
         self,
@@ -136,8 +150,10 @@ class GeneratorError(ScaffoldError):
         retry_after: float | None = None,
         usage: Usage | None = None,
         partial: str | None = None,
+        rate_limited: bool = False,
     ) -> None:
         super().__init__(message)
+        self.rate_limited = rate_limited
         self.retryable = retryable
         self.retry_after = retry_after
         self.usage = usage

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import inspect
-import math
 import threading
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import anyio
@@ -13,6 +12,8 @@ import anyio.to_thread
 
 from .errors import GeneratorError
 from .functions import is_async
+from .messages import count_besides_text
+from .pace import Pace
 from .protocol import Prompt, ToolSchema, as_text, tools_as_text
 from .routing import Choice, GeneratorLike
 
@@ -20,31 +21,42 @@ _CACHED = 256  # a scaffold may make a new generator for every request
 
 
 class Model:
-    """A generator, with its optional attributes read once."""
+    """A generator, with its optional attributes read once, and what its replies have shown so far."""
 
     def __init__(self, generator: Any, count_tokens: Callable[[str], int] | None) -> None:
         self.generator = generator
-        self.function: Callable[[str], Awaitable[object]] | None = None
-        if not hasattr(generator, "generate"):
-            self.function = generator if is_async(generator) else _in_thread(generator)
+        self.function: Callable[[str], Any] | None = None if hasattr(generator, "generate") else generator
+        self.blocks = self.function is not None and not is_async(generator)
         self.name: str = str(
             getattr(generator, "name", "") or getattr(generator, "__name__", type(generator).__name__)
         )
         self.fingerprint: str = getattr(generator, "fingerprint", self.name)
         self.provider: str = getattr(generator, "provider", "python")
         self.hosted: bool = getattr(generator, "hosted", False)
-        self.vision: bool = getattr(generator, "vision", False)
+        self.vision: bool | None = getattr(generator, "vision", None)
         self.retries: int = getattr(generator, "retries", 3)
         self.window: int | None = getattr(generator, "window", None)
+        self.max_input_tokens: int | None = getattr(generator, "max_input_tokens", None)
         self.max_output_tokens: int | None = getattr(generator, "max_output_tokens", None)
+        self.min_output_tokens: int = getattr(generator, "min_output_tokens", 1)
         self.price: tuple[float, float] | None = getattr(generator, "price", None)
+        self.highest_price: Callable[[int], tuple[float, float] | None] = getattr(
+            generator, "highest_price", lambda _: self.price
+        )
+        self.defaults: Mapping[str, Any] = getattr(generator, "defaults", {})
+        self.address: str | None = getattr(generator, "address", None)
+        self.pace = Pace()
+        self.longest_reply = 0
         self.count: Callable[[str], int] = count_tokens or getattr(generator, "count_tokens", len)
         self.count_prompt: Callable[[Prompt, str, tuple[ToolSchema, ...]], int] = (
             self._count_prompt if count_tokens else getattr(generator, "count_prompt", self._count_prompt)
         )
 
     def _count_prompt(self, prompt: Prompt, prefill: str, tools: tuple[ToolSchema, ...]) -> int:
-        size = self.count(prompt + prefill if type(prompt) is str else as_text(prompt, prefill))
+        if type(prompt) is str:
+            size = self.count(prompt + prefill)
+        else:
+            size = self.count(as_text(prompt, prefill)) + count_besides_text(prompt, self.count, self.name)
         return size + self.count(tools_as_text(tools)) if tools else size
 
     def cost(self, input_tokens: int, output_tokens: int) -> float | None:
@@ -133,13 +145,3 @@ def check_generator(choice: object) -> None:
             "A generator is a name, a spec, a function from str to str, or an object with "
             f"`async def generate(request)`; got {choice!r}"
         )
-
-
-def _in_thread(function: Callable[[str], object]) -> Callable[[str], Awaitable[object]]:
-    async def call(text: str) -> object:
-        # `Limits.concurrency` is the only cap, and a deadline does not wait for a thread.
-        unlimited = anyio.CapacityLimiter(math.inf)
-        answer = await anyio.to_thread.run_sync(function, text, abandon_on_cancel=True, limiter=unlimited)
-        return await answer if inspect.isawaitable(answer) else answer
-
-    return call

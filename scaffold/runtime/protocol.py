@@ -28,11 +28,17 @@ class ToolSchema:
 
 @frozen
 class ToolCall:
-    """A model's request for a tool. `arguments` is the JSON text as written, which may be broken."""
+    """A model's request for a tool.
+
+    Attributes:
+        arguments: The JSON text as written, which may be broken.
+        extra: JSON fields that belong to the call when it is sent back, such as a provider's signature.
+    """
 
     id: str
     name: str
     arguments: str
+    extra: Mapping[str, Any] | None = None
 
 
 @frozen
@@ -121,6 +127,7 @@ class Reply:
         usage: With None, the runtime counts the tokens and enforces `max_tokens` itself.
         tool_calls: The tools that the model asks for.
         extra: JSON fields that belong in the assistant's message, such as signed reasoning blocks.
+        raw: The provider's own reply as JSON fields, for a caller that reads it itself, as a metered client does.
     """
 
     text: str
@@ -129,6 +136,7 @@ class Reply:
     usage: Usage | None = None
     tool_calls: tuple[ToolCall, ...] = ()
     extra: Mapping[str, Any] | None = None
+    raw: Mapping[str, Any] | None = None
 
 
 class Generator(Protocol):
@@ -174,6 +182,7 @@ class Text(str):
         if self.tool_calls:
             message["tool_calls"] = [
                 {
+                    **(call.extra or {}),
                     "id": call.id,
                     "type": "function",
                     "function": {"name": call.name, "arguments": call.arguments},

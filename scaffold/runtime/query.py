@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Protocol
+from collections.abc import Mapping
+from typing import Any, Protocol
 
 from .frame import Frame
 from .protocol import Request, Usage
@@ -19,6 +20,10 @@ class ModelInfo(Protocol):
     def fingerprint(self) -> str: ...
     @property
     def hosted(self) -> bool: ...
+    @property
+    def defaults(self) -> Mapping[str, Any]: ...
+    @property
+    def address(self) -> str | None: ...
 
 
 class Query(Protocol):

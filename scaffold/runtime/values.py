@@ -21,6 +21,9 @@ from pathlib import PurePath
 from typing import Any
 from uuid import UUID
 
+from .images import image_tokens, is_image
+from .models import Model
+
 _SEQUENCES = (list, tuple, set, frozenset, deque)
 _PRINTABLE = (datetime.date, datetime.time, datetime.timedelta, Decimal, Fraction, UUID, PurePath, complex)
 _SMALL = 10**9
@@ -45,7 +48,7 @@ def members_of(value: object) -> Iterable[Any] | None:
     if isinstance(value, _SEQUENCES):
         return value
     fields = fields_of(value)
-    if fields is None:
+    if fields is None or is_image(value):
         return None
     return chain(fields, fields.values()) if fields is value else fields.values()
 
@@ -69,8 +72,13 @@ def leaf_json(value: object) -> str | None:
     return None
 
 
-def to_json(value: object, handle: Callable[[object], str] = lambda _: "") -> str:
-    """Compact JSON, with `handle(x)` in the place of each handle or circular reference, at any depth."""
+def to_json(
+    value: object, handle: Callable[[object], str] = lambda _: "", images: list[Any] | None = None
+) -> str:
+    """Compact JSON, with `handle(x)` in the place of each handle or circular reference, at any depth.
+
+    With `images`, the image parts of chat messages are left out, and added to that list.
+    """
     if (leaf := leaf_json(value)) is not None:
         return leaf
     pieces: list[str] = []
@@ -82,6 +90,8 @@ def to_json(value: object, handle: Callable[[object], str] = lambda _: "") -> st
             pieces.append(before)
             if (leaf := leaf_json(item)) is not None:
                 pieces.append(leaf)
+            elif images is not None and is_image(item):
+                images.append(item)
             elif id(item) in inside or (parts := _parts(item)) is None:
                 circular = circular or id(item) in inside
                 pieces.append(handle(item))
@@ -114,8 +124,11 @@ def _parts(value: object) -> tuple[str, Iterator[tuple[str, Any]]] | None:
     )
 
 
-def measure(value: object, count: Callable[[str], int]) -> int:
-    """A value's size in tokens: text as it is, a structure as its JSON, a handle as nothing."""
+def measure(value: object, count: Callable[[str], int], models: tuple[Model, ...] = ()) -> int:
+    """A value's size in tokens: text as it is, a structure as its JSON, a handle as nothing.
+
+    An image counts as it would in a request to the first of `models`.
+    """
     kind = type(value)
     if kind is int and -_SMALL < value < _SMALL:  # type: ignore[operator]
         return count(f"{value}")
@@ -123,8 +136,12 @@ def measure(value: object, count: Callable[[str], int]) -> int:
         return count("null" if value is None else "true" if value else "false")
     if isinstance(value, str):
         return count(value)
-    text = to_json(value)
-    return count(text) if text else 0
+    images: list[Any] = []
+    text = to_json(value, images=images)
+    size = count(text) if text else 0
+    for image in images:
+        size += image_tokens(image, models[0].name if models else "")
+    return size
 
 
 class Identity:

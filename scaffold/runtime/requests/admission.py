@@ -1,4 +1,4 @@
-"""What one attempt needs before it is sent: a slot, and then a reservation.
+"""What one attempt needs before it is sent: a slot, its turn under a rate limit, and then a reservation.
 
 The slot comes first. A request that reserved and then queued would hold money that it cannot yet spend, and cut
 the replies of those that can. So every reservation belongs to a request in flight, and waiting for one to end
@@ -9,11 +9,14 @@ from __future__ import annotations
 
 import math
 from contextvars import ContextVar
+from functools import partial
+
+import anyio.lowlevel
 
 from ..calls.branches import BRANCH
 from ..errors import outlived
-from ..resources.budgets import BUDGET
-from ..resources.reservations import one_request, tightest, worst_case
+from ..resources.budgets import BUDGET, Budget
+from ..resources.reservations import Offer, offer, one_request, worst_case
 from .live import LiveQuery
 
 SENDING: ContextVar[LiveQuery | None] = ContextVar("scaffold.sending", default=None)
@@ -21,8 +24,8 @@ SENDING: ContextVar[LiveQuery | None] = ContextVar("scaffold.sending", default=N
 
 def admit_at_once(query: LiveQuery) -> bool:
     """Take a slot, if one is free and nothing else can stand in the way."""
-    run = query.frame.run
-    if not run.slots.free or run.budget.counting or query.model.hosted or run.tasks.cancelling:
+    run, model = query.frame.run, query.model
+    if not run.slots.free or run.budget.counting or model.hosted or model.pace.gap or run.tasks.cancelling:
         return False
     run.slots.free -= 1
     query.has_slot = True
@@ -30,7 +33,7 @@ def admit_at_once(query: LiveQuery) -> bool:
 
 
 async def admit(query: LiveQuery) -> None:
-    """Wait for a slot, and then for the budgets to cover the worst case."""
+    """Wait until the attempt may be sent, and set its `max_tokens`."""
     run, model = query.frame.run, query.model
     if (outer := SENDING.get()) is not None:
         release(outer)  # a generator that asks in its turn is a waiting parent, and holds nothing
@@ -39,7 +42,10 @@ async def admit(query: LiveQuery) -> None:
     else:
         await run.slots.wait(query.frame.depth)
     query.has_slot = True
+    if model.pace.gap:
+        await model.pace.wait()
     budget = BUDGET.get()
+    asking = await _asking(query, budget) if run.budget.counting else 1
     while True:
         if run.tasks.cancelling:
             await BRANCH.get().wait_for_cancellation()
@@ -49,19 +55,49 @@ async def admit(query: LiveQuery) -> None:
             raise run.halt
         if not (run.budget.counting or model.hosted):
             return
-        tokens, limiting, name = tightest(budget, model, query.size)
-        # Requests in flight seldom use their worst case, so only their end shows what is really left.
-        if tokens >= (query.max_tokens or math.inf) or not limiting.open:
+        offered = offer(budget, model, query.size, query.room, asking)
+        if not offered.worth_waiting:
             break
-        await limiting.settlement()
-    if tokens < 1:
-        raise limiting.exceeded(name)
-    query.capped_by = None
-    if tokens < (query.max_tokens or math.inf):
-        query.max_tokens, query.capped_by = int(tokens), (limiting, name)
+        await offered.budget.wait_while(partial(_blocked, query, budget, asking, offered.budget))
+    _reserve(query, budget, offered)
+
+
+def _blocked(query: LiveQuery, budget: Budget, asking: int, by: Budget) -> bool:
+    offered = offer(budget, query.model, query.size, query.room, asking)
+    return offered.worth_waiting and offered.budget is by
+
+
+def _reserve(query: LiveQuery, budget: Budget, offered: Offer) -> None:
+    model, room = query.model, query.room or math.inf
+    least = model.min_output_tokens
+    if model.function is not None and query.request.max_tokens is not None:
+        # A function is not told of a lower cap, and would write as much as before.
+        least = max(least, int(min(room, model.longest_reply)))
+    if offered.tokens < least:
+        raise offered.budget.exceeded(offered.limit)
+    given = min(offered.tokens, offered.wanted)
+    query.shares = given < min(room, offered.tokens)
+    query.capped_by = (offered.budget, offered.limit) if given < room and not query.shares else None
+    if given < room:
+        query.max_tokens = int(given)
     query.budget, query.reservation = budget, worst_case(model, query.size, query.max_tokens)
     budget.charge(one_request(model))
     budget.reserve(query.reservation)
+
+
+async def _asking(query: LiveQuery, budget: Budget) -> int:
+    """How many requests this one should share the budgets with, itself included."""
+    if not query.may_share or query.request.max_tokens or query.model.function:
+        return 1
+    if offer(budget, query.model, query.size, None).tokens == math.inf:
+        return 1
+    await anyio.lowlevel.checkpoint()  # the first of a burst would not yet see the others
+    slots, parent = query.frame.run.slots, BRANCH.get().parent
+    siblings = min(len(parent.children), slots.count) if parent else 1
+    asking = max(slots.count - slots.free, siblings)
+    if asking > 1:
+        asking = budget.most_asking = max(budget.most_asking, asking)
+    return asking
 
 
 def release(query: LiveQuery) -> None:

@@ -2,15 +2,27 @@
 
 from __future__ import annotations
 
+from ..frozen import changed
 from ..protocol import Reply, Usage
 from ..resources.budgets import BUDGET
 from ..resources.reservations import one_request, spent
 from .live import LiveQuery
 
+_LONG_REPLY = 4096
 
-def charge(query: LiveQuery, usage: Usage | None) -> None:
-    if usage is None:
-        return
+
+def charge_reply(query: LiveQuery, reply: Reply) -> None:
+    model, usage = query.model, reply.usage
+    assert usage is not None  # `replies.finish` has counted it
+    model.pace.answered()
+    if usage.output_tokens > model.longest_reply:
+        model.longest_reply = usage.output_tokens
+    _charge(query, usage)
+
+
+def _charge(query: LiveQuery, usage: Usage) -> None:
+    if usage.cost is None and query.model.price is not None:
+        usage = changed(usage, "cost", query.model.cost(usage.input_tokens, usage.output_tokens))
     query.usage = usage if query.usage is None else query.usage + usage
     totals = query.frame.run.by_model[query.model.name]
     totals.input_tokens += usage.input_tokens
@@ -24,12 +36,29 @@ def charge(query: LiveQuery, usage: Usage | None) -> None:
         query.budget.charge(spent(usage))
 
 
-def charge_cancelled(query: LiveQuery) -> None:
-    # The provider may bill a cancelled request in full; guess that it was an average one.
-    totals = query.frame.run.by_model[query.model.name]
-    average = totals.output_tokens // max(totals.requests - 1, 1)
-    output = min(average, query.max_tokens or average)
-    charge(query, Usage(query.size, output, query.model.cost(query.size, output), estimated=True))
+def charge_failed(query: LiveQuery, error: BaseException) -> None:
+    """Charge an attempt that gave no reply: what its error says that it used, or else a guess.
+
+    A provider may finish, and bill, a request that we have given up. So a guess is the most that the attempt can
+    have used; anything less would let the losers of races spend past a limit.
+    """
+    usage = getattr(error, "usage", None)
+    if not isinstance(usage, Usage):
+        usage = None if isinstance(error, Exception) else Usage(query.size, estimated=True)
+    if usage is not None and usage.estimated:
+        output = max(usage.output_tokens, _most_output(query))
+        usage = Usage(usage.input_tokens, output, estimated=True)
+    if usage is not None:
+        _charge(query, usage)
+
+
+def _most_output(query: LiveQuery) -> int:
+    most, longest = query.max_tokens, query.model.longest_reply
+    if most is None:
+        return longest
+    limited = query.budget is not None and query.budget.left().keys() & {"output_tokens", "cost"}
+    # With no limit to guard, a model's whole cap would only make nonsense of the stats.
+    return most if limited or query.request.max_tokens else min(most, max(_LONG_REPLY, 2 * longest))
 
 
 def charge_replayed(query: LiveQuery, reply: Reply) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from time import monotonic
 from typing import Any, TypedDict, TypeVar, Unpack, overload
@@ -32,6 +32,7 @@ class _Options(TypedDict, total=False):
     attempt: int
     top_p: float | None
     tool_choice: str | None
+    schema: Mapping[str, Any] | None
 
 
 @overload
@@ -54,6 +55,7 @@ async def gen(
     attempt: int = 0,
     top_p: float | None = None,
     tool_choice: str | None = None,
+    schema: Mapping[str, Any] | None = None,
 ) -> Any:
     """Ask a generator, within the current frame's bound and the run's budgets. Replies are never cached.
 
@@ -72,6 +74,8 @@ async def gen(
         attempt: How many replies to this step you have rejected. A `fallback` starts that far along.
         top_p: Sample from the likeliest tokens that together have this probability. None for the default.
         tool_choice: "auto", "required", "none" or a tool's name. None for the generator's default.
+        schema: A JSON Schema to which a generator that can is held, for a reply that you check yourself. The
+            model is not shown it. `output` takes its place.
 
     Raises:
         FrameOverflow: The request, or the request with its reply, does not fit.
@@ -92,7 +96,18 @@ async def gen(
     stops = checked_stops(stop) if stop else ()
     schemas = checked_tools(tools, tool_choice) if tools or tool_choice is not None else ()
     request = Request(
-        prompt, prefill, stops, max_tokens, temperature, seed, schemas, frame, None, None, top_p, tool_choice
+        prompt,
+        prefill,
+        stops,
+        max_tokens,
+        temperature,
+        seed,
+        schemas,
+        frame,
+        None,
+        schema,
+        top_p,
+        tool_choice,
     )
     models = frame.models
     if using is not None:
@@ -104,11 +119,11 @@ async def gen(
     if output is not str:
         return await _typed(frame, models, request, attempt, output)
     if len(models) > 1:
-        return await _first_to_answer(frame, models, request, attempt)
+        return await first_to_answer(frame, models, request, attempt)
     return await ask(frame, models[0], request, attempt)
 
 
-async def _first_to_answer(
+async def first_to_answer(
     frame: LiveFrame, models: tuple[Model, ...], request: Request, attempt: int
 ) -> Text:
     for model in models[attempt:-1]:
@@ -133,7 +148,7 @@ async def _typed(
     output = output_for(kind)
     asking = replace(request, prompt=output.prompt(request.prompt), schema=output.schema)
     for repairs in range(REPAIRS + 1):
-        text = await _first_to_answer(frame, models, asking, attempt + repairs)
+        text = await first_to_answer(frame, models, asking, attempt + repairs)
         if text.truncated:  # "12" is a valid int, even if it was going to be "123"
             raise ProtocolError(
                 f"The reply was cut short before its value ended. Raise max_tokens={request.max_tokens}"

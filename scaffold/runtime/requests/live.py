@@ -16,16 +16,20 @@ class LiveQuery:
         "bound",
         "budget",
         "capped_by",
+        "failures",
         "frame",
         "has_slot",
         "held",
         "id",
         "max_tokens",
+        "may_share",
         "model",
         "rejections",
+        "replies_seen",
         "request",
         "reservation",
         "room",
+        "shares",
         "size",
         "usage",
     )
@@ -42,10 +46,13 @@ class LiveQuery:
         self.model = model
         self.request = request
         self.rejections = rejections
-        self.attempts = self.id = 0
+        self.attempts = self.failures = self.id = 0
+        self.replies_seen = model.pace.replies
+        self.may_share = request.on_text is None  # what the caller has been streamed cannot be taken back
         self.usage: Usage | None = None
         # Set by `admission.admit`, for one attempt.
         self.has_slot = False
+        self.shares = False  # whether `max_tokens` is only a fair share of the budgets
         self.budget: Budget | None = None
         self.reservation: Amounts | None = None
         self.capped_by: tuple[Budget, str] | None = None  # the limit that cut `max_tokens`, if one did

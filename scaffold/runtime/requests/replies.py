@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from bisect import bisect_right
+from collections.abc import Mapping
+from typing import Any
 
 from ..errors import GeneratorError
 from ..frozen import changed
+from ..messages import count_besides_text
 from ..models import Model
-from ..protocol import Finish, Reply, Request, Usage
+from ..protocol import Finish, Reply, Request, ToolCall, Usage
 from ..stops import find_stop
 
 
@@ -16,10 +19,10 @@ def finish(
 ) -> Reply:
     ending: Finish
     if isinstance(answer, str):
-        text, ending, stop, usage, tool_calls, extra = answer, "stop", None, None, None, None
+        text, ending, stop, usage, tool_calls, extra, raw = answer, "stop", None, None, None, None, None
     elif isinstance(answer, Reply) and isinstance(answer.text, str):
         text, ending, stop, usage = answer.text, answer.finish, answer.stop, answer.usage
-        tool_calls, extra = answer.tool_calls, answer.extra
+        tool_calls, extra, raw = answer.tool_calls, answer.extra, answer.raw
     else:
         wanted = "a Reply with text" if model.function is None else "a str"
         raise GeneratorError(f"The generator {model.name} must return {wanted}, not {type(answer).__name__}")
@@ -29,15 +32,23 @@ def finish(
         ending = "stop" if ending == "length" else ending
     if usage is None:
         output = model.count(text + stop if stop else text)
+        unseen = _count_unseen(tool_calls, extra, model) if tool_calls or extra else 0
+        output += unseen
         if max_tokens is not None and output > max_tokens:
             output = max_tokens
-            if model.count(text) > max_tokens:
-                text, ending, stop = _cut(text, max_tokens, model), "length", None
+            if model.count(text) + unseen > max_tokens:
+                text, ending, stop, tool_calls = _cut(text, max_tokens, model), "length", None, None
         usage = Usage(input_tokens, output, None if model.price is None else model.cost(input_tokens, output))
     elif usage.cost is None and model.price is not None:
         usage = changed(usage, "cost", model.cost(usage.input_tokens, usage.output_tokens))
-    return Reply(text, ending, stop, usage, tool_calls or (), extra)
+    return Reply(text, ending, stop, usage, tool_calls or (), extra, raw)
+
+
+def _count_unseen(calls: tuple[ToolCall, ...] | None, extra: Mapping[str, Any] | None, model: Model) -> int:
+    """What was generated besides the text: tool calls and reasoning."""
+    reasoning = count_besides_text([{**(extra or {}), "content": None}], model.count, model.name)
+    return reasoning + sum(model.count(call.name + call.arguments) for call in calls or ())
 
 
 def _cut(text: str, tokens: int, model: Model) -> str:
-    return text[: bisect_right(range(1, len(text)), tokens, key=lambda end: model.count(text[:end]))]
+    return text[: bisect_right(range(1, len(text) + 1), tokens, key=lambda end: model.count(text[:end]))]

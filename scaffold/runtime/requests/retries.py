@@ -12,8 +12,16 @@ _jitter = random.Random()  # its own, so that a retry does not disturb a user's 
 
 def retry_delay(query: LiveQuery, error: GeneratorError) -> float | None:
     """The seconds to wait before the next attempt; None if there is to be none."""
-    if not error.retryable or query.attempts > query.model.retries:
+    model, pace = query.model, query.model.pace
+    if not error.retryable:
         return None
-    if error.retry_after is not None:
-        return error.retry_after
-    return min(0.25 * 2.0 ** min(query.attempts, 10), 30) * _jitter.uniform(0.5, 1)
+    # Being refused while others are served is waiting in line. It ends, as the line does.
+    in_line = error.rate_limited and pace.replies > query.replies_seen and model.retries > 0
+    query.replies_seen = pace.replies
+    query.failures += not in_line
+    wait = error.retry_after
+    if wait is None:
+        wait = min(0.25 * 2.0 ** min(query.attempts, 10), 30) * _jitter.uniform(0.5, 1)
+    if error.rate_limited:
+        pace.refused(wait)
+    return wait if query.failures <= model.retries else None

@@ -12,6 +12,9 @@ def fit(query: LiveQuery) -> None:
     """Measure the request, and cap its reply at the room that is left."""
     frame, model, request = query.frame, query.model, query.request
     query.size = holds = model.count_prompt(request.prompt, request.prefill, request.tools)
+    if model.max_input_tokens is not None and holds > model.max_input_tokens:
+        what = f"The request is more than {model.name} reads"
+        raise FrameOverflow(what, allowed=model.max_input_tokens, used=holds)
     limits = frame.run.limits
     if limits.strict:
         holds += held(frame, (request.prompt, request.prefill))
@@ -23,21 +26,21 @@ def fit(query: LiveQuery) -> None:
         most = cap
     if bound is not None and (most is None or bound - holds < most):
         most = bound - holds
-        if most < 1:
+        if most < model.min_output_tokens:
             raise FrameOverflow("The request leaves no room for a reply", allowed=bound, used=holds)
     query.held, query.bound = holds, bound
     query.max_tokens = query.room = most
 
 
-def check_cut(query: LiveQuery, text: str) -> None:
+def check_cut(query: LiveQuery, reply: Reply) -> None:
     """A reply that was cut short is an answer only if the caller asked for the cut."""
-    asked, bound = query.request.max_tokens, query.bound
+    asked, bound, text = query.request.max_tokens, query.bound, reply.text
     if query.capped_by is not None:
         budget, limit = query.capped_by
         raise budget.exceeded(limit, text)
     if bound is not None and query.max_tokens == bound - query.held != asked:
         raise FrameOverflow("The reply was cut short", allowed=bound, used=bound + 1, partial=text)
-    if asked is None:
+    if asked is None and reply.raw is None:  # whoever reads the raw reply sees the cut there
         raise GeneratorError(
             f"{query.model.name} cut its reply short at its own cap on output. "
             "Ask for less, or pass max_tokens to accept a cut reply",

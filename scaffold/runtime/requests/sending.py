@@ -2,23 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Awaitable
 from functools import partial
+from typing import Any
 
 import anyio
 
 from ..calls.live import LiveFrame
-from ..errors import GeneratorError
+from ..errors import FrameOverflow, GeneratorError
 from ..events import RequestAnswered, RequestFailed, RequestSent, TextGenerated
 from ..frozen import changed
 from ..hooks import Hooks
 from ..models import Model
 from ..protocol import Reply, Request, Text
 from .admission import SENDING, admit, admit_at_once, release
-from .charges import charge, charge_cancelled, charge_replayed
+from .charges import charge_failed, charge_replayed, charge_reply
 from .live import LiveQuery
 from .replies import finish
 from .retries import retry_delay
 from .room import accept, check_cut, fit
+from .threads import in_thread
 
 
 async def ask(frame: LiveFrame, model: Model, request: Request, rejections: int) -> Text:
@@ -54,18 +57,19 @@ async def _send(query: LiveQuery) -> Reply:
             request = _begin(query)
             token = SENDING.set(query)
             try:
-                answer = await (
-                    model.function(request.text) if model.function else model.generator.generate(request)
-                )
+                answer = await _generate(query, request)
             except BaseException as error:
                 if (delay := _failed(query, error)) is None:
                     raise
             else:
                 reply = finish(answer, request, query.max_tokens, model, query.size)
-                charge(query, reply.usage)
-                if reply.finish == "length":
-                    check_cut(query, reply.text)
-                return reply
+                charge_reply(query, reply)
+                if reply.finish != "length":
+                    return reply
+                if not query.shares:
+                    check_cut(query, reply)
+                    return reply
+                query.may_share, delay = False, 0  # it outgrew its share, so it gets all that there is
             finally:
                 SENDING.reset(token)
         finally:
@@ -89,15 +93,22 @@ def _begin(query: LiveQuery) -> Request:
     return request
 
 
+def _generate(query: LiveQuery, request: Request) -> Awaitable[Any]:
+    model = query.model
+    if model.function is None:
+        return model.generator.generate(request)  # type: ignore[no-any-return]
+    return in_thread(query, model.function, request.text) if model.blocks else model.function(request.text)
+
+
 def _stream(hooks: Hooks, query: LiveQuery, text: str) -> None:
     hooks.emit(TextGenerated(query.frame, query.id, text), hooks.readers)
+    if query.request.on_text is not None:  # the caller listens too
+        query.request.on_text(text)
 
 
 def _failed(query: LiveQuery, error: BaseException) -> float | None:
     """Charge a failed attempt, and give the seconds to wait before the next; None if there is to be none."""
-    if isinstance(error, GeneratorError):
-        charge(query, error.at(query.frame).usage)
-        return retry_delay(query, error)
-    if not isinstance(error, Exception):
-        charge_cancelled(query)
-    return None
+    charge_failed(query, error)
+    if isinstance(error, GeneratorError | FrameOverflow):
+        error.at(query.frame)
+    return retry_delay(query, error) if isinstance(error, GeneratorError) else None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from time import monotonic
@@ -28,6 +28,7 @@ class Budget:
     Attributes:
         reserved: What the requests in flight may yet spend.
         open: How many of those there are.
+        most_asking: The most requests that have wanted a reservation at one time.
         counting: On a run's budget: whether every frame and request is charged. Until some limit needs that,
             only hosted requests are.
     """
@@ -41,8 +42,9 @@ class Budget:
             self.of_run.counting = True
         self.used: dict[str, float] = defaultdict(int)
         self.reserved: dict[str, float] = defaultdict(int)
-        self.open = 0
+        self.open = self.most_asking = 0
         self._started = monotonic()
+        self._line: anyio.Lock | None = None
         self._settled: anyio.Event | None = None
 
     def chain(self) -> Iterator[Budget]:
@@ -95,11 +97,17 @@ class Budget:
                 budget._settled.set()
                 budget._settled = None
 
-    async def settlement(self) -> None:
-        """Wait until one of the open reservations ends."""
-        if self._settled is None:
-            self._settled = anyio.Event()
-        await self._settled.wait()
+    async def wait_while(self, blocked: Callable[[], bool]) -> None:
+        """Wait in line, and look at `blocked` again whenever a reservation ends.
+
+        Only the first in line looks. Waking them all would cost the square of their number.
+        """
+        if self._line is None:
+            self._line = anyio.Lock(fast_acquire=True)
+        async with self._line:
+            while blocked():
+                self._settled = anyio.Event()
+                await self._settled.wait()
 
 
 @contextmanager

@@ -8,22 +8,54 @@ check and the reservation have no `await` between them, and a request is charged
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 from ..errors import Misconfigured
 from ..models import Model
 from ..protocol import Usage
 from .budgets import Amounts, Budget
 
+_LEAST_SHARE = 1024
 
-def tightest(budget: Budget, model: Model, input_tokens: int) -> tuple[float, Budget, str]:
-    """The most output tokens that one more request could have now, and the budget and limit that say so."""
-    found = math.inf, budget, ""
+
+class Offer(NamedTuple):
+    """What the budgets could give one more request now.
+
+    Attributes:
+        tokens: The most output tokens that they cover.
+        wanted: The tokens that the request would reserve.
+        budget: The tightest budget, and `limit` the name of its tightest limit.
+    """
+
+    tokens: float
+    wanted: float
+    budget: Budget
+    limit: str
+
+    @property
+    def worth_waiting(self) -> bool:
+        """Requests in flight seldom use their worst case, so only their end shows what is really left."""
+        return self.tokens < self.wanted and self.budget.open > 0
+
+
+def offer(budget: Budget, model: Model, input_tokens: int, room: int | None, asking: int = 1) -> Offer:
+    """The offer to a request whose reply may have `room` tokens, as one of `asking` that share the budgets.
+
+    The worst case of a request that set no cap is the model's whole cap. That may be most of the budget, and
+    reserving it would leave the others to go one at a time, so such a request wants only a share. The shares
+    leave more than half of the budget free, for a reply that outgrows its share.
+    """
+    tokens, tightest, limit = math.inf, budget, ""
     for each in budget.chain():
         for name, allowed in each.allowed.items():
-            tokens = _affordable(name, allowed - each.used[name] - each.reserved[name], model, input_tokens)
-            if tokens < found[0]:
-                found = tokens, each, name
-    return found
+            covered = _affordable(name, allowed - each.used[name] - each.reserved[name], model, input_tokens)
+            if covered < tokens:
+                tokens, tightest, limit = covered, each, name
+    wanted = room or math.inf
+    if asking > 1 and tokens < wanted * max(asking - tightest.open, 1):
+        least = max(_LEAST_SHARE, 2 * model.longest_reply, model.min_output_tokens)
+        wanted = min(wanted, max(tokens // (2 * asking), least))
+    return Offer(tokens, wanted, tightest, limit)
 
 
 def one_request(model: Model) -> Amounts:
@@ -31,7 +63,8 @@ def one_request(model: Model) -> Amounts:
 
 
 def worst_case(model: Model, input_tokens: int, max_tokens: int | None) -> Amounts:
-    return {"output_tokens": max_tokens or 0, "cost": model.cost(input_tokens, max_tokens or 0) or 0}
+    price, output = model.highest_price(input_tokens) or (0, 0), max_tokens or 0
+    return {"output_tokens": output, "cost": input_tokens * price[0] + output * price[1]}
 
 
 def spent(usage: Usage) -> Amounts:
@@ -45,12 +78,12 @@ def _affordable(name: str, left: float, model: Model, input_tokens: int) -> floa
         return math.inf if left >= 1 else 0
     if name != "cost" or left == math.inf:
         return math.inf
-    if model.price is None:
+    if (price := model.highest_price(input_tokens)) is None:
         raise Misconfigured(
             f"A cost limit is set, but the price of {model.name} is not known. Give the generator a price "
             "(for Hosted: input_cost_per_token and output_cost_per_token), or limit output_tokens instead"
         )
-    left -= input_tokens * model.price[0]
+    left -= input_tokens * price[0]
     if left < 0:
         return 0
-    return math.floor(left / model.price[1] + 1e-9) if model.price[1] else math.inf
+    return math.floor(left / price[1] + 1e-9) if price[1] else math.inf

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import heapq
 import itertools
-import math
+import sys
 
 import anyio
 
@@ -12,10 +12,10 @@ import anyio
 class Slots:
     """A semaphore that serves the deepest waiter first, so a wide tree finishes subtrees before it opens more."""
 
-    __slots__ = ("_order", "_waiting", "free")
+    __slots__ = ("_order", "_waiting", "count", "free")
 
     def __init__(self, count: int | None) -> None:
-        self.free = math.inf if count is None else count
+        self.count = self.free = count or sys.maxsize
         self._waiting: list[tuple[int, int, anyio.Event]] = []
         self._order = itertools.count()
 

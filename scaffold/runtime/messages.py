@@ -1,0 +1,55 @@
+"""The size of a request: everything in its messages that a model may be shown."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+from .images import image_tokens, is_image
+from .protocol import Message, Prompt
+
+# Labels, and sealed data that a provider does not read as text.
+_NOT_READ = frozenset(
+    {"role", "type", "id", "tool_call_id", "tool_use_id", "cache_control", "format"}
+    | {"signature", "encrypted_content", "data", "file_data", "extra_content", "provider_specific_fields"}
+)
+
+
+def count_besides_text(prompt: Prompt, count: Callable[[str], int], model: str) -> int:
+    """The tokens that `Request.text` leaves out: images, reasoning that is sent back, and any other field.
+
+    Args:
+        count: Counts text.
+        model: The model's name, which decides what an image counts as.
+    """
+    if isinstance(prompt, str):
+        return 0
+    total = 0
+    for message in prompt:
+        if len(message) > 2 or not isinstance(message.get("content"), str):
+            found = list(_besides_text(message))
+            # Reasoning often comes twice, as plain text and in a signed block, and is read once.
+            total += sum(map(count, {each for each in found if isinstance(each, str)}))
+            total += sum(image_tokens(each, model) for each in found if not isinstance(each, str))
+    return total
+
+
+def _besides_text(message: Message) -> Iterator[str | Mapping[str, Any]]:
+    yield from _contents(
+        {key: value for key, value in message.items() if key not in ("content", "tool_calls")}
+    )
+    content = message.get("content")
+    for part in () if isinstance(content, str) else content or ():
+        yield from _contents({key: value for key, value in part.items() if key != "text"})
+
+
+def _contents(value: Any) -> Iterator[str | Mapping[str, Any]]:
+    if isinstance(value, str) or is_image(value):
+        yield value
+    elif isinstance(value, Mapping):
+        for key, item in value.items():
+            if key not in _NOT_READ:
+                yield from _contents(item)
+    elif isinstance(value, list | tuple):
+        for item in value:
+            yield from _contents(item)
