@@ -8,11 +8,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
-from urllib.parse import urlsplit
 
 import click
 
+from ..record.telemetry.environment import is_http, receiver
 from ..runtime.limits import Limits, check_limit
+from .output import warn
 
 _LIMITS = {
     "frame_tokens": "The most tokens in one frame.",
@@ -66,7 +67,12 @@ def run_options(command: Callable[..., None]) -> Callable[..., None]:
             "--journal", type=file, callback=_in_a_folder, help="Record here; the same command resumes."
         ),
         click.option("--fresh", is_flag=True, help="Start anew, whatever the journal holds."),
-        click.option("--otlp", metavar="URL", callback=_url, help="Send spans to this OTLP/HTTP receiver."),
+        click.option(
+            "--otlp",
+            metavar="URL",
+            callback=_url,
+            help="Send spans to this OTLP/HTTP receiver, and not to OTEL_EXPORTER_OTLP_ENDPOINT.",
+        ),
         click.option("--html", type=file, callback=_in_a_folder, help="Write the call tree as a page."),
         click.option("--json", is_flag=True, help="Print one JSON object for each problem, with its stats."),
     ]
@@ -100,9 +106,8 @@ def _in_a_folder(_context: click.Context, _parameter: click.Parameter, path: Pat
 
 
 def _url(_context: click.Context, _parameter: click.Parameter, url: str | None) -> str | None:
-    try:
-        if url is None or (urlsplit(url).scheme in ("http", "https") and urlsplit(url).hostname):
-            return url
-    except ValueError:
-        pass
+    if url is None:
+        return receiver(lambda text: warn(f"warning: {text}"))
+    if is_http(url):
+        return url
     raise click.BadParameter("expected a URL such as http://localhost:4318")

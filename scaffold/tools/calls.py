@@ -1,4 +1,4 @@
-"""One tool call: checking it, running it through the hooks, and turning what comes of it into text."""
+"""One tool call: checking it, and running it through the hooks."""
 
 from __future__ import annotations
 
@@ -9,13 +9,12 @@ from functools import partial
 
 import anyio
 
-from ..document import Document
-from ..files import LIMIT
 from ..redaction import describe
 from ..runtime.calls.live import live_frame
 from ..runtime.errors import BudgetExceeded, CycleError, DepthExceeded, GeneratorError, JournalError
 from ..runtime.events import ToolCalled
 from ..runtime.protocol import ToolCall, ToolResult
+from .results import as_result, encodable
 from .tool import Tool, ToolLike, as_tools, invoke
 
 # A model can work round a child's overflow or protocol failure, but not round these.
@@ -87,35 +86,14 @@ def _bind(tool: Tool, arguments: str) -> Callable[[], object]:
 async def _execute(tool: Tool, bound: Callable[[], object]) -> ToolResult:
     try:
         if tool.timeout is None:  # nested cancel scopes would make deep delegation cost O(depth) a call
-            return _as_result(await invoke(bound, tool.function))
+            return as_result(await invoke(bound, tool.function))
         with anyio.move_on_after(tool.timeout):
-            return _as_result(await invoke(bound, tool.function))
+            return as_result(await invoke(bound, tool.function))
     except _FATAL:
         raise
     except (Exception, SystemExit) as error:  # a command-line parser in a tool exits on bad arguments
         if isinstance(error, ExceptionGroup) and error.subgroup(_FATAL):
             raise
-        return ToolResult(_encodable(describe(error)), is_error=True)
+        return ToolResult(encodable(describe(error)), is_error=True)
     message = f"{tool.name} did not finish in {tool.timeout:g} seconds. It may still have had its effect"
     return ToolResult(message, is_error=True)
-
-
-def _as_result(value: object) -> ToolResult:
-    if isinstance(value, ToolResult):
-        return replace(value, content=_encodable(value.content))
-    if isinstance(value, Document):  # a journal can keep text, but not a handle
-        if len(value) > LIMIT:
-            raise ValueError(f"The result is larger than the limit of {LIMIT:,} characters")
-        value = value.read()
-    if isinstance(value, bytes):
-        value = value.decode("utf-8", "backslashreplace")
-    if isinstance(value, str):
-        return ToolResult(_encodable(value))
-    from pydantic_core import to_json
-
-    return ToolResult(to_json(value, bytes_mode="base64", serialize_unknown=True).decode())
-
-
-def _encodable(text: str) -> str:
-    """Without lone surrogates, as in a badly named file, which no provider or journal takes."""
-    return text.encode("utf-8", "backslashreplace").decode()
