@@ -94,7 +94,7 @@ async def test_suspended_caches_come_back_from_every_tier(
 async def test_packed_weights_are_used_only_with_the_kernel_option(folder, reference, kernel):
     local = Local(folder("gpt2"), kernel=kernel)
     await check_trees(local, folder("gpt2"), reference, seeds=[1])
-    assert ("forward" in vars(local._worker.backend.runner._model.lm_head)) == kernel
+    assert hasattr(local._worker.backend.runner._model.lm_head, "weight") != kernel
 
 
 async def test_a_checkpoints_repetition_penalty_applies(folder, reference):

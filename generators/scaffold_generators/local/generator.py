@@ -14,6 +14,7 @@ from scaffold import GeneratorError, Prompt, Reply, Request, ToolSchema, Usage
 
 from .engine import Engine, Settings, build_engine
 from .guide import Grammars
+from .loading import load
 from .masked import Denoiser
 from .plain import OneByOne, end_tokens, generate, tidy_settings
 from .prompts import encode
@@ -39,17 +40,20 @@ class Local:
     A pickle of it holds only its arguments.
 
     Args:
-        name_or_folder: A model on the Hugging Face hub, or a folder that `save_pretrained` wrote.
+        name_or_folder: A model on the Hugging Face hub, or a folder that `save_pretrained` wrote. An adapter
+            loads its base.
         name: What statistics and spans call it. None is `hf:` and the above.
         device: A PyTorch device. None is an accelerator if there is one, else the processor.
         dtype: Such as "bfloat16". None is float32 on the processor, and the weights' own elsewhere.
         revision: A branch, tag or commit on the hub. None is the main branch.
         trust_remote_code: Run Python code that comes with the model.
         allow_pickle: Read weights from a pickle if there are no safetensors.
+        adapter: A LoRA adapter to merge into the model: a name on the hub, or a folder that peft wrote.
+        quantize: "int8" or "float16" keeps a causal model's weights in that many bits, on the CPU.
         reuse: Keep each open frame's KV cache, and share equal prefixes.
         batch: The most requests in one forward pass.
         speculate: Draft tokens from a request's own text, and check them in one pass.
-        kernel: On the processor, use faster kernels than PyTorch's own. They keep a second copy of the weights.
+        kernel: On the CPU, use faster kernels than the model's own forward pass.
         memory: Bytes of KV cache on the model's device. None is 2 GiB, or up to half of what a GPU has free.
         host_memory: Bytes for suspended caches past that. None is 4 GiB beside an accelerator, else nothing.
         disk: Bytes for those past that, in a temporary file. The rest are computed again.
@@ -61,6 +65,7 @@ class Local:
 
     provider = "transformers"
     price = (0.0, 0.0)
+    vision = False
 
     def __init__(
         self,
@@ -72,6 +77,8 @@ class Local:
         revision: str | None = None,
         trust_remote_code: bool = False,
         allow_pickle: bool = False,
+        adapter: str | os.PathLike[str] | None = None,
+        quantize: str | None = None,
         reuse: bool = True,
         batch: int = Settings.batch,
         speculate: bool = True,
@@ -82,7 +89,14 @@ class Local:
     ) -> None:
         self.name = name or f"hf:{os.fspath(name_or_folder)}"
         self._source = Source(
-            locate(name_or_folder), device, dtype, revision, trust_remote_code, allow_pickle
+            locate(name_or_folder),
+            device,
+            dtype,
+            revision,
+            trust_remote_code,
+            allow_pickle,
+            None if adapter is None else locate(adapter),
+            quantize,
         )
         self._settings = Settings(reuse, batch, speculate, kernel, memory, host_memory, disk)
         self._lock = threading.Lock()
@@ -143,7 +157,7 @@ class Local:
         reader = self._read()
         with self._lock:
             if self._worker is None:
-                model = self._source.model(reader.kind)
+                model = load(self._source, reader.kind, self._settings)
                 if reader.kind != "masked":
                     self._grammars = Grammars(reader.tokenizer, end_tokens(model, reader.tokenizer))
                 self._worker = Worker(partial(_backend, model, self._settings, reader))

@@ -62,9 +62,9 @@ class Job:
         return self.guide is None and not self.request.temperature
 
     def constrain(self, grammars: Grammars) -> None:
-        """Hold the reply to the request's schema, unless it may be a tool call. A new schema takes a while."""
+        """Hold the reply to the request's schema, unless the model may call a tool. A new schema takes a while."""
         request = self.request
-        if request.schema is not None and (not request.tools or request.tool_choice == "none"):
+        if request.schema is not None and not (request.tools and request.tool_choice in (None, "auto")):
             self.guide = grammars.guide(request.schema, self.opening + request.prefill, self._spelling.decode)
 
     def choose(self, logits: torch.Tensor) -> int:
@@ -95,7 +95,7 @@ class Job:
         # Decoding costs more than a small model's step, so do it only when a stop may have been completed.
         if last or self.on_text or not self._last_letters.isdisjoint(self._spelling.letters(token)):
             text = self._text()
-            if found := find_stop(text, self.request.stop):
+            if found := find_stop(text, self.request.stop, self.request.prefill):
                 self._end(Reply(text[: found[0]], "stop", found[1], self._usage(len(self.new))))
             elif last:
                 self._end(Reply(text, "stop" if complete else "length", None, self._usage(len(self.new))))

@@ -6,9 +6,10 @@ import hashlib
 import os
 import re
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal
 
@@ -20,6 +21,8 @@ from transformers.utils import logging
 
 from scaffold import GeneratorError
 from scaffold.extend import redact
+
+from . import adapters
 
 Kind = Literal["causal", "encoder-decoder", "masked"]
 
@@ -43,35 +46,46 @@ class Source:
     revision: str | None = None
     trust_remote_code: bool = False
     allow_pickle: bool = False
+    adapter: str | None = None
+    quantize: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.quantize not in (None, "int8", "float16"):
+            raise ValueError(f'quantize must be "int8", "float16" or None; got {self.quantize!r}')
+        if self.quantize and (self.device not in (None, "cpu") or self.dtype not in (None, "float32")):
+            raise ValueError("quantized weights run on the CPU in float32; leave device and dtype out")
 
     def fingerprint(self) -> str:
-        """A digest of a folder's weights and settings, or a model's name and revision."""
-        folder, digest = Path(self.location), hashlib.sha256()
-        if not folder.is_dir():
-            return f"hf:{self.location}@{self.revision or 'main'} {self.dtype or 'auto'}"
-        for pattern in ("*config.json", "tokenizer.json", "*.jinja", "*.safetensors", "pytorch_model*.bin"):
-            for path in sorted(folder.glob(pattern)):
-                with suppress(OSError), path.open("rb") as file:  # loading says what is wrong
-                    size = path.stat().st_size
-                    for start in range(0, size, max(size // 64, _SAMPLE)):  # all of a small file
-                        file.seek(start)
-                        digest.update(file.read(_SAMPLE))
-        return f"hf:{digest.hexdigest()[:16]} {self.dtype or 'auto'}"
+        """A digest of each folder's weights and settings, or a name and a revision, and how they are loaded."""
+        parts = [f"hf:{_identity(self.location, self.revision)} {self.dtype or 'auto'}"]
+        if Path(self.location, adapters.CONFIG).is_file():
+            parts.append(f"base={_identity(*self._base)}")
+        if self.adapter:
+            parts.append(f"adapter={_identity(self.adapter, None)}")
+        return " ".join([*parts, self.quantize] if self.quantize else parts)
 
     def config(self) -> PreTrainedConfig:
         config: PreTrainedConfig = self._read("AutoConfig")
         return config
 
     def tokenizer(self, config: PreTrainedConfig) -> PreTrainedTokenizerBase:
-        tokenizer: PreTrainedTokenizerBase = self._read("AutoTokenizer", config=config)
+        """The base's, unless an adapter brings a tokenizer or a chat template of its own."""
+        own = [str(folder) for folder in self._adapters if (folder / "tokenizer.json").is_file()]
+        tokenizer: PreTrainedTokenizerBase = self._read("AutoTokenizer", *own[-1:], config=config)
         if len(tokenizer) <= len(tokenizer.all_special_ids):  # transformers makes up an empty one
             raise GeneratorError(f"Cannot load the model {self.location}: it has no tokenizer files")
+        for folder in self._adapters:
+            if (template := folder / "chat_template.jinja").is_file():
+                with self._loading("adapter", str(folder)):
+                    tokenizer.chat_template = template.read_text("utf-8-sig")
         return tokenizer
 
     def model(self, kind: Kind) -> Any:
-        device = self.device or _best_device()
-        # Most processors are slower in 16 bits, and rounding would make a text depend on its batch.
+        device = self.device or ("cpu" if self.quantize else _best_device())
+        # Most CPUs are slower in 16 bits, and rounding would make a text depend on its batch.
         dtype = self.dtype or ("float32" if device.startswith("cpu") else "auto")
+        if self.quantize and not self._adapters:
+            dtype = "auto"  # mapped from the file, and never whole in float32
         safe = None if self.allow_pickle else True
         model, report = self._read(
             _CLASSES[kind], dtype=dtype, use_safetensors=safe, output_loading_info=True
@@ -80,6 +94,9 @@ class Source:
             raise GeneratorError(
                 f"{self.location} is not a whole {kind} language model: it has no weights for {missing[0]}"
             )
+        for folder in self._adapters:
+            with self._loading("adapter", str(folder)):
+                model = adapters.merge(model, folder)
         try:
             return model.to(device).eval().requires_grad_(False)
         except (RuntimeError, AssertionError, ImportError) as error:
@@ -87,23 +104,57 @@ class Source:
                 f"Cannot put {self.location} on the device {device}: {one_line(error)}"
             ) from error
 
-    def _read(self, auto_class: str, **options: Any) -> Any:
+    @cached_property
+    def _own_adapter(self) -> Path | None:
+        """The folder of `location`, if that is an adapter."""
+        with self._loading("model", self.location):
+            if adapters.is_adapter(self.location, self.revision):
+                return adapters.fetch(self.location, self.revision, self.allow_pickle)
+        return None
+
+    @cached_property
+    def _base(self) -> tuple[str, str | None]:
+        """Where the whole model is, and its revision."""
+        if self._own_adapter is None:
+            return self.location, self.revision
+        with self._loading("adapter", self.location):
+            base, revision = adapters.base_of(self._own_adapter)
+            return locate(base), revision
+
+    @cached_property
+    def _adapters(self) -> list[Path]:
+        """The folders to merge into the base, in order."""
+        folders = [self._own_adapter] if self._own_adapter else []
+        if self.adapter:
+            with self._loading("adapter", self.adapter):
+                folders.append(adapters.fetch(self.adapter, None, self.allow_pickle))
+        return folders
+
+    def _read(self, auto_class: str, folder: str | None = None, **options: Any) -> Any:
+        location, revision = (folder, None) if folder else self._base
+        with self._loading("model", location):
+            return getattr(transformers, auto_class).from_pretrained(
+                location, revision=revision, trust_remote_code=self.trust_remote_code, **options
+            )
+
+    @contextmanager
+    def _loading(self, what: str, location: str) -> Iterator[None]:
         try:
             with _LOADING, _quiet():
-                return getattr(transformers, auto_class).from_pretrained(
-                    self.location, revision=self.revision, trust_remote_code=self.trust_remote_code, **options
-                )
+                yield
         except Exception as error:  # each file format has errors of its own
-            raise GeneratorError(f"Cannot load the model {self.location}: {self._explain(error)}") from error
+            raise GeneratorError(
+                f"Cannot load the {what} {location}: {self._explain(error, location)}"
+            ) from error
 
-    def _explain(self, error: Exception) -> str:
+    def _explain(self, error: Exception, location: str) -> str:
         if "trust_remote_code" in str(error):
             return (
                 "it needs its own Python code. If you trust that code, use Local(..., trust_remote_code=True)"
             )
         if isinstance(error, OSError) and "model.safetensors" in str(error) and not self.allow_pickle:
             return "it has no model.safetensors. To read a pickle that you trust, use Local(..., allow_pickle=True)"
-        if isinstance(error, OSError) and not Path(self.location).is_dir():
+        if isinstance(error, OSError) and not Path(location).is_dir():
             return f"it is not a folder, and the hub did not give it ({one_line(error)})"
         return one_line(error)
 
@@ -116,8 +167,10 @@ def locate(name_or_folder: str | os.PathLike[str]) -> str:
     if os.path.isfile(where):
         raise GeneratorError(f"{where} is a file; a local model is a folder that holds config.json")
     if os.path.isdir(where):
-        if not os.path.isfile(os.path.join(where, "config.json")):
-            raise GeneratorError(f"The folder {where} holds no model: it has no config.json")
+        if not any(Path(where, name).is_file() for name in ("config.json", adapters.CONFIG)):
+            raise GeneratorError(
+                f"The folder {where} holds no model: it has no config.json or {adapters.CONFIG}"
+            )
         return os.path.abspath(where)
     if not isinstance(name_or_folder, str) or not re.fullmatch(r"\w[\w.-]*(/[\w.-]+)?", where):
         raise GeneratorError(f"There is no model folder {redact(where)}")
@@ -146,14 +199,35 @@ def one_line(error: BaseException) -> str:
     return redact(str(error).strip().partition("\n")[0])[:300] or type(error).__name__
 
 
+def _identity(location: str, revision: str | None) -> str:
+    folder, digest = Path(location), hashlib.sha256()
+    if not folder.is_dir():
+        return f"{location}@{revision or 'main'}"
+    for pattern in ("*config.json", "tokenizer.json", "*.jinja", "*.safetensors", "*_model*.bin"):
+        for path in sorted(folder.glob(pattern)):
+            with suppress(OSError), path.open("rb") as file:  # loading says what is wrong
+                size = path.stat().st_size
+                for start in range(0, size, max(size // 64, _SAMPLE)):  # all of a small file
+                    file.seek(start)
+                    digest.update(file.read(_SAMPLE))
+    return digest.hexdigest()[:16]
+
+
 def _best_device() -> str:
     accelerator = torch.accelerator.current_accelerator(check_available=True)
     return accelerator.type if accelerator else "cpu"
 
 
+def _no_bar(make: Callable[..., Any], arguments: tuple[Any, ...], options: dict[str, Any]) -> Any:
+    return make(*arguments, **options | {"disable": True})
+
+
 @contextmanager
 def _quiet() -> Iterator[None]:
-    """No telemetry, progress bars or advice while loading; the application's own settings return afterwards."""
+    """No telemetry or advice while loading, and no progress bar but the hub's, for a download on a terminal.
+
+    The application's own settings return afterwards.
+    """
     hub: Any = huggingface_hub.constants
     log: Any = logging
     with ExitStack() as stack:
@@ -164,7 +238,5 @@ def _quiet() -> Iterator[None]:
             stack.callback(os.environ.pop, _NO_CONVERSION, None)
         stack.callback(log.set_verbosity, log.get_verbosity())
         log.set_verbosity_error()
-        if log.is_progress_bar_enabled():
-            log.disable_progress_bar()
-            stack.callback(log.enable_progress_bar)
+        stack.callback(log.set_tqdm_hook, log.set_tqdm_hook(_no_bar))
         yield

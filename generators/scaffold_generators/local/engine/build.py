@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Iterator
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any
 
 import torch
 from transformers.cache_utils import DynamicCache, DynamicLayer, DynamicSlidingWindowLayer
 
-from .packed import with_packed_weights
+from ..linears import Int8
 from .padded import PaddedRunner
 from .prefixes import as_string
 from .rows import Row, Runner
@@ -22,7 +22,6 @@ from .tiers import Tiers
 log = logging.getLogger("scaffold.local")
 
 _SMALL = 16_000_000  # parameters. Beyond this PyTorch's threads gain more than its overhead loses.
-_MEDIUM = 700_000_000  # parameters. Beyond this a second copy of the weights is too much to take unasked.
 _TRIAL = 7  # tokens in the trial of a runner
 
 # Generation settings that change the logits and that only `generate` applies.
@@ -54,10 +53,12 @@ def build_engine(model: Any, ends: frozenset[int], settings: Settings) -> Engine
     except Exception as error:  # an architecture may fail in any way on a cache that it was not written for
         log.info("%s takes the plain path: %s", model.name_or_path, error)
         return None
+    # With fewer bits, the smallest difference in a sum can round the other way.
+    exact = layout.dtype.itemsize >= 4 and not any(isinstance(module, Int8) for module in model.modules())
     for make in _runners(model, settings):
         try:
             trial = Memory(layout, 4 * _TRIAL * layout.bytes, model.device)
-            _compare(make(trial), trial, as_string(ids), expected)
+            _compare(make(trial), trial, as_string(ids), expected, exact)
         except Exception as error:
             log.info("%s cannot use %s: %s", model.name_or_path, make, error)
             continue
@@ -87,11 +88,8 @@ def _layout(cache: Any) -> Layout:
 
 
 def _runners(model: Any, settings: Settings) -> Iterator[Callable[[Memory], Runner]]:
-    if settings.kernel and _fits_kernel(model):
+    if settings.kernel and fits_kernel(model):
         yield partial(_compiled, model)
-    if settings.kernel and _in_float32_on_host(model) and model.num_parameters() <= _MEDIUM:
-        twin = lru_cache(with_packed_weights)
-        yield lambda memory: PaddedRunner(twin(model), memory, together=True)
     yield partial(PaddedRunner, model, together=True)
     yield partial(PaddedRunner, model, together=False)
 
@@ -102,15 +100,13 @@ def _compiled(model: Any, memory: Memory) -> Runner:
     return CompiledRunner(model, memory)
 
 
-def _in_float32_on_host(model: Any) -> bool:
-    return bool(model.device.type == "cpu" and model.dtype == torch.float32)
-
-
-def _fits_kernel(model: Any) -> bool:
+def fits_kernel(model: Any) -> bool:
+    """Whether a model's whole pass can be one compiled call."""
     config = model.config
     return (
         config.model_type in ("llama", "stablelm")
-        and _in_float32_on_host(model)
+        and (model.device.type, model.dtype) == ("cpu", torch.float32)
+        and type(model.lm_head) is torch.nn.Linear
         and model.num_parameters() <= _SMALL
         and config.hidden_act == "silu"
         and model.model.rotary_emb.attention_scaling == 1
@@ -118,13 +114,13 @@ def _fits_kernel(model: Any) -> bool:
     )
 
 
-def _compare(runner: Runner, memory: Memory, tokens: str, expected: torch.Tensor) -> None:
+def _compare(runner: Runner, memory: Memory, tokens: str, expected: torch.Tensor, exact: bool) -> None:
     """Read `tokens` twice, in rows of unequal past and length. Raises AssertionError if the logits differ."""
     first, second = memory.take(len(tokens)), memory.take(len(tokens))
     runner([Row(tokens[:1], first[:1], 0), Row(tokens[:5], second[:5], 0)])
     logits = runner([Row(tokens[1:], first, len(tokens) - 1), Row(tokens[5:], second, len(tokens) - 5)])
     wanted = torch.cat([expected[1:], expected[5:]]).float().cpu()
-    tolerance = (1e-3 if memory.layout.dtype.itemsize >= 4 else 5e-2) * float(wanted.abs().max())
+    tolerance = (1e-3 if exact else 5e-2) * float(wanted.abs().max())
     torch.testing.assert_close(torch.as_tensor(logits).cpu(), wanted, rtol=0, atol=tolerance)
 
 

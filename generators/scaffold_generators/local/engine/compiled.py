@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from .kernel import PANEL, Floats, Weights, forward
+from ..simd import Floats
+from .kernel import PANEL, Weights, forward
 from .rows import Row
 from .stores import Memory
 

@@ -5,20 +5,12 @@ In PyTorch such a pass is nearly all overhead. Here a token's numbers also never
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
+from typing import NamedTuple
 
-import numba
 import numpy as np
 from llvmlite import binding
-from numpy.typing import NDArray
 
-from .simd import add_scaled, dot, load, store, zeros
-
-Floats: TypeAlias = NDArray[np.float32]
-Integers: TypeAlias = NDArray[np.int64]
-Lanes: TypeAlias = tuple[int, ...]
-_Function = TypeVar("_Function", bound=Callable[..., Any])
+from ..simd import Floats, Integers, Lanes, add_scaled, compiled, dot, load, store, zeros
 
 # A product works on 4 tokens and this many outputs at a time, so that the sums fill half of the registers.
 PANEL = 64 if binding.get_host_cpu_features().get("avx512f") else 16
@@ -44,15 +36,7 @@ class Weights(NamedTuple):
     centred: bool  # LayerNorm, not RMSNorm
 
 
-def _compiled(function: _Function) -> _Function:
-    options: Any = {"nogil": True, "fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
-    try:
-        return cast(_Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # there is no folder that Numba may write to
-        return cast(_Function, numba.njit(**options)(function))
-
-
-@_compiled
+@compiled
 def _multiply(x: Floats, count: int, matrix: Floats, out: Floats) -> None:
     """`out = x @ matrix + bias` for `count` rows, rounded up to a multiple of 4."""
     inputs, stride = matrix.shape[1] - 1, out.shape[1]
@@ -73,7 +57,7 @@ def _multiply(x: Floats, count: int, matrix: Floats, out: Floats) -> None:
             store(out, at + 3 * stride, d)
 
 
-@_compiled
+@compiled
 def _exp(x: np.float32) -> np.float32:
     """e^x to the last bit or two, in a form that vectorises, as the C library's does not."""
     x = min(max(x, np.float32(-60)), np.float32(60))
@@ -86,7 +70,7 @@ def _exp(x: np.float32) -> np.float32:
     return np.float32(series * np.int32((np.int32(whole) + 127) << 23).view(np.float32))
 
 
-@_compiled
+@compiled
 def _add_and_norm(
     x: Floats, change: Floats, norm: Floats, epsilon: float, centred: bool, out: Floats
 ) -> None:
@@ -105,7 +89,7 @@ def _add_and_norm(
             out[row, i] = (x[row, i] - mean) * scale * norm[0, i] + norm[1, i]
 
 
-@_compiled
+@compiled
 def _rotate(qkv: Floats, turns: Floats, heads: int, size: int) -> None:
     """Rotary positions, on the first `heads` heads of each token."""
     half = turns.shape[2]
@@ -117,7 +101,7 @@ def _rotate(qkv: Floats, turns: Floats, heads: int, size: int) -> None:
                 first[i], second[i] = first[i] * cos - second[i] * sin, second[i] * cos + first[i] * sin
 
 
-@_compiled
+@compiled
 def _softmax(scores: Floats) -> None:
     best, total = scores[0], np.float32(0)
     for j in range(len(scores)):
@@ -130,7 +114,7 @@ def _softmax(scores: Floats) -> None:
         scores[j] *= scale
 
 
-@_compiled
+@compiled
 def _attend(
     query: Floats, keys: Floats, values: Floats, slots: Integers, lanes: Lanes, scores: Floats, out: Floats
 ) -> None:
@@ -155,7 +139,7 @@ def _attend(
                 store(out, head * size, add_scaled(load(out, head * size, lanes), scores[head, j], value))
 
 
-@_compiled
+@compiled
 def _swiglu(both: Floats, count: int, out: Floats) -> None:
     for row in range(count):
         gate, up = both[row], both[row, out.shape[1] :]
@@ -163,13 +147,13 @@ def _swiglu(both: Floats, count: int, out: Floats) -> None:
             out[row, i] = gate[i] * up[i] / (np.float32(1) + _exp(-gate[i]))
 
 
-@_compiled
+@compiled
 def _buffer(rows: int, width: int) -> Floats:
     """Zeros, with the spare rows that `_multiply` needs."""
     return np.zeros(((rows + 3) // 4 * 4, width), np.float32)
 
 
-@_compiled
+@compiled
 def forward(
     model: Weights, lanes: Lanes, states: Floats, ids: Integers, slots: Integers, rows: Integers
 ) -> Floats:

@@ -7,15 +7,31 @@ processor's registers. Nothing here checks bounds.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias, TypeVar, cast
 
+import numba
+import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.extending import models, register_model
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.float32]
+Integers: TypeAlias = NDArray[np.int64]
+Lanes: TypeAlias = tuple[int, ...]
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 
 # Typed loosely, since callers omit the first argument.
 intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = extending.intrinsic
 _FLOAT = ir.FloatType()
+
+
+def compiled(function: _Function) -> _Function:
+    options: Any = {"nogil": True, "fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
+    try:
+        return cast(_Function, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # there is no folder that Numba may write to
+        return cast(_Function, numba.njit(**options)(function))
 
 
 class _Vector(types.Type):
@@ -84,3 +100,23 @@ def dot(_: Any, first: Any, second: Any) -> Any:
         return builder.call(total, [_FLOAT(0), builder.fmul(*values, flags=["fast"])], fastmath=["fast"])
 
     return types.float32(first, second), build
+
+
+@intrinsic
+def hadamard(_: Any, vector: Any) -> Any:
+    """A fixed rotation that gives each lane an equal share of every other. The width is a power of 2, up to 64."""
+    lanes, kind = range(vector.width), vector.llvm
+
+    def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        # Signs with no pattern, or lanes that are all alike would end up in one.
+        signs = [(-1) ** (0x9E3779B97F4A7C15 >> lane & 1) / vector.width**0.5 for lane in lanes]
+        value = builder.fmul(values[0], kind(signs))
+        for step in (1 << bit for bit in range(vector.width.bit_length() - 1)):
+            partners = ir.VectorType(ir.IntType(32), vector.width)([lane ^ step for lane in lanes])
+            own = builder.fmul(
+                value, kind([-1.0 if lane & step else 1.0 for lane in lanes]), flags=["contract"]
+            )
+            value = builder.fadd(builder.shuffle_vector(value, value, partners), own, flags=["contract"])
+        return value
+
+    return vector(vector), build

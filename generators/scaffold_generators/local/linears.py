@@ -1,0 +1,121 @@
+"""Linear layers for the CPU, on PyTorch's own kernels, which hold their weights once and laid out for speed.
+
+PyTorch's usual product lays a weight out anew at each call, which for a short pass costs more than the arithmetic.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from transformers.pytorch_utils import Conv1D
+
+_TYPICAL = 16  # tokens in a pass: a hint for the layout
+
+
+class Packed(torch.nn.Module):
+    """A linear layer with float32 inputs and outputs.
+
+    It has no `weight`, so a model that reads one fails, and does not compute with the wrong numbers.
+    """
+
+    product: Callable[[torch.Tensor], torch.Tensor]
+
+    def __init__(self, weight: torch.Tensor, bias: torch.Tensor | None) -> None:
+        super().__init__()
+        self.out_features, self.in_features = weight.shape
+        self.bias = None if bias is None else bias.float()
+
+    def forward(self, x: torch.Tensor) -> torch.Tensor:
+        out = self._multiply(x.reshape(-1, self.in_features).contiguous())
+        return (out if self.bias is None else out.add_(self.bias)).view(*x.shape[:-1], self.out_features)
+
+    def _multiply(self, x: torch.Tensor) -> torch.Tensor:
+        return self.product(x)
+
+
+class Float32(Packed):
+    """On oneDNN, with the operators that `torch.compile` uses for frozen weights."""
+
+    def __init__(self, weight: torch.Tensor, bias: torch.Tensor | None) -> None:
+        super().__init__(weight, bias)
+        packed = torch.ops.mkldnn._reorder_linear_weight(weight.contiguous(), _TYPICAL)
+        self.product = lambda x: torch.ops.mkldnn._linear_pointwise(x, packed, None, "none", [], "")
+
+
+class Float16(Packed):
+    """On FBGEMM. Only the weights have 16 bits, since few CPUs compute with such numbers."""
+
+    def __init__(self, weight: torch.Tensor, bias: torch.Tensor | None) -> None:
+        super().__init__(weight, bias)
+        packed = torch.ops.quantized.linear_prepack_fp16(weight.float().contiguous(), None)
+        self.product = lambda x: torch.ops.quantized.linear_dynamic_fp16(x, packed)
+
+
+class Int8(Packed):
+    """Weights and inputs in 8 bits. `product` takes what `rounding.round_rows` gives.
+
+    Each token has a scale of its own and the sums are of integers, so no token depends on the rest of its batch.
+    """
+
+    def __init__(self, weight: torch.Tensor, bias: torch.Tensor | None) -> None:
+        from .rounding import padded, round_rows  # Numba takes a while to import
+
+        super().__init__(weight, bias)
+        self._round = round_rows
+        whole = torch.empty(len(weight), padded(self.in_features), dtype=torch.int8)
+        scales = torch.empty(len(weight))
+        for start in range(
+            0, len(weight), 256
+        ):  # in parts, or the largest layer would be in float32 twice over
+            rows = slice(start, start + 256)
+            whole[rows], scales[rows] = map(
+                torch.from_numpy, round_rows(weight[rows].float().contiguous().numpy(), True)
+            )
+        self.product = _fbgemm(whole, scales) or partial(_portable, whole, scales)
+
+    def _multiply(self, x: torch.Tensor) -> torch.Tensor:
+        whole, scales = map(torch.from_numpy, self._round(x.numpy(), False))
+        return self.product(whole).mul_(scales[:, None])
+
+
+KINDS: dict[str | None, type[Packed]] = {None: Float32, "float16": Float16, "int8": Int8}
+
+
+def pack(model: Any, quantize: str | None) -> None:
+    """Replace a model's linear layers, one at a time, and make the rest of it compute in float32."""
+    embedding = model.get_input_embeddings()
+    for name in [name for name, module in model.named_modules() if type(module) in (torch.nn.Linear, Conv1D)]:
+        module = model.get_submodule(name)
+        weight = module.weight.T if type(module) is Conv1D else module.weight
+        model.set_submodule(name, KINDS[quantize](weight, module.bias))
+    # The table stays as its file has it, since only the rows that are looked up are then read.
+    table, embedding.weight = embedding.weight, None
+    model.float()
+    embedding.weight = table
+    embedding.register_forward_hook(lambda module, ids, rows: rows.float())
+
+
+def _fbgemm(whole: torch.Tensor, scales: torch.Tensor) -> Callable[[torch.Tensor], torch.Tensor] | None:
+    """The fastest of PyTorch's integer products on x86; None where there is no such thing."""
+    if torch.backends.quantized.engine not in ("x86", "fbgemm"):
+        return None
+    try:
+        with (
+            warnings.catch_warnings()
+        ):  # that quantized tensors will go; then the portable product takes over
+            warnings.simplefilter("ignore")
+            zeros = torch.zeros(len(scales), dtype=torch.long)
+            weight = torch._make_per_channel_quantized_tensor(whole, scales.double(), zeros, 0)
+            packed = torch.ops.quantized.linear_prepack(weight, None)
+        product = torch.ops.quantized.linear_with_input_q_dq_qweight_dq_output_fp32.default
+    except (AttributeError, RuntimeError):
+        return None
+    return lambda x: product(x, 1.0, 128, packed)
+
+
+def _portable(whole: torch.Tensor, scales: torch.Tensor, x: torch.Tensor) -> torch.Tensor:
+    return torch._weight_int8pack_mm(x, whole, scales)
