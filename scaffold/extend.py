@@ -18,6 +18,7 @@ from .runtime.messages import count_besides_text
 from .runtime.models import from_spec
 from .runtime.query import ModelInfo, Query
 from .targets import load_object
+from .tools.prompted import call_schema, merge_turns, new_calls, prompt_tools, read_prompted
 
 if TYPE_CHECKING:
     from .cli import Script
@@ -36,15 +37,20 @@ __all__ = [
     "Script",
     "Session",
     "Source",
+    "call_schema",
     "count_besides_text",
     "describe",
     "error_line",
     "from_spec",
     "load_object",
     "loop_caller",
+    "merge_turns",
     "needs",
+    "new_calls",
     "open_session",
     "parse_records",
+    "prompt_tools",
+    "read_prompted",
     "read_records",
     "read_text",
     "redact",
