@@ -24,6 +24,9 @@ from .telemetry.metrics import Metrics
 
 CAPTURE = "OTEL_INSTRUMENTATION_GENAI_CAPTURE_MESSAGE_CONTENT"
 
+# OpenInference's names. Without them Phoenix shows no input or output for a span that is not a request.
+_INPUT, _OUTPUT = "input.value", "output.value"
+
 Labels = dict[str, Any]
 
 
@@ -59,8 +62,9 @@ class Tracing(Hook):
         }
         with self._span(frame.name, labels, more, self.metrics and self.metrics.frames.record) as span:
             if self._wants_content(span):
-                asked = conventions.text_message("user", show_arguments(args, kwargs))
-                self._set_content(span, "gen_ai.input.messages", [asked])
+                given = show_arguments(args, kwargs)
+                self._set_content(span, "gen_ai.input.messages", [conventions.text_message("user", given)])
+                self._set_content(span, _INPUT, given)
             self._frames[frame] = span
             try:
                 yield
@@ -73,8 +77,9 @@ class Tracing(Hook):
         if type(event) is events.Forced:
             span.set_attribute("scaffold.forced", event.limit)
         elif type(event) is events.FrameClosed and event.error is None and self._wants_content(span):
-            answer = conventions.output_messages(Reply(show(event.value)))
-            self._set_content(span, "gen_ai.output.messages", answer)
+            result = show(event.value)
+            self._set_content(span, "gen_ai.output.messages", conventions.output_messages(Reply(result)))
+            self._set_content(span, _OUTPUT, result)
 
     async def request(self, query: Query, proceed: Callable[[], Awaitable[Reply]]) -> Reply:
         model, request = query.model, query.request
@@ -118,6 +123,7 @@ class Tracing(Hook):
         with self._span(call.name, labels, more, self.metrics and self.metrics.tools.record) as span:
             if self._wants_content(span):
                 self._set_content(span, "gen_ai.tool.call.arguments", call.arguments)
+                self._set_content(span, _INPUT, call.arguments)
             result = await proceed()
             if result.is_error:
                 labels["error.type"] = "tool_error"
