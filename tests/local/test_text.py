@@ -1,17 +1,16 @@
-"""Chat templates, tool calls, awkward tokenizers and masks."""
+"""Chat templates, awkward tokenizers and masks."""
 
 import pytest
 import torch
 import transformers
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers
 
-from scaffold import GeneratorError, Reply, Request, Runtime, ToolSchema
+from scaffold import GeneratorError, Request, Runtime, ToolSchema
 from scaffold.bundled import diffusion
 from scaffold_generators import Local
 from scaffold_generators.local import encode_prompt
 from scaffold_generators.local.job import Job, Spelling
 from scaffold_generators.local.prompts import decoder
-from scaffold_generators.local.tool_calls import with_tool_calls
 
 TEMPLATE = (
     "{% for tool in tools or [] %}<{{ tool.function.name }}>{% endfor %}"
@@ -65,29 +64,6 @@ async def test_a_reasoning_block_that_the_template_opens_hides_stops(folder, ref
     thought = reference(path, "<user>12<assistant><think>", 8)
     reply = await Local(path).generate(Request("12", stop=(thought[3],), max_tokens=8))
     assert (reply.text, reply.stop) == ("<think>" + thought, None)
-
-
-@pytest.mark.parametrize(
-    ("text", "left", "calls"),
-    [
-        (
-            'So.\n<tool_call>\n{"name": "add", "arguments": {"x": 1}}\n</tool_call>',
-            "So.",
-            [("add", '{"x": 1}')],
-        ),
-        ('<tool_call>{"name": "a"}</tool_call><tool_call>{"name": "b"}', "", [("a", "{}"), ("b", "{}")]),
-        ('<tool_call>{"name": "add", x}</tool_call>', "", [("add", '{"name": "add", x}')]),
-        ("<tool_call>[1]</tool_call>", "", [("", "[1]")]),
-        ('{"name": "add", "parameters": {"x": 1}}', "", [("add", '{"x": 1}')]),
-        ('{"name": "Ada"}', '{"name": "Ada"}', []),
-        ("<think><tool_call></think>No.", "<think><tool_call></think>No.", []),
-    ],
-)
-def test_tool_calls_are_read_from_the_text(text, left, calls):
-    reply = with_tool_calls(Request("hi", tools=TOOLS), Reply(text))
-    assert (reply.text, [(call.name, call.arguments) for call in reply.tool_calls]) == (left, calls)
-    assert reply.finish == ("tool_calls" if calls else "stop")
-    assert len({call.id for call in reply.tool_calls}) == len(calls)
 
 
 def write(tokens, stop=()):

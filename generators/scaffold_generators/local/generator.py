@@ -20,7 +20,6 @@ from .plain import OneByOne, end_tokens, generate, tidy_settings
 from .prompts import encode
 from .reader import Reader
 from .source import Source, locate
-from .tool_calls import with_tool_calls
 from .worker import Backend, Worker
 
 
@@ -140,8 +139,7 @@ class Local:
             raise GeneratorError(f"top_p must be between 0 and 1; got {request.top_p}")
         if job.request.schema is not None and self._grammars:
             await anyio.to_thread.run_sync(job.constrain, self._grammars, abandon_on_cancel=True)
-        reply = await worker.run(job)
-        return with_tool_calls(request, reply) if request.tools else reply
+        return self._read().reply(request, await worker.run(job))
 
     def cache_size(self) -> CacheSize:
         """What the cache holds once the frames closed so far are freed. This waits for the current pass."""

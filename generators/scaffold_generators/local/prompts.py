@@ -2,31 +2,53 @@
 
 from __future__ import annotations
 
-import json
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from functools import lru_cache, partial
 from typing import Any
 
-from jinja2 import TemplateError
 from transformers import PreTrainedTokenizerBase, PreTrainedTokenizerFast
 
-from scaffold import GeneratorError, Message, Prompt, Request, ToolSchema
+from scaffold import GeneratorError, Prompt, Request, ToolSchema
+from scaffold.extend import prompt_tools
+
+from .template import Template
 
 
 def encode_prompt(
-    tokenizer: PreTrainedTokenizerBase, prompt: Prompt, prefill: str = "", tools: Sequence[ToolSchema] = ()
+    tokenizer: PreTrainedTokenizerBase,
+    prompt: Prompt,
+    prefill: str = "",
+    tools: Sequence[ToolSchema] = (),
+    *,
+    answer_now: bool = False,
 ) -> list[int]:
     """The ids that a causal model continues: the chat template if there is one, and then the prefill.
 
-    Raises GeneratorError if the template refuses the messages, or if there are tools and it has no place for them.
+    A chat marker in the messages, the tools or the prefill is read as text. Tools that the template has no place
+    for go in the system message. `answer_now` closes a reasoning block that the template opens, as a prefill does.
+
+    Raises GeneratorError if the template refuses the messages, or if there are tools and no template.
     """
-    if tools and "tools" not in str(tokenizer.chat_template):
-        raise GeneratorError(f"{tokenizer.name_or_path} cannot call tools: it has no chat template for them")
-    if tokenizer.chat_template:
-        return encode(tokenizer, _chat(tokenizer, prompt, tools) + prefill, special=False)
+    if template := template_of(tokenizer):
+        if tools and not template.has_tools:
+            prompt, tools = prompt_tools(Request(prompt, tools=tuple(tools))).prompt, ()
+        text = template.render(prompt, prefill, tools, answer_now)
+        return template.markers.encode(text, partial(encode, tokenizer, special=False))
+    if tools:
+        raise GeneratorError(f"{tokenizer.name_or_path} cannot call tools: it has no chat template")
     if isinstance(prompt, str) or prefill:
         return encode(tokenizer, Request(prompt, prefill).text, special=True)
     return encode(tokenizer, Request(prompt).text + "\nassistant:", special=True)
+
+
+def template_of(tokenizer: PreTrainedTokenizerBase) -> Template | None:
+    return _template(tokenizer, str(tokenizer.chat_template)) if tokenizer.chat_template else None
+
+
+@lru_cache(maxsize=8)
+def _template(tokenizer: PreTrainedTokenizerBase, source: str) -> Template:
+    """`source` is only a part of the key: a tokenizer's template can be changed."""
+    return Template(tokenizer)
 
 
 def encode(tokenizer: PreTrainedTokenizerBase, text: str, *, special: bool) -> list[int]:
@@ -65,31 +87,3 @@ def _core(tokenizer: PreTrainedTokenizerBase) -> Any:
         return None
     core = tokenizer.backend_tokenizer
     return None if core.truncation or core.padding else core
-
-
-def _chat(tokenizer: PreTrainedTokenizerBase, prompt: Prompt, tools: Sequence[ToolSchema]) -> str:
-    messages = [{"role": "user", "content": prompt}] if isinstance(prompt, str) else list(map(_plain, prompt))
-    schemas: Any = [{"type": "function", "function": vars(tool)} for tool in tools] or None
-    try:
-        text = tokenizer.apply_chat_template(messages, schemas, tokenize=False, add_generation_prompt=True)
-    except (TemplateError, ValueError) as error:
-        raise GeneratorError(
-            f"The chat template of {tokenizer.name_or_path} refused the request: {error}"
-        ) from None
-    return str(text)
-
-
-def _plain(message: Message) -> dict[str, Any]:
-    """A message as templates expect it: its content is a string, and a tool's arguments are an object."""
-    content = message.get("content") or ""
-    if not isinstance(content, str):
-        if any("text" not in part for part in content):
-            raise GeneratorError("A local model reads only text, but a message has a part of another kind")
-        content = "".join(part["text"] for part in content)
-    plain = {**message, "content": content}
-    if message.get("tool_calls"):
-        plain["tool_calls"] = [{**call, "function": dict(call["function"])} for call in message["tool_calls"]]
-        for call in plain["tool_calls"]:
-            with suppress(ValueError, TypeError):
-                call["function"]["arguments"] = json.loads(call["function"]["arguments"])
-    return plain

@@ -4,17 +4,20 @@ from __future__ import annotations
 
 import math
 import re
+from dataclasses import replace
 from functools import lru_cache, partial
 from typing import NamedTuple
 
 from transformers import PreTrainedTokenizerBase
 
-from scaffold import GeneratorError, Prompt, Request, ToolSchema
+from scaffold import GeneratorError, Prompt, Reply, Request, ToolSchema
+from scaffold.extend import call_schema, prompt_tools, read_prompted
 
 from .job import Job, Spelling
 from .masked import encode_masked
-from .prompts import decoder, encode, encode_prompt
+from .prompts import decoder, encode, encode_prompt, template_of
 from .source import Kind, Source, kind_of, window_of
+from .tool_calls import with_tool_calls, without_channels
 
 _THINK = re.compile(r"<think>\s*\Z")
 _LONGEST_REPLY = 4096  # tokens, for a model that has no window to end one
@@ -28,7 +31,7 @@ class Input(NamedTuple):
 
 
 class Reader:
-    """Turns requests into jobs.
+    """Turns requests into jobs, and what a job wrote into a reply.
 
     Attributes:
         length: The most tokens in one sequence, or None if the model does not say.
@@ -50,7 +53,9 @@ class Reader:
 
     def job(self, request: Request, name: str) -> Job:
         """Raises GeneratorError for a request that the model cannot take."""
-        ids, lead = self._input(request.prompt, request.prefill, request.tools)
+        request = self._prepared(request)
+        answer_now = request.schema is not None  # a constraint leaves no place for reasoning
+        ids, lead = self._input(request.prompt, request.prefill, request.tools, answer_now)
         length = self.length or math.inf
         room = length - len(ids if self.kind == "causal" else lead)
         if not ids:
@@ -63,15 +68,44 @@ class Reader:
         if not 0 <= (request.temperature or 0) < math.inf:
             raise GeneratorError(f"temperature must be at least 0; got {request.temperature}")
         wanted = (self.length or _LONGEST_REPLY) if request.max_tokens is None else request.max_tokens
+        if answer_now and request.max_tokens is not None:  # the runtime did not count the end of that block
+            wanted -= len(ids) - len(self._input(request.prompt, request.prefill, request.tools).ids)
         job = Job(request, ids, lead, int(min(room, wanted)), self._spelling)
         if self.kind == "causal" and not lead and (opened := _THINK.search(self._spelling.decode(ids[-10:]))):
             job.opening = opened[0]  # the template began a reasoning block, and stops in it must not count
         return job
 
-    def _input(self, prompt: Prompt, prefill: str, tools: tuple[ToolSchema, ...]) -> Input:
+    def reply(self, request: Request, written: Reply) -> Reply:
+        """What the model wrote for `request`, with its tool calls read."""
+        written = without_channels(written)
+        if not request.tools:
+            return written
+        if self._prompts_tools():
+            return read_prompted(request, written)
+        return written if request.tool_choice == "none" else with_tool_calls(request, written)
+
+    def _prepared(self, request: Request) -> Request:
+        """The request as the model is to see it. Its schema, if it has one, is to be enforced."""
+        if not request.tools:
+            return request
+        if self._prompts_tools():
+            return prompt_tools(request)
+        if request.tool_choice == "none":  # a model that is shown tools cannot be kept from calling them
+            return replace(request, tools=())
+        if request.tool_choice in (None, "auto"):
+            return replace(request, schema=None)
+        return replace(request, schema=call_schema(request))
+
+    def _prompts_tools(self) -> bool:
+        template = template_of(self.tokenizer) if self.kind == "causal" else None
+        return template is not None and not template.has_tools
+
+    def _input(
+        self, prompt: Prompt, prefill: str, tools: tuple[ToolSchema, ...], answer_now: bool = False
+    ) -> Input:
         if isinstance(prompt, str) and not tools:
-            return self._read_text(prompt, prefill, ())
-        return _read(self.tokenizer, self.kind, prompt, prefill, tools)
+            return self._read_text(prompt, prefill, (), answer_now)
+        return _read(self.tokenizer, self.kind, prompt, prefill, tools, answer_now)
 
 
 def _read(
@@ -80,9 +114,10 @@ def _read(
     prompt: Prompt,
     prefill: str,
     tools: tuple[ToolSchema, ...],
+    answer_now: bool,
 ) -> Input:
     if kind == "causal":
-        ids = encode_prompt(tokenizer, prompt, prefill, tools)
+        ids = encode_prompt(tokenizer, prompt, prefill, tools, answer_now=answer_now)
         if not ids and tokenizer.bos_token_id is not None:
             ids = [tokenizer.bos_token_id]
         return Input(ids, ids[-4:] if prefill or not tokenizer.chat_template else [])

@@ -1,46 +1,42 @@
-"""Reading tool calls out of a chat model's text."""
+"""Reading reasoning and tool calls out of a chat model's text."""
 
 from __future__ import annotations
 
-import json
 import re
 from dataclasses import replace
-from hashlib import sha256
 
-from scaffold import Reply, Request, ToolCall, find_stop
+from scaffold import Reply, Request, split_reasoning
+from scaffold.extend import new_calls
 
-_OPEN = "<tool_call>"
-_BLOCK = re.compile(r"<tool_call>(.*?)(?:</tool_call>|\Z)", re.DOTALL)
-_NAME = re.compile(r'"name"\s*:\s*"([^"]*)"')
+from .call_formats import split_calls
+
+# gpt-oss and Gemma 4 reason in a channel, where others use <think>.
+_CHANNEL = re.compile(
+    r"\A<\|channel\|>analysis<\|message\|>(.*?)(?:<\|end\|>(?:<\|start\|>assistant)?|\Z)"
+    r"|\A<\|channel>thought\n(.*?)(?:<channel\|>|\Z)",
+    re.DOTALL,
+)
+_WRAPPING = re.compile(
+    r"<\|channel\|>(?:final|commentary)(?: <\|constrain\|>\w+)?<\|message\|>|<\|end\|>(?:<\|start\|>assistant)?"
+    r"|<\|(?:START|END)_RESPONSE\|>"
+)
+
+
+def without_channels(reply: Reply) -> Reply:
+    """The reply with its reasoning in `<think>` tags, and without the marks around its answer."""
+    if not reply.text.startswith(("<|channel", "<|START_RESPONSE|>")):
+        return reply
+    text = _CHANNEL.sub(lambda found: f"<think>{found[1] or found[2] or ''}</think>", reply.text)
+    return replace(reply, text=_WRAPPING.sub("", text))
 
 
 def with_tool_calls(request: Request, reply: Reply) -> Reply:
-    """The reply with its calls moved out of its text.
-
-    A call is JSON in `<tool_call>` tags, as Qwen and Hermes write it, or the whole reply, as Llama 3 does.
-    """
+    """The reply with its calls moved out of its text. One in a reasoning block does not count."""
     if reply.finish == "length":
         return reply
-    text = reply.text.strip().removeprefix("<|python_tag|>")
-    if found := find_stop(reply.text, [_OPEN]):  # one in a reasoning block does not count
-        text, rest = reply.text[: found[0]], reply.text[found[0] :]
-        calls = [_read(block) for block in _BLOCK.findall(rest)]
-        text += _BLOCK.sub("", rest)
-    elif text.startswith("{") and (call := _read(text))[0] in {tool.name for tool in request.tools}:
-        text, calls = "", [call]
-    else:
+    answer = split_reasoning(reply.text)[0]
+    left, calls = split_calls(answer, request.tools)
+    if not calls:
         return reply
-    turn = sha256(ascii((request.prompt, reply.text)).encode()).hexdigest()[:8]
-    made = tuple(ToolCall(f"call_{turn}_{index}", *call) for index, call in enumerate(calls))
-    return replace(reply, text=text.strip(), finish="tool_calls", tool_calls=made)
-
-
-def _read(text: str) -> tuple[str, str]:
-    """A call's name and arguments. Broken JSON is passed on as written, so that the model can be told."""
-    try:
-        call = json.loads(text)
-        name, arguments = str(call["name"]), call.get("arguments", call.get("parameters", {}))
-    except (ValueError, KeyError, TypeError, RecursionError):
-        named = _NAME.search(text)
-        return named[1] if named else "", text.strip()
-    return name, arguments if isinstance(arguments, str) else json.dumps(arguments, ensure_ascii=False)
+    text = reply.text[: reply.text.rindex(answer)] + left
+    return replace(reply, text=text.strip(), finish="tool_calls", tool_calls=new_calls(request, calls))
