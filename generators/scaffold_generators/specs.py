@@ -2,21 +2,33 @@
 
 from __future__ import annotations
 
+import os
+import re
 from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 import scaffold_generators
 from scaffold import Generator, GeneratorError
 
 _TASKS = ("sat", "go")
+_LOCAL_OPTIONS = ("quantize", "adapter", "revision", "device", "dtype")
 
 
 def hosted(spec: str) -> Generator:
     return scaffold_generators.Hosted(spec)
 
 
-def local(name_or_folder: str) -> Generator:
-    return scaffold_generators.Local(name_or_folder)
+def local(spec: str) -> Generator:
+    """A name or a folder, and then any options, as in `my-model,quantize=int8,adapter=my-adapter`."""
+    model, *parts = [spec] if os.path.isdir(spec) else re.split(r",\s*(\w+)=", spec)
+    options: dict[str, Any] = dict(zip(parts[::2], parts[1::2], strict=True))
+    if unknown := sorted(options.keys() - _LOCAL_OPTIONS):
+        raise GeneratorError(f"A spec has no option {unknown[0]}; choose from {', '.join(_LOCAL_OPTIONS)}")
+    try:
+        return scaffold_generators.Local(model, name=f"hf:{spec}", **options)
+    except ValueError as error:
+        raise GeneratorError(str(error)) from None
 
 
 def bundled(task: str) -> Generator:

@@ -56,7 +56,8 @@ def _most_output(query: LiveQuery) -> int:
     most, longest = query.max_tokens, query.model.longest_reply
     if most is None:
         return longest
-    limited = query.budget is not None and query.budget.left().keys() & {"output_tokens", "cost"}
+    chain = query.budget.chain() if query.budget else ()
+    limited = any(budget.allowed.keys() & {"output_tokens", "cost"} for budget in chain)
     # With no limit to guard, a model's whole cap would only make nonsense of the stats.
     return most if limited or query.request.max_tokens else min(most, max(_LONG_REPLY, 2 * longest))
 
