@@ -55,6 +55,7 @@ plugins:
 nav:
   - Home: README.md
   - Start:
+      - docs/concepts.md
       - docs/first-scaffold.md
       - docs/examples.md
   - Build:
@@ -70,6 +71,7 @@ nav:
       - docs/journal.md
       - docs/viewing.md
       - docs/events.md
+      - docs/tracing.md
       - docs/many-roots.md
   - The paper:
       - docs/paper.md
