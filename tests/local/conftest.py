@@ -16,6 +16,8 @@ ARCHITECTURES = {
     "bloom": {"hidden_size": 32, "n_layer": 2, "n_head": 4},
     "gpt_neox": SMALL,
     "opt": {**SMALL, "ffn_dim": 48, "word_embed_proj_dim": 32},
+    "qwen2": {**SMALL, "num_attention_heads": 2, "num_key_value_heads": 2},
+    "qwen3": {**SMALL, "num_attention_heads": 6, "num_key_value_heads": 2, "head_dim": 32},
     "llama4_text": {
         **SMALL,
         "num_key_value_heads": 2,

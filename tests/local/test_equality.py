@@ -66,6 +66,8 @@ async def test_each_feature_on_and_off(folder, reference, architecture, reuse, m
         ("llama", True, "CompiledRunner"),
         ("stablelm", True, "CompiledRunner"),
         ("llama", False, "PaddedRunner"),
+        ("qwen2", True, "LayeredRunner"),
+        ("qwen3", True, "LayeredRunner"),
         *(
             (name, True, "PaddedRunner")
             for name in ("mistral", "gemma2", "bloom", "gpt_neox", "opt", "llama4_text")

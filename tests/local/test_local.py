@@ -116,8 +116,9 @@ async def test_cancelling_stops_the_plain_path(folder, monkeypatch):
         return going
 
     monkeypatch.setattr(Job, "add", held)
-    with anyio.CancelScope() as scope:
+    with anyio.CancelScope() as scope, pytest.raises(anyio.get_cancelled_exc_class()) as caught:
         await local.generate(Request("12", max_tokens=1000, on_text=lambda _: scope.cancel()))
+    assert caught.value.usage == Usage(2, 1, 0.0)
     cancelled.set()
     local.cache_size()  # waits for the worker
     assert len(tokens) == 1

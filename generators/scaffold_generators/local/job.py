@@ -85,7 +85,7 @@ class Job:
     def add(self, token: int, ends: Collection[int]) -> bool:
         """Take the next token, and say whether the job goes on. `ends` are the model's end-of-text tokens."""
         if token in ends:
-            self._end(Reply(self._text(), "stop", None, self._usage(len(self.new) + 1)))
+            self._end(Reply(self._text(), "stop", None, self.usage(len(self.new) + 1)))
             return False
         self.new.append(token)
         if self.guide:
@@ -96,16 +96,16 @@ class Job:
         if last or self.on_text or not self._last_letters.isdisjoint(self._spelling.letters(token)):
             text = self._text()
             if found := find_stop(text, self.request.stop, self.request.prefill):
-                self._end(Reply(text[: found[0]], "stop", found[1], self._usage(len(self.new))))
+                self._end(Reply(text[: found[0]], "stop", found[1], self.usage(len(self.new))))
             elif last:
-                self._end(Reply(text, "stop" if complete else "length", None, self._usage(len(self.new))))
+                self._end(Reply(text, "stop" if complete else "length", None, self.usage(len(self.new))))
             elif self.on_text:
                 self._stream(self._certain(text))
         return self.outcome is None
 
     def answer(self, text: str, tokens: int) -> None:
         """End with a whole text, of which the model wrote `tokens` tokens."""
-        self._end(Reply(text, "stop", None, self._usage(tokens)))
+        self._end(Reply(text, "stop", None, self.usage(tokens)))
 
     def _text(self) -> str:
         decode = self._spelling.decode
@@ -114,7 +114,7 @@ class Job:
         before, whole = decode(self.lead), decode(self.lead + self.new)
         return whole[len(before) :] if whole.startswith(before) else decode(self.new)
 
-    def _usage(self, written: int) -> Usage:
+    def usage(self, written: int) -> Usage:
         return Usage(len(self.prompt), written, 0.0, self.cached)
 
     def _end(self, reply: Reply) -> None:

@@ -6,13 +6,16 @@ PyTorch's usual product lays a weight out anew at each call, which for a short p
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from transformers.pytorch_utils import Conv1D
 
+_Floats = NDArray[np.float32]
 _TYPICAL = 16  # tokens in a pass: a hint for the layout
 
 
@@ -30,11 +33,26 @@ class Packed(torch.nn.Module):
         self.bias = None if bias is None else bias.float()
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
-        out = self._multiply(x.reshape(-1, self.in_features).contiguous())
-        return (out if self.bias is None else out.add_(self.bias)).view(*x.shape[:-1], self.out_features)
+        (out,) = project(x.reshape(-1, self.in_features).contiguous().numpy(), [self])
+        return torch.from_numpy(out).view(*x.shape[:-1], self.out_features)
 
-    def _multiply(self, x: torch.Tensor) -> torch.Tensor:
-        return self.product(x)
+    def prepare(self, x: _Floats) -> tuple[_Floats, _Floats | None]:
+        """What `product` takes, and what to multiply each row of its result by."""
+        return x, None
+
+
+def project(x: _Floats, layers: Sequence[Packed]) -> list[_Floats]:
+    """The outputs of layers of one kind for the same rows, which are prepared once."""
+    prepared, scales = layers[0].prepare(x)
+    rows, outputs = torch.from_numpy(prepared), []
+    for layer in layers:
+        out = layer.product(rows).numpy()
+        if scales is not None:
+            out *= scales
+        if layer.bias is not None:
+            out += layer.bias.numpy()
+        outputs.append(out)
+    return outputs
 
 
 class Float32(Packed):
@@ -56,7 +74,7 @@ class Float16(Packed):
 
 
 class Int8(Packed):
-    """Weights and inputs in 8 bits. `product` takes what `rounding.round_rows` gives.
+    """Weights and inputs in 8 bits.
 
     Each token has a scale of its own and the sums are of integers, so no token depends on the rest of its batch.
     """
@@ -67,7 +85,7 @@ class Int8(Packed):
         super().__init__(weight, bias)
         self._round = round_rows
         whole = torch.empty(len(weight), padded(self.in_features), dtype=torch.int8)
-        scales = torch.empty(len(weight))
+        scales = torch.empty(len(weight), 1)
         for start in range(
             0, len(weight), 256
         ):  # in parts, or the largest layer would be in float32 twice over
@@ -75,11 +93,10 @@ class Int8(Packed):
             whole[rows], scales[rows] = map(
                 torch.from_numpy, round_rows(weight[rows].float().contiguous().numpy(), True)
             )
-        self.product = _fbgemm(whole, scales) or partial(_portable, whole, scales)
+        self.product = _fbgemm(whole, scales[:, 0]) or partial(_portable, whole, scales[:, 0])
 
-    def _multiply(self, x: torch.Tensor) -> torch.Tensor:
-        whole, scales = map(torch.from_numpy, self._round(x.numpy(), False))
-        return self.product(whole).mul_(scales[:, None])
+    def prepare(self, x: _Floats) -> tuple[_Floats, _Floats]:
+        return self._round(x, False)
 
 
 KINDS: dict[str | None, type[Packed]] = {None: Float32, "float16": Float16, "int8": Int8}
@@ -99,9 +116,13 @@ def pack(model: Any, quantize: str | None) -> None:
     embedding.register_forward_hook(lambda module, ids, rows: rows.float())
 
 
+def has_fbgemm() -> bool:
+    return torch.backends.quantized.engine in ("x86", "fbgemm")
+
+
 def _fbgemm(whole: torch.Tensor, scales: torch.Tensor) -> Callable[[torch.Tensor], torch.Tensor] | None:
     """The fastest of PyTorch's integer products on x86; None where there is no such thing."""
-    if torch.backends.quantized.engine not in ("x86", "fbgemm"):
+    if not has_fbgemm():
         return None
     try:
         with (

@@ -22,12 +22,12 @@ def padded(width: int) -> int:
 
 @compiled
 def round_rows(x: Floats, weights: bool) -> tuple[Floats, Floats]:
-    """The rotated rows as whole numbers within ±127, and each row's scale.
+    """The rotated rows as whole numbers within ±127, and a column of their scales.
 
     For `weights`, two neighbours add up to at most 128 as well: AVX2 sums their products in 16 bits, and saturates.
     """
     count, width = x.shape
-    whole, scales = np.zeros((count, padded(width)), np.float32), np.empty(count, np.float32)
+    whole, scales = np.zeros((count, padded(width)), np.float32), np.empty((count, 1), np.float32)
     for index in range(count):
         row = whole[index]
         for i in range(width):
@@ -41,7 +41,7 @@ def round_rows(x: Floats, weights: bool) -> tuple[Floats, Floats]:
         if weights:
             for i in range(0, len(row), 2):
                 top = max(top, abs(row[i] + row[i + 1]))
-        scales[index], factor = top / 127, np.float32(127) / top
+        scales[index, 0], factor = top / 127, np.float32(127) / top
         for i in range(len(row)):
             row[i] = np.rint(row[i] * factor)
     return whole, scales

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import asyncio
 import threading
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterable
@@ -12,9 +11,11 @@ from functools import partial
 from typing import Protocol, TypeVar
 
 import anyio
+import anyio.lowlevel
 import torch
 
 from scaffold import Reply
+from scaffold.extend import loop_caller
 
 from .job import Job, failure
 
@@ -41,7 +42,7 @@ class _Caller:
         self.pieces: deque[str] = deque()
         self.done = False
         self.woken = anyio.Event()
-        self.call_soon = _call_soon()
+        self.loop, self.call_soon = anyio.lowlevel.current_token(), loop_caller()
 
     def stream(self, piece: str) -> None:
         self.pieces.append(piece)
@@ -60,27 +61,14 @@ def _wake(callers: Iterable[_Caller]) -> None:
     """Wake tasks from another thread, with one call to each loop: every call hands it the interpreter lock."""
     loops = defaultdict(list)
     for caller in callers:
-        loops[caller.call_soon].append(caller)
-    for call_soon, group in loops.items():
-        with suppress(RuntimeError):  # the loop has closed, so nobody waits
-            call_soon(partial(_set_events, group))
+        loops[caller.loop].append(caller)
+    for group in loops.values():
+        group[0].call_soon(_set_events, group)
 
 
 def _set_events(callers: list[_Caller]) -> None:
     for caller in callers:
         caller.woken.set()
-
-
-def _call_soon() -> Callable[[Callable[[], None]], object]:
-    # anyio's own way in from a thread waits for the loop, which would stall the other requests.
-    try:
-        if asyncio.current_task() is not None:
-            return asyncio.get_running_loop().call_soon_threadsafe
-    except RuntimeError:
-        pass
-    import trio
-
-    return trio.lowlevel.current_trio_token().run_sync_soon
 
 
 class Worker:
@@ -106,8 +94,11 @@ class Worker:
             frame.on_close(partial(self._release, frame))
         try:
             await caller.wait()
-        except BaseException:
+        except BaseException as error:
             job.cancelled = True
+            vars(error)["usage"] = job.usage(
+                len(job.new)
+            )  # or the runtime charges all that it might have written
             raise
         if isinstance(job.outcome, Reply):
             return job.outcome

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import torch
 from transformers.cache_utils import DynamicCache, DynamicLayer, DynamicSlidingWindowLayer
 
-from ..linears import Int8
+from ..linears import Float16, Int8, Packed
 from .padded import PaddedRunner
 from .prefixes import as_string
 from .rows import Row, Runner
@@ -50,15 +51,15 @@ def build_engine(model: Any, ends: frozenset[int], settings: Settings) -> Engine
             input_ids=torch.tensor([ids], device=model.device), cache=cache, use_cache=True
         ).logits[0]
         layout = _layout(cache)
+        if any(isinstance(module, Int8 | Float16) for module in model.modules()):
+            layout = replace(layout, dtype=torch.float16)
     except Exception as error:  # an architecture may fail in any way on a cache that it was not written for
         log.info("%s takes the plain path: %s", model.name_or_path, error)
         return None
-    # With fewer bits, the smallest difference in a sum can round the other way.
-    exact = layout.dtype.itemsize >= 4 and not any(isinstance(module, Int8) for module in model.modules())
     for make in _runners(model, settings):
         try:
             trial = Memory(layout, 4 * _TRIAL * layout.bytes, model.device)
-            _compare(make(trial), trial, as_string(ids), expected, exact)
+            _compare(make(trial), trial, as_string(ids), expected)
         except Exception as error:
             log.info("%s cannot use %s: %s", model.name_or_path, make, error)
             continue
@@ -90,6 +91,8 @@ def _layout(cache: Any) -> Layout:
 def _runners(model: Any, settings: Settings) -> Iterator[Callable[[Memory], Runner]]:
     if settings.kernel and fits_kernel(model):
         yield partial(_compiled, model)
+    if settings.kernel and _fits_layers(model):
+        yield partial(_layered, model)
     yield partial(PaddedRunner, model, together=True)
     yield partial(PaddedRunner, model, together=False)
 
@@ -98,6 +101,22 @@ def _compiled(model: Any, memory: Memory) -> Runner:
     from .compiled import CompiledRunner  # Numba takes a while to import
 
     return CompiledRunner(model, memory)
+
+
+def _layered(model: Any, memory: Memory) -> Runner:
+    from .layered import LayeredRunner
+
+    return LayeredRunner(model, memory)
+
+
+def _fits_layers(model: Any) -> bool:
+    config = model.config
+    return (
+        config.model_type in ("llama", "mistral", "qwen2", "qwen3")
+        and isinstance(model.lm_head, Packed)
+        and config.hidden_act == "silu"
+        and not any(DynamicCache(config=config).is_sliding)  # a window that no trial would reach
+    )
 
 
 def fits_kernel(model: Any) -> bool:
@@ -114,13 +133,13 @@ def fits_kernel(model: Any) -> bool:
     )
 
 
-def _compare(runner: Runner, memory: Memory, tokens: str, expected: torch.Tensor, exact: bool) -> None:
+def _compare(runner: Runner, memory: Memory, tokens: str, expected: torch.Tensor) -> None:
     """Read `tokens` twice, in rows of unequal past and length. Raises AssertionError if the logits differ."""
     first, second = memory.take(len(tokens)), memory.take(len(tokens))
     runner([Row(tokens[:1], first[:1], 0), Row(tokens[:5], second[:5], 0)])
     logits = runner([Row(tokens[1:], first, len(tokens) - 1), Row(tokens[5:], second, len(tokens) - 5)])
     wanted = torch.cat([expected[1:], expected[5:]]).float().cpu()
-    tolerance = (1e-3 if exact else 5e-2) * float(wanted.abs().max())
+    tolerance = (1e-3 if memory.layout.dtype.itemsize >= 4 else 5e-2) * float(wanted.abs().max())
     torch.testing.assert_close(torch.as_tensor(logits).cpu(), wanted, rtol=0, atol=tolerance)
 
 

@@ -5,12 +5,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import torch
 
 from ..simd import Floats
 from .kernel import PANEL, Weights, forward
-from .rows import Row
+from .rows import Row, as_arrays
 from .stores import Memory
 
 
@@ -26,10 +25,7 @@ class CompiledRunner:
         self._states = memory.states.numpy()
 
     def __call__(self, rows: Sequence[Row]) -> Floats:
-        ids = np.array([ord(token) for row in rows for token in row.tokens], np.int64)
-        slots = np.frombuffer(bytearray().join([row.slots for row in rows]), np.int64)
-        sizes = np.array([(len(row.tokens), len(row.slots), row.wanted) for row in rows], np.int64)
-        return forward(self._weights, self._lanes, self._states, ids, slots, sizes)[:, : self._vocabulary]
+        return forward(self._weights, self._lanes, self._states, *as_arrays(rows))[:, : self._vocabulary]
 
 
 def _weights(model: Any) -> Weights:

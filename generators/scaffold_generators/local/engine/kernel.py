@@ -71,9 +71,7 @@ def _exp(x: np.float32) -> np.float32:
 
 
 @compiled
-def _add_and_norm(
-    x: Floats, change: Floats, norm: Floats, epsilon: float, centred: bool, out: Floats
-) -> None:
+def add_and_norm(x: Floats, change: Floats, norm: Floats, epsilon: float, centred: bool, out: Floats) -> None:
     """`x += change`, and `out = norm(x)`."""
     width = x.shape[1]
     for row in range(len(x)):
@@ -90,7 +88,18 @@ def _add_and_norm(
 
 
 @compiled
-def _rotate(qkv: Floats, turns: Floats, heads: int, size: int) -> None:
+def turns_at(positions: Integers, frequencies: Floats) -> Floats:
+    """The cosines and the sines by which each position is rotated."""
+    turns = np.empty((len(positions), 2, len(frequencies)), np.float32)
+    for token in range(len(positions)):
+        for i in range(len(frequencies)):
+            angle = np.float32(positions[token]) * frequencies[i]
+            turns[token, 0, i], turns[token, 1, i] = np.cos(angle), np.sin(angle)
+    return turns
+
+
+@compiled
+def rotate(qkv: Floats, turns: Floats, heads: int, size: int) -> None:
     """Rotary positions, on the first `heads` heads of each token."""
     half = turns.shape[2]
     for token in range(len(turns)):
@@ -102,10 +111,17 @@ def _rotate(qkv: Floats, turns: Floats, heads: int, size: int) -> None:
 
 
 @compiled
-def _softmax(scores: Floats) -> None:
-    best, total = scores[0], np.float32(0)
-    for j in range(len(scores)):
-        best = max(best, scores[j])
+def _ordered(bits: np.int32) -> np.int32:
+    """From a float's bits to an integer that sorts as the float does, and back."""
+    return np.int32(bits ^ (bits >> 31) & 0x7FFFFFFF)
+
+
+@compiled
+def softmax(scores: Floats) -> None:
+    bits, top = scores.view(np.int32), np.int32(-(2**31))
+    for j in range(len(scores)):  # as integers, whose maximum vectorises
+        top = max(top, _ordered(bits[j]))
+    best, total = np.int32(_ordered(top)).view(np.float32), np.float32(0)
     for j in range(len(scores)):
         scores[j] = _exp(scores[j] - best)
         total += scores[j]
@@ -130,7 +146,7 @@ def _attend(
             for head in range(shared * group, (shared + 1) * group):
                 scores[head, j] = dot(load(query, head * size, lanes), key)
     for head in range(heads):
-        _softmax(scores[head, : len(slots)])
+        softmax(scores[head, : len(slots)])
         store(out, head * size, zeros(lanes))
     for j in range(len(slots)):
         for shared in range(width // size):
@@ -140,9 +156,10 @@ def _attend(
 
 
 @compiled
-def _swiglu(both: Floats, count: int, out: Floats) -> None:
+def swiglu(gates: Floats, ups: Floats, start: int, count: int, out: Floats) -> None:
+    """`out = silu(gates) * ups` for `count` rows, where those of `ups` begin at the column `start`."""
     for row in range(count):
-        gate, up = both[row], both[row, out.shape[1] :]
+        gate, up = gates[row], ups[row, start:]
         for i in range(out.shape[1]):
             out[row, i] = gate[i] * up[i] / (np.float32(1) + _exp(-gate[i]))
 
@@ -164,7 +181,7 @@ def forward(
     """
     count, size, width, shared = len(ids), len(lanes), model.embedding.shape[1], states.shape[2]
     x = np.empty((count, width), np.float32)
-    turns = np.empty((count, 2, len(model.frequencies)), np.float32)
+    positions = np.empty(count, np.int64)
     spans = np.empty((count, 3), np.int64)  # the slots that each token sees, and whether it is wanted
     token = start = longest = 0
     for row in range(len(rows)):
@@ -174,22 +191,20 @@ def forward(
             spans[token, 2] = position >= length - rows[row, 2]
             for i in range(width):
                 x[token, i] = model.embedding[ids[token], i]
-            for i in range(len(model.frequencies)):
-                angle = np.float32(position) * model.frequencies[i]
-                turns[token, 0, i], turns[token, 1, i] = np.cos(angle), np.sin(angle)
+            positions[token] = position
             token += 1
         start, longest = start + length, max(longest, length)
 
-    asked = model.heads * size
+    asked, turns = model.heads * size, turns_at(positions, model.frequencies)
     normed, change = _buffer(count, width), _buffer(count, model.mix.shape[1] * PANEL)
     qkv, attended = _buffer(count, model.qkv.shape[1] * PANEL), _buffer(count, asked)
     both, hidden = _buffer(count, model.gate_up.shape[1] * PANEL), _buffer(count, model.down.shape[2] - 1)
     scores = np.empty((model.heads, longest), np.float32)
     for layer in range(len(model.qkv)):
         keys, values = states[2 * layer], states[2 * layer + 1]
-        _add_and_norm(x, change, model.norms[2 * layer], model.epsilon, model.centred, normed)
+        add_and_norm(x, change, model.norms[2 * layer], model.epsilon, model.centred, normed)
         _multiply(normed, count, model.qkv[layer], qkv)
-        _rotate(qkv, turns, model.heads + shared // size, size)
+        rotate(qkv, turns, model.heads + shared // size, size)
         for token in range(count):
             seen = slots[spans[token, 0] : spans[token, 1]]
             new, slot = qkv[token, asked:], seen[-1]
@@ -197,11 +212,11 @@ def forward(
                 keys[slot, i], values[slot, i] = new[i], new[shared + i]
             _attend(qkv[token], keys, values, seen, lanes, scores, attended[token])
         _multiply(attended, count, model.mix[layer], change)
-        _add_and_norm(x, change, model.norms[2 * layer + 1], model.epsilon, model.centred, normed)
+        add_and_norm(x, change, model.norms[2 * layer + 1], model.epsilon, model.centred, normed)
         _multiply(normed, count, model.gate_up[layer], both)
-        _swiglu(both, count, hidden)
+        swiglu(both, both, hidden.shape[1], count, hidden)
         _multiply(hidden, count, model.down[layer], change)
-    _add_and_norm(x, change, model.norms[-1], model.epsilon, model.centred, normed)
+    add_and_norm(x, change, model.norms[-1], model.epsilon, model.centred, normed)
 
     wanted = 0
     for token in range(count):

@@ -49,8 +49,13 @@ class _Layer(DynamicLayer):
     def _exchange(self, part: torch.Tensor, states: torch.Tensor) -> torch.Tensor:
         rows, heads, _, size = states.shape
         part = part[:, : heads * size]
-        part[self._batch.written] = states.transpose(1, 2)[self._batch.real].flatten(1)
-        return part.index_select(0, self._batch.table.flatten()).view(rows, -1, heads, size).transpose(1, 2)
+        part[self._batch.written] = states.transpose(1, 2)[self._batch.real].flatten(1).to(part.dtype)
+        return (
+            part.index_select(0, self._batch.table.flatten())
+            .to(states.dtype)
+            .view(rows, -1, heads, size)
+            .transpose(1, 2)
+        )
 
 
 class PaddedRunner:

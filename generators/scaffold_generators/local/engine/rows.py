@@ -28,6 +28,14 @@ class Row(NamedTuple):
     wanted: int
 
 
+def as_arrays(rows: Sequence[Row]) -> tuple[NDArray[np.int64], NDArray[np.int64], NDArray[np.int64]]:
+    """The ids of all rows, their slots, and each one's number of ids, of slots and of wanted logits."""
+    ids = np.array([ord(token) for row in rows for token in row.tokens], np.int64)
+    slots = np.frombuffer(bytearray().join([row.slots for row in rows]), np.int64)
+    sizes = np.array([(len(row.tokens), len(row.slots), row.wanted) for row in rows], np.int64)
+    return ids, slots, sizes
+
+
 class Runner(Protocol):
     """Runs a model over states in a `Memory`.
 
