@@ -136,11 +136,13 @@ class GeneratorError(ScaffoldError):
         usage: What the failed attempt cost, or None if nothing.
         partial: The reply so far if the model's own cap on output cut it short, else None.
         rate_limited: Whether the generator was asked too often. Its other requests then slow down too.
+        adapted: Whether the generator has learned from the failure, and will ask in another way. The next
+            attempt then follows at once, and is not one of the generator's `retries`.
         raw: As in `Reply`: what the provider sent, if the caller reads that itself.
     """
 
     raw: Mapping[str, Any] | None = None
-    rate_limited = False
+    rate_limited = adapted = False
 
     def __init__(
         self,
@@ -151,10 +153,12 @@ class GeneratorError(ScaffoldError):
         usage: Usage | None = None,
         partial: str | None = None,
         rate_limited: bool = False,
+        adapted: bool = False,
     ) -> None:
         super().__init__(message)
         self.rate_limited = rate_limited
-        self.retryable = retryable
+        self.adapted = adapted
+        self.retryable = retryable or adapted
         self.retry_after = retry_after
         self.usage = usage
         self.partial = partial

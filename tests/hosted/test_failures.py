@@ -77,11 +77,6 @@ async def test_a_model_that_the_provider_lacks(provider):
     )
 
 
-async def test_a_request_past_the_window(provider):
-    provider.script(provider.Answer("This model's maximum context length is 8 tokens", status=400))
-    assert "Lower frame_tokens" in str(await failure(provider.model()))
-
-
 def test_a_name_without_a_provider(capfd):
     with pytest.raises(GeneratorError, match=r"^Unknown model 'gpt4oo'\. Write PROVIDER/MODEL"):
         scaffold_generators.Hosted("gpt4oo")

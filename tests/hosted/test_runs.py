@@ -63,14 +63,6 @@ def test_missing_usage_is_a_marked_estimate(provider, ask, heard, route):
     assert (stats.estimated, stats.output_tokens) == (1, 3) and stats.input_tokens > 0 and stats.cost > 0
 
 
-def test_the_provider_is_left_to_fill_its_own_window(provider, ask):
-    provider.respond = lambda request: "a"
-    model = provider.model("gpt-4")
-    ask(model, "word " * (model.window - 1000))
-    ask(model, "word " * 100, limits=Limits(frame_tokens=200))
-    assert "max_tokens" not in provider.requests[0] and 80 < provider.requests[1]["max_tokens"] < 100
-
-
 def test_no_spend_is_lost_when_a_child_fails(provider):
     @recursive
     async def failing():

@@ -25,6 +25,7 @@ from .failures import detail
 
 _NO_ADDRESS = ("hosted_vllm", "litellm_proxy", "lm_studio", "openai_like")  # servers that the user runs
 _OPENAI_CLIENT = ("openai", "custom_openai", "text-completion-openai")
+_RATE = re.compile(r"((?:in|out)put_cost_per_token|cache_creation_input_token_cost)(?:_above_(\d+)k_tokens)?")
 
 
 @dataclass(frozen=True)
@@ -33,19 +34,40 @@ class Listing:
 
     Attributes:
         route: The name to give LiteLLM.
+        window: The most tokens in a request and its reply together.
+        max_input_tokens: The most in a request, where that is a limit of its own.
         price: US dollars per input token and per output token.
+        facts: The whole entry; empty for a model that is not listed.
     """
 
     route: str
     provider: str
     window: int | None
+    max_input_tokens: int | None
     max_output_tokens: int | None
     price: tuple[float, float] | None
     prefill: bool
+    facts: Mapping[str, Any]
 
     @property
     def is_claude(self) -> bool:
         return self.provider == "anthropic" or "claude" in self.route.lower()
+
+    def supports(self, feature: str) -> bool | None:
+        """None for a model that is not listed, or that runs on the user's own server."""
+        known = self.facts.get("max_input_tokens") and self.provider not in (*_NO_ADDRESS, "ollama_chat")
+        return bool(self.facts.get(f"supports_{feature}")) if known else None
+
+    def highest_price(self, input_tokens: int) -> tuple[float, float] | None:
+        """The most that a token of such a request may cost. Long requests and writes to a cache cost more."""
+        if self.price is None:
+            return None
+        highest = list(self.price)
+        for key, rate in self.facts.items():
+            if (match := _RATE.fullmatch(key)) and rate and input_tokens > 1000 * int(match[2] or 0):
+                side = int(match[1].startswith("output"))
+                highest[side] = max(highest[side], rate)
+        return highest[0], highest[1]
 
 
 def look_up(name: str, options: Mapping[str, Any]) -> Listing:
@@ -71,26 +93,42 @@ def look_up(name: str, options: Mapping[str, Any]) -> Listing:
     except Exception:  # the type that means "not listed" varies with the provider
         info = {}
     rates: Any = info.get("input_cost_per_token"), info.get("output_cost_per_token")
+    reads, writes = info.get("max_input_tokens") or 0, info.get("max_output_tokens") or 0
+    # For most models the map's "input" limit is the whole window. For Gemini and GPT-5 the reply comes on top.
+    apart = reads and ("gemini" in model.lower() or reads + writes in (400_000, 1_050_000))
     return Listing(
         route,
         provider,
-        info.get("max_input_tokens") or None,
-        info.get("max_output_tokens") or None,
+        reads + writes if apart else reads or None,
+        reads if apart else None,
+        writes or None,
         None if None in rates else rates,
         provider == "hosted_vllm" or bool(info.get("supports_assistant_prefill")),
+        info,
     )
 
 
-def credentials(listing: Listing, options: Mapping[str, Any]) -> dict[str, Any]:
-    """Options to add so that a request can be sent. Raises `GeneratorError` if it lacks a key or an address."""
-    provider, name = listing.provider, redact(listing.route)
-    prefix = "OPENAI" if provider in _OPENAI_CLIENT else provider.upper()
-    address = (
+def address_of(listing: Listing, options: Mapping[str, Any]) -> str | None:
+    """The server's address, if the user has set one."""
+    prefix = _prefix(listing)
+    address: str | None = (
         options.get("api_base")
         or litellm.api_base
         or os.environ.get(f"{prefix}_BASE_URL")
         or os.environ.get(f"{prefix}_API_BASE")
     )
+    return address
+
+
+def _prefix(listing: Listing) -> str:
+    return "OPENAI" if listing.provider in _OPENAI_CLIENT else listing.provider.upper()
+
+
+def credentials(listing: Listing, options: Mapping[str, Any]) -> dict[str, Any]:
+    """Options to add so that a request can be sent. Raises `GeneratorError` if it lacks a key or an address."""
+    provider, name = listing.provider, redact(listing.route)
+    prefix = _prefix(listing)
+    address = address_of(listing, options)
     has_key = (
         options.get("api_key")
         or litellm.api_key

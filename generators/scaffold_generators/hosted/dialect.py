@@ -7,16 +7,16 @@ import logging
 import re
 from collections import deque
 from collections.abc import Mapping
-from copy import deepcopy
 from dataclasses import dataclass, field
 from typing import Any
 
-from scaffold import Message, Prompt, Request
+from scaffold import Prompt, Request
 
+from . import claude, schemas
 from .catalog import Listing
+from .history import CALL_FIELDS, REASONING_FIELDS, encodable, has_reasoning, sendable, signatures
 
 CONTINUE = "Continue your last message from exactly where it ends. Do not repeat any of it."
-REASONING_FIELDS = ("reasoning_content", "reasoning_details", "reasoning_items", "thinking_blocks")
 
 _MOST_STOPS = 4
 _UNSUPPORTED = (
@@ -25,15 +25,24 @@ _UNSUPPORTED = (
 )
 # What a request can do without, and how a refusal names it. A temperature out of range is the caller's to mend.
 _REFUSALS = {
+    "response_format": r".*(?:response_?(?:format|schema)|json.?schema|structured.?output|output_(?:format|config))",
+    "tools": r".*(?:n[o']t support(?:ed)? (?:for )?(?:tool|function)|enable-auto-tool-choice|requires --jinja"
+    r"|(?:tools?|function).?(?:use|calling)?\W+(?:is|are) not supported|endpoints found that support tool)",
+    "cache_control": r".*cache_control",
     "stop": r".*\bstops?(?:_?sequences?)?\b",
     "prefill": r".*(?:prefill|\bprefix\b|continue_final_message|(?:last|final) (?:message|role)|end with a user)",
     "temperature": _UNSUPPORTED + r".*\btemperature\b",
+    "top_p": _UNSUPPORTED + r".*\btop_p\b",
     "seed": _UNSUPPORTED + r".*\b(?:random_)?seed\b",
     "max_tokens": r"(?=.*\bmax_tokens\b).*\buse\W+max_completion_tokens",
     "stream_options": r".*(?:stream_options|include_usage)",
     "stream": r".*\bstream(?:ing)?\b",
-    "reasoning": _UNSUPPORTED + rf".*(?:{'|'.join(REASONING_FIELDS)})",
+    "reasoning": _UNSUPPORTED + rf".*(?:{'|'.join(REASONING_FIELDS + CALL_FIELDS)})",
 }
+_BAD_SCHEMA = re.compile(r"invalid schema|schema conversion|schema is too|grammar", re.IGNORECASE)
+_BAD_SIGNATURE = re.compile(
+    r"invalid\W+(?:signature|data)\W.*thinking|thinking.*cannot be modified", re.IGNORECASE
+)
 
 _log = logging.getLogger("scaffold.hosted")
 
@@ -44,36 +53,58 @@ class Call:
 
     Attributes:
         arguments: For `litellm.acompletion`.
+        cap: The most tokens that the reply may have.
         features: Those of its parts that a provider may refuse.
         repeated: What the reply may say again before it goes on: all of the prefill, or its last spaces.
+        wrapped: Whether the reply is to be the value under the key "value".
+        on_trial: Whether it goes without its schema, to see if that was what the provider refused.
     """
 
     arguments: dict[str, Any]
+    cap: int | None
     features: set[str] = field(default_factory=set)
     repeated: str = ""
+    wrapped: bool = False
+    on_trial: bool = False
 
 
 class Dialect:
-    """How to ask one model."""
+    """How to ask one model.
+
+    Attributes:
+        refused: The features that its requests go without.
+        thinks_first: Whether its template has been seen to open a reasoning block.
+    """
 
     def __init__(self, listing: Listing, options: Mapping[str, Any], prefill: bool | None) -> None:
         self.listing = listing
         self.options = options
         self.refused: set[str] = set()
+        self.thinks_first = False
         self._unstopped: deque[int] = deque(maxlen=1024)
+        self._refused_schemas: deque[int] = deque(maxlen=1024)
+        self._on_trial: deque[int] = deque(maxlen=1024)
+        self._stale: set[int] = set()
+        self._thinking = claude.thinking_of(listing, options)
+        if listing.supports("response_schema") is False or "response_format" in options:
+            self.refused.add("response_format")
         thinks = listing.is_claude and (options.get("thinking") or options.get("reasoning_effort"))
         if not (listing.prefill and not thinks if prefill is None else prefill):
             self.refused.add("prefill")
 
-    def call(self, request: Request, max_tokens: int | None) -> Call:
+    def call(self, request: Request, max_tokens: int | None, wrap: bool = True) -> Call:
+        """`wrap` allows a schema to be put in an object of its own."""
         messages = self.messages(request.prompt, request.prefill)
-        call = Call({**self.options, "model": self.listing.route, "messages": messages, "max_retries": 0})
-        if any(name in message for message in messages for name in REASONING_FIELDS):
+        call = Call(
+            {**self.options, "model": self.listing.route, "messages": messages, "max_retries": 0}, max_tokens
+        )
+        if any(map(has_reasoning, messages)):
             call.features.add("reasoning")
         if request.prefill:
             self._add_prefill(call, request.prefill)
         self._add(call, "stop", self._stops(request, call.repeated) or None)
         self._add(call, "temperature", request.temperature)
+        self._add(call, "top_p", request.top_p)
         self._add(call, "seed", request.seed)
         if "max_tokens" in self.refused:
             call.arguments["max_completion_tokens"] = max_tokens
@@ -82,35 +113,42 @@ class Dialect:
         if request.on_text is not None and "stream" not in self.refused:
             self._add(call, "stream", True)
             self._add(call, "stream_options", {"include_usage": True})
-        if request.tools:
-            call.arguments["tools"] = [
-                {
-                    "type": "function",
-                    "function": deepcopy({**vars(tool), "parameters": dict(tool.parameters)}),
-                }
-                for tool in request.tools
-            ]
-        else:  # providers refuse these without tools
-            call.arguments.pop("tool_choice", None)
-            call.arguments.pop("parallel_tool_calls", None)
+        self._add_tools(call, request)
+        self._add_schema(call, request, wrap)
+        if self.listing.is_claude:
+            claude.fit_thinking(call.arguments, self._thinking, max_tokens)
+            if "cache_control" not in self.refused and claude.cache_prefix(
+                call.arguments, request, self.listing.provider
+            ):
+                call.features.add("cache_control")
         return call
 
     def messages(self, prompt: Prompt, prefill: str) -> list[dict[str, Any]]:
         chat = [{"role": "user", "content": prompt}] if isinstance(prompt, str) else prompt
-        messages = [self._message(message) for message in chat]
+        messages = [sendable(message, "reasoning" not in self.refused, self._stale) for message in chat]
         if prefill.strip():
-            messages.append({"role": "assistant", "content": prefill})
+            messages.append({"role": "assistant", "content": encodable(prefill)})
             if "prefill" in self.refused:
                 messages.append({"role": "user", "content": CONTINUE})
         return messages
 
-    def learn(self, call: Call, complaint: str) -> bool:
-        """Whether a provider's complaint names a feature of `call`. Later calls then do without it."""
+    def learn(self, request: Request, call: Call, complaint: str) -> bool:
+        """Whether a provider's complaint may be about a feature of `call`. The next call then does without it."""
+        signed = {each for message in call.arguments["messages"] for each in signatures(message)}
+        if signed and _BAD_SIGNATURE.search(complaint):  # a block is valid only after what came before it
+            self._stale |= signed
+            return True
+        constrained = "response_format" in call.features
+        if constrained and _BAD_SCHEMA.search(complaint):
+            self._refused_schemas.append(_hash(request.schema))
+            return True
         for feature, pattern in _REFUSALS.items():
             if feature in call.features and re.match(pattern, complaint, re.IGNORECASE | re.DOTALL):
                 self.drop(feature)
                 return True
-        return False
+        if constrained:  # many servers do not say what they object to
+            self._on_trial.append(hash(request.text))
+        return constrained
 
     def drop(self, feature: str) -> None:
         if feature not in self.refused:
@@ -127,6 +165,31 @@ class Dialect:
         if value is not None and name not in self.refused:
             call.arguments[name] = value
             call.features.add(name)
+
+    def _add_tools(self, call: Call, request: Request) -> None:
+        if not request.tools:  # providers refuse these without tools
+            call.arguments.pop("tool_choice", None)
+            call.arguments.pop("parallel_tool_calls", None)
+            return
+        functions = (
+            {**vars(tool), "parameters": schemas.portable(tool.parameters)} for tool in request.tools
+        )
+        call.arguments["tools"] = [{"type": "function", "function": encodable(each)} for each in functions]
+        call.features.add("tools")
+        if (choice := request.tool_choice) in ("auto", "required", "none"):
+            call.arguments["tool_choice"] = choice
+        elif choice is not None:
+            call.arguments["tool_choice"] = {"type": "function", "function": {"name": choice}}
+
+    def _add_schema(self, call: Call, request: Request, wrap: bool) -> None:
+        """Not after a prefill, where the grammar would start again, nor where it would rule out a tool call."""
+        schema, may_call = request.schema, request.tools and request.tool_choice != "none"
+        if schema is None or request.prefill or may_call or "response_format" in self.refused:
+            return
+        call.on_trial = hash(request.text) in self._on_trial
+        if not call.on_trial and _hash(schema) not in self._refused_schemas:
+            call.wrapped = wrap and schema.get("type") != "object"
+            self._add(call, "response_format", schemas.response_format(schema, call.wrapped))
 
     def _add_prefill(self, call: Call, prefill: str) -> None:
         provider = self.listing.provider
@@ -149,20 +212,6 @@ class Dialect:
         usable = (stop for stop in request.stop if stop.strip() or not self.listing.is_claude)
         return [str(stop) for stop in usable if stop not in repeated][:_MOST_STOPS]
 
-    def _message(self, original: Message) -> dict[str, Any]:
-        message = deepcopy(dict(original))  # LiteLLM edits messages in place
-        if "reasoning" in self.refused:
-            message = {name: value for name, value in message.items() if name not in REASONING_FIELDS}
-        for tool_call in message.get("tool_calls") or ():
-            function = tool_call["function"]
-            if isinstance(function["arguments"], str) and not _is_object(function["arguments"]):
-                # Providers parse the history, and would refuse the very turn that mends a broken call.
-                function["arguments"] = json.dumps({"invalid_json": function["arguments"]})
-        return message
 
-
-def _is_object(text: str) -> bool:
-    try:
-        return isinstance(json.loads(text), dict)
-    except (ValueError, RecursionError):
-        return False
+def _hash(schema: object) -> int:
+    return hash(json.dumps(schema, default=dict))

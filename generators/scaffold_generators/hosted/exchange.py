@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import uuid
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,7 +13,8 @@ import litellm
 
 from scaffold import ToolCall, Usage
 
-from .dialect import REASONING_FIELDS, Call
+from .dialect import Call
+from .history import CALL_FIELDS, REASONING_FIELDS, is_object
 from .text import LiveText
 
 
@@ -25,6 +26,7 @@ class Answer:
         finish: LiteLLM's word for why it ended; `native_finish` is the provider's, in lower case.
         stop: The stop that matched, if the provider says.
         usage: None if the provider reported none.
+        server: The response's Server header.
     """
 
     content: str = ""
@@ -35,6 +37,7 @@ class Answer:
     tool_calls: tuple[ToolCall, ...] = ()
     extra: dict[str, Any] = field(default_factory=dict)
     usage: Usage | None = None
+    server: str = ""
 
 
 async def whole(call: Call) -> Answer:
@@ -56,7 +59,7 @@ async def whole(call: Call) -> Answer:
 async def streamed(call: Call, live: LiveText) -> Answer:
     stream: Any = await litellm.acompletion(**call.arguments)
     chunks, ending = [], None
-    ids: dict[int, str] = {}
+    calls = _StreamedCalls()
     endings = _watch_endings(stream.completion_stream)
     try:
         async for chunk in stream:
@@ -64,21 +67,53 @@ async def streamed(call: Call, live: LiveText) -> Answer:
             for choice in chunk.choices:
                 live.add(choice.delta.content or "", choice.delta.get("reasoning_content") or "")
                 ending = choice if choice.finish_reason else ending
-                for piece in choice.delta.tool_calls or ():  # LiteLLM would drop a call that has no id
-                    piece.id = piece.id or ids.get(piece.index) or _new_id()
-                    ids[piece.index] = piece.id
+                for piece in choice.delta.tool_calls or ():
+                    calls.add(piece)
     finally:
         await stream.aclose()
     finish = stream.received_finish_reason or stream.intermittent_finish_reason
     if not finish:  # LiteLLM would call it "stop"
         raise ConnectionError("The stream ended in the middle of the reply")
-    answer = _read(litellm.stream_chunk_builder(chunks))
-    answer.content = live.content
+    response: Any = litellm.stream_chunk_builder(chunks)
+    with suppress(Exception):  # for a model that is not listed
+        cost = litellm.cost_calculator.completion_cost(response, model=call.arguments["model"])
+        response._hidden_params["response_cost"] = cost
+    answer = _read(response)
+    answer.content, answer.tool_calls, answer.server = live.content, _tool_calls(calls.calls), _server(stream)
     answer.native_finish = str(endings[-1] if endings else finish).lower()
     answer.stop = _field(ending, "stop_reason")
     if not any(_field(chunk, "usage") for chunk in stream.chunks):  # then LiteLLM made the figures up
         answer.usage = None
     return answer
+
+
+class _StreamedCalls:
+    """Tool calls, from their pieces. LiteLLM goes by the index alone, and some servers give every call index 0."""
+
+    def __init__(self) -> None:
+        self.calls: list[ToolCall] = []
+        self._places: dict[int, int] = {}
+
+    def add(self, piece: Any) -> None:
+        name, arguments = piece.function.name or "", piece.function.arguments or ""
+        known = [
+            place for place, call in enumerate(self.calls) if piece.id and call.id == piece.id and not name
+        ]
+        place = known[-1] if known else self._places.get(piece.index)
+        if place is None or (name and self._is_another(self.calls[place], piece.id, arguments)):
+            place = self._places[piece.index] = len(self.calls)
+            self.calls.append(ToolCall("", "", ""))
+        call = self.calls[place]
+        extra = {**(call.extra or {}), **_call_extra(piece)}
+        self.calls[place] = ToolCall(
+            call.id or piece.id or "", call.name or name, call.arguments + arguments, extra
+        )
+
+    @staticmethod
+    def _is_another(call: ToolCall, call_id: str | None, arguments: str) -> bool:
+        if call_id and call.id:
+            return call_id != call.id
+        return is_object(call.arguments) and arguments.lstrip()[:1] in ("", "{")
 
 
 def _watch_endings(source: Any) -> list[object]:
@@ -109,18 +144,31 @@ def _read(response: Any) -> Answer:
         choice.finish_reason,
         str(_field(choice, "native_finish_reason") or choice.finish_reason).lower(),
         _field(choice, "stop_reason"),
-        _tool_calls(message),
+        _tool_calls(
+            ToolCall(call.id, call.function.name, call.function.arguments, _call_extra(call))
+            for call in message.tool_calls or ()
+        ),
         json.loads(json.dumps(extra, default=dict)),
         _usage(response),
+        _server(response),
     )
 
 
-def _tool_calls(message: Any) -> tuple[ToolCall, ...]:
+def _tool_calls(given: Iterable[ToolCall]) -> tuple[ToolCall, ...]:
+    """Each with an id of its own."""
     calls: dict[str, ToolCall] = {}
-    for call in message.tool_calls or ():
+    for call in given:
         name = call.id if call.id and call.id not in calls else _new_id()
-        calls[name] = ToolCall(name, call.function.name or "", call.function.arguments or "{}")
+        calls[name] = ToolCall(name, call.name or "", call.arguments or "{}", call.extra or None)
     return tuple(calls.values())
+
+
+def _call_extra(call: Any) -> dict[str, Any]:
+    return {name: value for name in CALL_FIELDS if (value := getattr(call, name, None))}
+
+
+def _server(response: Any) -> str:
+    return str((response._hidden_params.get("additional_headers") or {}).get("llm_provider-server", ""))
 
 
 def _new_id() -> str:

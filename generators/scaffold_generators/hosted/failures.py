@@ -23,6 +23,33 @@ SECRET_OPTION = re.compile(r"key|token|secret|password|credential|headers", re.I
 _MESSAGE = re.compile(r"""["']message["']: ?(["'])((?:\\.|(?!\1).)+)\1""")
 _WRAPPING = re.compile(r"^(?:(?:litellm\.)?\w*(?:Error|Exception|Timeout)\b(?::| -) *)+")
 _ADVICE = re.compile(r"Traceback \(most recent call last\)|\. Handle with `litellm")
+_OF_FORM = re.compile(r"response_format|json.?schema|--jinja|support tool", re.IGNORECASE)
+_BROKE_OFF = re.compile(
+    r"ServerDisconnected|RemoteProtocolError|ReadError|ClientPayloadError|ConnectionReset"
+)
+_TOO_LONG = re.compile(
+    r"(?:prompt|input|request) is too long|context.length.exceeded"
+    r"|exceed\w* (?:\S+ ){0,4}context (?:window|length|size)"
+    r"|maximum (?:context|prompt) length|reduce the length of the (?:messages|prompt)",
+    re.IGNORECASE,
+)
+_LIMIT = re.compile(
+    r"(?:(?:context|prompt|input) (?:length|size|window)|limit|tokens allowed) (?:is |of |\()?(?:only )?(\d+)"
+    r"|> (\d+)|(\d+) maximum context",
+    re.IGNORECASE,
+)
+_COUNTED = re.compile(
+    r"(\d+) (?:in the messages|in your prompt|input tokens|of text input|tokens from the input)"
+    r"|(?:too long:|resulted in|context limit:|length is(?= \d+ while)|request contains|prompt contains) (\d+)"
+    r"|(?:request|token count|input) \((\d+)",
+    re.IGNORECASE,
+)
+_UNITS = {"ms": 0.001, "mi": 60, "m": 60, "h": 3600, "ho": 3600, "s": 1, "se": 1, "": 1}
+_SPAN = r"(\d+(?:\.\d+)?) ?(ms|milliseconds?|h(?:ours?)?|m(?:in(?:ute)?s?)?|s(?:ec(?:ond)?s?)?)?"
+_WAIT = re.compile(
+    rf"""(?:try again|retry|reset)[ _]?(?:in|after|delay)(?:_seconds)?[\\"': ]+((?:{_SPAN} ?)+)""",
+    re.IGNORECASE,
+)
 
 
 def status_of(error: Exception) -> int | None:
@@ -31,8 +58,38 @@ def status_of(error: Exception) -> int | None:
 
 
 def may_be_refusal(error: Exception) -> bool:
-    """Whether the provider objects to the form of the request."""
-    return status_of(error) in (400, 422) and not isinstance(error, ContextWindowExceededError)
+    """Whether the provider objects to the form of the request. Some say so with the status of another failure."""
+    status = status_of(error)
+    return status in (400, 422) or (status in (404, 500, 501) and bool(_OF_FORM.search(str(error))))
+
+
+def too_long(error: Exception) -> tuple[int | None, int | None] | None:
+    """If the provider says "too long": its limit, and its count of the request, each None where it does not say."""
+    said = re.sub(r"(?<=\d),(?=\d{3})", "", str(error))
+    status = status_of(error)
+    if (
+        isinstance(error, ContextWindowExceededError)
+        or status == 413
+        or (status != 429 and _TOO_LONG.search(said))
+    ):
+        limit, counted = (pattern.search(said) for pattern in (_LIMIT, _COUNTED))
+        return _number(limit), _number(counted)
+    return None
+
+
+def _number(match: re.Match[str] | None) -> int | None:
+    return int(match[match.lastindex or 0]) if match else None
+
+
+def may_be_billed(error: BaseException) -> bool:
+    """Whether the request may have reached a model, although no answer came back."""
+    causes: list[BaseException] = []
+    cause: BaseException | None = error
+    while cause is not None and cause not in causes:
+        causes.append(cause)
+        cause = cause.__cause__ or cause.__context__
+    names = " ".join(type(each).__name__ for each in causes)
+    return isinstance(error, Timeout | ConnectionError) or bool(_BROKE_OFF.search(names))
 
 
 def explain(error: Exception, name: str, options: Mapping[str, Any]) -> GeneratorError:
@@ -48,8 +105,6 @@ def explain(error: Exception, name: str, options: Mapping[str, Any]) -> Generato
         return GeneratorError(
             f"{name}: the provider has no such model, or the address is wrong (404): {said}"
         )
-    if isinstance(error, ContextWindowExceededError):
-        return GeneratorError(f"The request does not fit the window of {name}. Lower frame_tokens: {said}")
     if isinstance(error, ConnectionError) or re.search(r"connection error|cannot connect", said, re.I):
         return GeneratorError(f"The connection to {name} failed: {said}", retryable=True)
     message = f"{name} failed ({status or type(error).__name__}): {said}"
@@ -58,7 +113,7 @@ def explain(error: Exception, name: str, options: Mapping[str, Any]) -> Generato
         return GeneratorError(message)
     if wait is not None and wait > LONGEST_WAIT:
         return GeneratorError(f"{message} (it asks for a wait of {wait:.0f} s)", retry_after=wait)
-    return GeneratorError(message, retryable=True, retry_after=wait)
+    return GeneratorError(message, retryable=True, retry_after=wait, rate_limited=status in (429, 529))
 
 
 def detail(error: Exception | str, options: Mapping[str, Any]) -> str:
@@ -95,4 +150,10 @@ def retry_after(error: Exception) -> float | None:
         with suppress(KeyError, ValueError):
             if math.isfinite(wait := seconds(headers[header])):
                 return max(0.0, float(wait))
+    # Gemini, Groq and Azure say it in the body.
+    if status_of(error) in (429, 503, 529) and (
+        said := _WAIT.search(f"{error} {getattr(error, 'body', '')}")
+    ):
+        spans = re.findall(_SPAN, said[1].lower())
+        return sum(float(amount) * _UNITS[unit.replace("millis", "ms")[:2]] for amount, unit in spans)
     return None

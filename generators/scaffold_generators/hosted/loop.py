@@ -20,6 +20,8 @@ import anyio
 import opentelemetry.context
 from litellm.llms.custom_httpx.async_client_cleanup import close_litellm_async_clients
 
+from scaffold.extend import loop_caller
+
 T = TypeVar("T")
 
 Sink = Callable[[str], None]
@@ -30,7 +32,7 @@ _starting = threading.Lock()
 
 async def run(work: Callable[[Sink], Coroutine[Any, Any, T]], on_text: Sink | None) -> T:
     """Await `work(sink)` on LiteLLM's loop. What it gives to `sink` reaches `on_text` in the caller's task."""
-    call_soon = _scheduler()
+    call_soon = loop_caller()
     send, receive = anyio.create_memory_object_stream[str | None](math.inf)
 
     def deliver(piece: str | None) -> None:
@@ -38,8 +40,7 @@ async def run(work: Callable[[Sink], Coroutine[Any, Any, T]], on_text: Sink | No
             send.send_nowait(piece)
 
     def post(piece: str | None) -> None:
-        with suppress(RuntimeError):  # the caller's loop has ended
-            call_soon(deliver, piece)
+        call_soon(deliver, piece)
 
     with send, receive:
         # In a context of its own: LiteLLM's long-lived tasks would keep the caller's frame, and take it for trio.
@@ -54,15 +55,6 @@ async def run(work: Callable[[Sink], Coroutine[Any, Any, T]], on_text: Sink | No
         finally:
             future.cancel()
     return future.result()
-
-
-def _scheduler() -> Callable[..., object]:
-    """A function with which any thread can have the current loop make a call."""
-    if anyio.get_cancelled_exc_class() is asyncio.CancelledError:
-        return asyncio.get_running_loop().call_soon_threadsafe
-    import trio
-
-    return trio.lowlevel.current_trio_token().run_sync_soon
 
 
 def _loop() -> asyncio.AbstractEventLoop:

@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable
 
-from scaffold import Request, find_stop
+from scaffold import Request, find_stop, split_reasoning
 
 _OPENINGS = ("<think>", "<thinking>")
-_LEADING = re.compile(r"\s*<(think|thinking)>(.*?)(?:</\1>|\Z)", re.DOTALL)
 
 
-def split_reasoning(content: str, reasoning: str, stops: tuple[str, ...]) -> tuple[str, str]:
-    """The answer and the reasoning. LiteLLM misses a block that is streamed, unfinished or indented."""
-    if not _stops_at_reasoning(stops) and (block := _LEADING.match(content)):
-        return content[block.end() :].lstrip("\n"), reasoning + block[2]
+def without_reasoning(content: str, reasoning: str, request: Request) -> tuple[str, str]:
+    """The answer and the reasoning. LiteLLM misses a block that is streamed, unfinished, indented or opened early."""
+    if not _wants_reasoning(request) and (parts := split_reasoning(content))[0] != content:
+        return parts[0], reasoning + parts[1]
     return content.lstrip("\n") if reasoning else content, reasoning
+
+
+def opened_by_template(content: str, request: Request) -> bool:
+    return (
+        not _wants_reasoning(request) and "<think" not in content and split_reasoning(content)[0] != content
+    )
 
 
 def ends_in_reasoning(content: str, request: Request) -> bool:
@@ -36,39 +40,62 @@ def without_repeat(text: str, repeated: str) -> str:
 
 
 class LiveText:
-    """Passes streamed text on as soon as it is sure to be part of the reply."""
+    """Passes streamed text on as soon as it is sure to be part of the reply.
 
-    def __init__(self, sink: Callable[[str], None], request: Request, repeated: str) -> None:
+    Args:
+        thinks_first: The model's replies are known to start inside a reasoning block.
+        held: Pass nothing on before the end, as the text will be rewritten.
+    """
+
+    def __init__(
+        self,
+        sink: Callable[[str], None],
+        request: Request,
+        repeated: str,
+        thinks_first: bool = False,
+        held: bool = False,
+    ) -> None:
+        self._thinks_first, self._held = thinks_first, held
         self._sink, self._repeated = sink, repeated
-        self._stops, self._prefill = request.stop, request.prefill
-        self._sent = 0
+        self._request = request
+        self._sent = ""
         self.content = ""
         self.reasoning = ""
 
     def add(self, content: str, reasoning: str) -> None:
         self.content += content
         self.reasoning += reasoning
-        if content:
+        if content and not self._held:
             self.settle(self._certain())
 
     def settle(self, text: str) -> None:
         """Pass on what is new in `text`, which is all of the reply so far."""
-        if len(text) > self._sent:
-            self._sink(text[self._sent :])
-            self._sent = len(text)
+        if self._sent.startswith(text):
+            return
+        # Otherwise what was sent has turned out to be reasoning, and the answer follows it.
+        self._sink(text.removeprefix(self._sent))
+        self._sent = text
 
     def _certain(self) -> str:
         if any(opening.startswith(self.content.lstrip()) for opening in _OPENINGS):
             return ""
-        text, _ = split_reasoning(self.content, self.reasoning, self._stops)
+        if self._thinks_first and "</think" not in self.content:
+            return ""
+        text, _ = without_reasoning(self.content, self.reasoning, self._request)
         if self._repeated.strip().startswith(text.lstrip()):
             return ""
         text = without_repeat(text, self._repeated)
-        end = found[0] if (found := find_stop(text, self._stops, self._prefill)) else len(text)
-        for stop in self._stops:
+        end = found[0] if (found := find_stop(text, self._request.stop, self._request.prefill)) else len(text)
+        for stop in self._request.stop:
             begun = (size for size in range(len(stop) - 1, 0, -1) if text.endswith(stop[:size]))
             end = min(end, len(text) - next(begun, 0))
         return text[:end]
+
+
+def _wants_reasoning(request: Request) -> bool:
+    """Whether the caller has begun the reasoning, or stops at its end."""
+    begun = request.prefill.count("<think") > request.prefill.count("</think")
+    return begun or _stops_at_reasoning(request.stop)
 
 
 def _stops_at_reasoning(stops: tuple[str, ...]) -> bool:

@@ -7,6 +7,8 @@ import random
 from ..errors import GeneratorError
 from .live import LiveQuery
 
+_MOST_ADAPTED = 12  # a generator that never stops adapting must still come to an end
+
 _jitter = random.Random()  # its own, so that a retry does not disturb a user's seeded sequence
 
 
@@ -15,6 +17,8 @@ def retry_delay(query: LiveQuery, error: GeneratorError) -> float | None:
     model, pace = query.model, query.model.pace
     if not error.retryable:
         return None
+    if error.adapted and query.attempts <= _MOST_ADAPTED:
+        return 0
     # Being refused while others are served is waiting in line. It ends, as the line does.
     in_line = error.rate_limited and pace.replies > query.replies_seen and model.retries > 0
     query.replies_seen = pace.replies

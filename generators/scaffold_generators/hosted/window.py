@@ -1,0 +1,58 @@
+"""Keeping a request and its reply inside a provider's window, when our count of the request is an estimate.
+
+What is learned here changes only the cap on output. It never changes `count_prompt`: scaffolds choose their prompts
+by that count, and a run that resumes in a new process must choose the same ones.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+
+_FIRST_MARGIN = 0.15  # of the estimate, until the provider has counted a long request
+_MARGIN = 0.03
+_MARKS = 32  # tokens for what a chat template adds
+_LONG = 512  # below this, an error is the template's; above it, the tokenizer's
+
+
+class Window:
+    """A model's context window, and how the provider's counts have compared with ours.
+
+    Attributes:
+        size: Tokens in a request with its reply, as given or as the provider has said; None if not known.
+    """
+
+    def __init__(self, size: int | None) -> None:
+        self.size = size
+        self._ratios: deque[float] = deque(maxlen=16)
+        self._extras: deque[int] = deque(maxlen=16)
+        self._margin = _MARGIN
+
+    def observe(self, estimate: int, counted: int) -> None:
+        if estimate >= _LONG:
+            self._ratios.append(max(counted / estimate, 1))
+        else:
+            self._extras.append(max(counted - estimate, 0))
+
+    def refused(self, size: int) -> None:
+        """The provider found no room for a request and its cap. Its count may be only a lower bound."""
+        self.size = min(self.size or size, size)
+        self._margin = min(2 * self._margin, 1)
+
+    def likely(self, estimate: int) -> int:
+        """The provider's count, going by the worst of the latest ones."""
+        scaled = math.ceil(estimate * max(self._ratios, default=1))
+        return max(scaled, estimate + max(self._extras, default=0))
+
+    def at_most(self, estimate: int) -> int:
+        """`likely`, with a margin."""
+        margin = self._margin if self._ratios else max(self._margin, _FIRST_MARGIN)
+        return math.ceil(self.likely(estimate) * (1 + margin)) + _MARKS
+
+    def cap(self, estimate: int, wanted: int | None) -> int | None:
+        """The cap to send. It is never left out, and near the edge the provider is left to say what fits."""
+        if self.size is None or wanted is None:
+            return wanted
+        return min(
+            wanted, max(self.size - self.at_most(estimate), (self.size - self.likely(estimate)) // 2, 1)
+        )
