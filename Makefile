@@ -6,7 +6,7 @@ COMPILE := $(BIN)/python -m compileall -qq -j0 .venv/lib 2> /dev/null || true
 # The tests start many processes, and each would compile our source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run setup test lint pytest bench
+.PHONY: run setup test lint pytest docs bench
 
 run: .venv/local.stamp  ## Prove a goal and solve a formula, with no key and no server
 	@mkdir -p runs
@@ -16,8 +16,8 @@ run: .venv/local.stamp  ## Prove a goal and solve a formula, with no key and no 
 
 setup: .venv/all.stamp  ## Build .venv with every extra and the development tools
 
-test: setup  ## ruff and mypy, beside pytest
-	@$(MAKE) --no-print-directory --jobs=2 lint pytest
+test: setup  ## ruff, mypy and the site, beside pytest
+	@$(MAKE) --no-print-directory --jobs=2 lint pytest docs
 
 lint:
 	$(BIN)/ruff check
@@ -26,6 +26,9 @@ lint:
 
 pytest:
 	$(BIN)/pytest --numprocesses=2 --dist=loadfile
+
+docs: setup  ## Build the manual as a site in site/; a broken link or anchor fails
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 
 bench: .venv/peers.stamp  ## Measure frames, depth and the journal, beside LangGraph, pydantic-ai and anyio
 	.venv-peers/bin/python benchmarks/peers/compare.py
