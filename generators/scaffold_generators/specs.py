@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import re
+from collections.abc import Collection
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -11,8 +12,9 @@ from typing import Any
 import scaffold_generators
 from scaffold import Generator, GeneratorError
 
-_TASKS = ("sat", "go")
 _LOCAL_OPTIONS = ("quantize", "adapter", "revision", "device", "dtype")
+_WEIGHTS = {"sat": "sat/weights", "go": "go/weights", "reader": "sat/stories/weights"}
+_TEACHERS = ("sat", "go")
 
 
 def hosted(spec: str) -> Generator:
@@ -32,18 +34,18 @@ def local(spec: str) -> Generator:
 
 
 def bundled(task: str) -> Generator:
-    _check("bundled", task)
-    return scaffold_generators.Local(Path(__file__).parent / task / "weights", name=f"bundled:{task}")
+    _check("bundled", task, _WEIGHTS)
+    return scaffold_generators.Local(Path(__file__).parent / _WEIGHTS[task], name=f"bundled:{task}")
 
 
 def exact(task: str) -> Generator:
-    _check("exact", task)
+    _check("exact", task, _TEACHERS)
     teacher: Generator = import_module(f"scaffold_generators.{task}.teacher").Teacher()
     return teacher
 
 
-def _check(kind: str, task: str) -> None:
-    if task not in _TASKS:
+def _check(kind: str, task: str, tasks: Collection[str]) -> None:
+    if task not in tasks:
         raise GeneratorError(
-            f"There is no model {kind}:{task}; choose {' or '.join(f'{kind}:{t}' for t in _TASKS)}"
+            f"There is no model {kind}:{task}; choose {' or '.join(f'{kind}:{t}' for t in tasks)}"
         )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any, Self
 
 from .frame import CURRENT, Frame
@@ -125,6 +126,34 @@ class ProtocolError(ScaffoldError):
 
 class JournalError(ScaffoldError):
     """A journal cannot be read or written. What it already holds is left as it was."""
+
+
+@dataclass(frozen=True)
+class Question:
+    """What a `pause` asks.
+
+    Attributes:
+        id: Its key in `answers=`. It stays the same until the question is answered.
+        path: Scaffold names from the root to the frame that asks.
+        value: What was given to `pause`.
+        schema: The JSON Schema of an answer.
+    """
+
+    id: str
+    path: tuple[str, ...]
+    value: Any
+    schema: Mapping[str, Any]
+
+
+class Paused(ScaffoldError):
+    """The run waits for answers to `questions`. Run it again with its `run_id` and `answers=`."""
+
+    def __init__(self, run_id: str, questions: tuple[Question, ...]) -> None:
+        ids = ", ".join(question.id for question in questions[:5]) + ", ..." * (len(questions) > 5)
+        super().__init__(f"The run {run_id} waits for an answer to {ids}")
+        self.run_id = run_id
+        self.questions = questions
+        self._place = ()
 
 
 class GeneratorError(ScaffoldError):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Awaitable, Callable, Mapping, Sequence
+from dataclasses import field
 from typing import Any, Literal, Protocol, TypeAlias
 
 from .frame import Frame
@@ -43,11 +44,16 @@ class ToolCall:
 
 @frozen
 class ToolResult:
-    """What a tool gave, as text; or, with `is_error`, why it gave nothing. `images` are data URLs."""
+    """What a tool gave, as text; or, with `is_error`, why it gave nothing.
+
+    `images` are data URLs. `is_json` says that `content` is the JSON of a value that was not text. It takes no part in
+    comparisons.
+    """
 
     content: str
     is_error: bool = False
     images: tuple[str, ...] = ()
+    is_json: bool = field(default=False, compare=False)
 
 
 @frozen

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from time import monotonic
+from typing import Protocol
 
 import anyio
 
@@ -22,6 +23,16 @@ BUDGETED = ("frames", "requests", "hosted_requests", "output_tokens", "cost", "s
 Amounts = Mapping[str, float]
 
 
+class Account(Protocol):
+    """A budget's part of a journal, by which what it has spent outlasts the process."""
+
+    def open_inner(self, inner: Budget) -> Account:
+        """The account of a block that starts now. What that spent in earlier visits is put into `inner.used`."""
+
+    def left(self, budget: Budget) -> dict[str, float]:
+        """`budget.left()` as the scaffold first saw it here. Otherwise a resume would take another course."""
+
+
 class Budget:
     """The account of a run, or of one `with budget(...)` in it. What it spends, the outer ones spend too.
 
@@ -29,6 +40,8 @@ class Budget:
         reserved: What the requests in flight may yet spend.
         open: How many of those there are.
         most_asking: The most requests that have wanted a reservation at one time.
+        refusals: How often it has stopped or cut work. A result from such work is not shared by the memo.
+        account: None without a journal.
         counting: On a run's budget: whether every frame and request is charged. Until some limit needs that,
             only hosted requests are.
     """
@@ -43,6 +56,8 @@ class Budget:
         self.used: dict[str, float] = defaultdict(int)
         self.reserved: dict[str, float] = defaultdict(int)
         self.open = self.most_asking = 0
+        self.refusals = 0
+        self.account: Account | None = outer.account.open_inner(self) if outer and outer.account else None
         self._started = monotonic()
         self._line: anyio.Lock | None = None
         self._settled: anyio.Event | None = None
@@ -62,7 +77,11 @@ class Budget:
                 left[name] = max(0, min(left.get(name, math.inf), allowed - budget.used[name]))
         return left
 
+    def left_for_scaffold(self) -> dict[str, float]:
+        return self.left() if self.account is None else self.account.left(self)
+
     def exceeded(self, name: str, partial: str | None = None) -> BudgetExceeded:
+        self.refusals += 1
         return BudgetExceeded(limit=name, allowed=self.allowed[name], used=self.used[name], partial=partial)
 
     def out_of_time(self) -> BudgetExceeded:
@@ -147,7 +166,7 @@ def budget(
     outer = BUDGET.get()
     allowed: dict[str, float] = {}
     if share is not None:
-        for name, left in outer.left().items():
+        for name, left in outer.left_for_scaffold().items():
             allowed[name] = left * share if name in ("cost", "seconds") else math.floor(left * share)
     allowed.update((name, amount) for name, amount in given.items() if amount is not None)
 
