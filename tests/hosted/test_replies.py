@@ -289,7 +289,7 @@ def test_what_is_heard_adds_up_to_the_reply(text, words, size, prefill):
     live = text.LiveText(heard.append, Request("", prefill, stops), prefill)
     for at in range(0, len(content), size):
         live.add(content[at : at + size], "")
-    reply = text.without_repeat(text.split_reasoning(content, "", stops)[0], prefill)
+    reply = text.without_repeat(text.without_reasoning(content, "", Request("", prefill, stops))[0], prefill)
     reply = reply[: found[0]] if (found := find_stop(reply, stops)) else reply
     live.settle(reply)
     assert "".join(heard) == reply
