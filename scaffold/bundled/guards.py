@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import Self
 
@@ -12,6 +13,7 @@ from .. import current_frame
 ANSWER_TOKENS = 256  # the room kept for an answer, or a quarter of a bound that is small
 
 _INNERMOST: ContextVar[Guard | None] = ContextVar("scaffold.guard", default=None)
+_CALL: ContextVar[object] = ContextVar("scaffold.guard.call", default=None)
 
 
 class _Tree:
@@ -21,6 +23,7 @@ class _Tree:
         self.levels: dict[Hashable, Counter[int]] = {}  # for each task, the levels at which it is open
         self.open = 0
         self.leaves = 0
+        self.calls: set[object] = set()  # those that have been made, and whose guards are not yet open
 
 
 class Guard:
@@ -35,7 +38,7 @@ class Guard:
 
     def __init__(self, task: str, *given: Hashable) -> None:
         self._frame = current_frame()
-        self._key = _key(task, given)
+        self._key = plain(task), given
         self._children = 0
         self._forced = False
         parent = _INNERMOST.get()
@@ -52,20 +55,34 @@ class Guard:
             self._jump = far if parent._level - near._level == near._level - far._level else parent
 
     def __enter__(self) -> Self:
+        self._tree.calls.discard(_CALL.get())
         self._count(1)
         self._token = _INNERMOST.set(self)
         return self
 
     def __exit__(self, *_: object) -> None:
         self._count(-1)
-        try:  # noqa: SIM105
+        with suppress(ValueError):  # an abandoned run, closed by the garbage collector in some other context
             _INNERMOST.reset(self._token)
-        except ValueError:  # an abandoned run, closed by the garbage collector in some other context
-            pass
+
+    @contextmanager
+    def calling(self) -> Iterator[None]:
+        """Put this around each of several concurrent calls, straight after `cannot_call`.
+
+        Opening a frame may let other tasks run. Without this they would all be given the same last place.
+        """
+        self._tree.calls.add(call := object())
+        token = _CALL.set(call)
+        try:
+            yield
+        finally:
+            self._tree.calls.discard(call)
+            with suppress(ValueError):
+                _CALL.reset(token)
 
     def repeats(self, task: str, *given: Hashable) -> bool:
         """Whether this is the task of this frame or of an open ancestor. A sibling's or a cousin's is not."""
-        key = _key(task, given)
+        key = plain(task), given
         levels = self._tree.levels.get(key, ())
         return any(level <= self._level and self._ancestor(level)._key == key for level in levels)
 
@@ -77,7 +94,7 @@ class Guard:
         """
         # Each open frame needs a request to answer, and each leaf may be about to spend one on something else.
         # Counting ancestors alone would let parallel siblings spend the same last request twice.
-        if self._frame.left("requests") < self._tree.open + self._tree.leaves:
+        if self._frame.left("requests") < self._tree.open + self._tree.leaves + 2 * len(self._tree.calls):
             return "requests"
         bound = self._frame.bound
         if tokens and bound is not None and bound - tokens < min(ANSWER_TOKENS, bound // 4):
@@ -86,9 +103,10 @@ class Guard:
 
     def cannot_call(self) -> str | None:
         """The limit that leaves no place for a child, or None. Ask just before each call."""
-        for limit in ("depth", "frames"):
-            if self._frame.left(limit) < 1:
-                return limit
+        if self._frame.left("depth") < 1:
+            return "depth"
+        if self._frame.left("frames") <= len(self._tree.calls):
+            return "frames"
         return self.must_answer()
 
     def force(self, limit: str) -> None:
@@ -118,5 +136,6 @@ class Guard:
         return guard
 
 
-def _key(task: str, given: tuple[Hashable, ...]) -> Hashable:
-    return " ".join(task.casefold().split()).rstrip(".? "), given
+def plain(task: str) -> str:
+    """A task without what does not tell it from another."""
+    return " ".join(task.casefold().split()).rstrip(".? ")

@@ -62,7 +62,9 @@ def test_a_tree_that_never_ends_by_itself_answers_within_its_requests(width, req
     async def greedy():
         async def child():
             if not guard.cannot_call():
-                await greedy()
+                with guard.calling():
+                    await anyio.lowlevel.checkpoint()  # as opening a frame may
+                    await greedy()
 
         with Guard("task") as guard:
             while not (limit := guard.must_answer()):
@@ -86,3 +88,24 @@ def test_the_last_frame_is_told_that_it_cannot_call(limit):
 
     result = Runtime(limits=Limits(**{limit: 4})).run_sync(descend)
     assert (result.value, result.stats.depth) == (limit, 4)
+
+
+def test_concurrent_calls_do_not_share_the_last_frame():
+    @recursive
+    async def leaf():
+        with Guard("leaf"):
+            return 1
+
+    @recursive
+    async def root():
+        async def child():
+            if guard.cannot_call():
+                return 0
+            with guard.calling():
+                await anyio.lowlevel.checkpoint()
+                return await leaf()
+
+        with Guard("root") as guard:
+            return sum(await gather(*(child() for _ in range(9))))
+
+    assert Runtime(limits=Limits(frames=4)).run_sync(root).value == 3
