@@ -133,3 +133,38 @@ def test_real_sgf_files(data):
     assert (position.board, position.white) == (".X.X/XOX./XOXO/.OO.", True)
     with pytest.raises(InputError, match="must be 4x4, but is 3x3"):
         read_positions(data / "go" / "gnugo-3x3a.sgf")
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [{"turn": "white"}, {"Player": "W"}, {"to_play": "O"}, {"next player": "w"}, {"black_to_move": False},
+     {"to_move": "white", "turn": 12, "winner": "black"}],
+)  # fmt: skip
+def test_the_side_to_move_under_its_other_names(read, fields):
+    assert read(json.dumps({"board": BOARD, **fields}))[0].white
+
+
+@pytest.mark.parametrize(
+    ("fields", "message"),
+    [
+        ({"am_zug": "white"}, "amzug"),
+        ({"turn": 2}, "black or white"),
+        ({"turn": "b", "to_move": "w"}, "disagree"),
+    ],
+)
+def test_a_side_that_is_in_doubt_is_refused(read, fields, message):
+    with pytest.raises(InputError, match=f"line 1: .*{message}"):
+        read(json.dumps({"board": BOARD, **fields}))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        f"# White to play\n{BOARD}",
+        "(;SZ[4]AB[aa]C[White to move])",
+        json.dumps({"board": BOARD, "komi": 6.5}),
+    ],
+)
+def test_what_is_said_but_not_heeded_gets_a_warning(read, content):
+    with pytest.warns(UserWarning, match=r"Black is to move|komi is 6\.5"):
+        read(content)

@@ -45,6 +45,9 @@ def test_a_file_reads_the_same_however_it_was_saved(content, tmp_path):
         ("p cnf 1000000000000 1000000000000\n1 -2 0 2 3 0", FORMULA, "but there are 2"),
         ("1 -2 0 2 3 0", FORMULA, "no 'p cnf' header"),
         ("p cnf 3 2\n1 -2 0 2 3", FORMULA, "does not end in 0"),
+        ("p cnf 3 2\n1 -2\n2 3", FORMULA, "line 2 does not end in 0"),
+        ("p cnf 3 2\n1 -2\n\n2 3 0", FORMULA, "line 2 does not end in 0"),
+        ("p cnf 3 3\n1 -2 0\n2 3\n1\n0", (*FORMULA, (1,)), "line 3 does not end in 0"),
         ("p cnf 1 2\n1 0\n0", ((1,), ()), "line 3 is an empty clause"),
     ],
 )
@@ -105,3 +108,10 @@ def test_any_text_gives_a_formula_or_an_input_error(text):
         assert str(error).startswith("standard input")
     else:
         assert all(literal != 0 for clause in formula for literal in clause)
+
+
+@pytest.mark.parametrize("header", ["c none", "p cnf 2 2", "p cnf 2 9"])
+@pytest.mark.parametrize("end", ["", " 0"])
+def test_lines_without_zeros_are_refused_if_no_header_tells_what_they_mean(header, end):
+    with pytest.raises(InputError, match=r"line 2: .* 1 clauses or 3"):
+        parse_dimacs(f"{header}\n1 2\n-1\n-2{end}")

@@ -6,6 +6,7 @@ from typing import Any
 
 from scaffold.extend import InputError, Source, parse_records, read_text
 from scaffold_generators.go.bitboards import POINTS, SIDE
+from scaffold_generators.go.notes import check_comment, check_komi
 from scaffold_generators.go.rules import Position, points_marked
 
 LIMIT = 16 * 2**20
@@ -13,6 +14,10 @@ LIMIT = 16 * 2**20
 
 EXAMPLE = "XO../..../..../...X"
 _SIDES = {"black": False, "b": False, "x": False, "white": True, "w": True, "o": True}
+_SIDE_KEY = re.compile(
+    r"(side|player|colou?r)?(to(move|play))|(next|current|whose)?(turn|player|side|colou?r)|next|mover"
+)
+_FLAG_KEY = re.compile(r"(?:is)?(black|white)s?(?:to(?:move|play)|turn|first)")
 
 
 def read_side(name: object) -> bool:
@@ -77,18 +82,42 @@ def _from_records(text: str, path: Source, white: bool) -> Iterator[tuple[int, P
 def _from_record(record: Any, white: bool) -> Position:
     fields = record if isinstance(record, dict) else {"board": record}
     fields = {re.sub(r"[\s_-]", "", name).lower(): value for name, value in fields.items()}
-    board, side, ko = fields.get("board"), fields.get("tomove"), fields.get("ko")
+    board, ko = fields.get("board"), fields.get("ko", fields.get("kopoint"))
     if isinstance(board, list) and all(isinstance(row, str) for row in board):
         board = "/".join(board)
     if not isinstance(board, str):
         raise ValueError(f'a record needs a "board", such as "{EXAMPLE}"')
     if ko is not None and (type(ko) is not int or not 0 <= ko < POINTS):
         raise ValueError(f'"ko" must be a point from 0 to 15, not {str(ko)[:20]!r}')
-    return read_board(board, white if side is None else read_side(side), ko)
+    check_komi(fields.get("komi"))
+    return read_board(board, _side_of(fields, white), ko)
+
+
+def _side_of(fields: dict[str, Any], white: bool) -> bool:
+    """Whether White is to move. To pass over a key that says so would be to solve another problem."""
+    said = {}
+    for name, value in fields.items():
+        if value is not None and _SIDE_KEY.fullmatch(name):
+            if not (name == "turn" and "tomove" in fields and type(value) is int):  # that counts the moves
+                said[name] = read_side(value)
+        elif (flag := _FLAG_KEY.fullmatch(name)) and isinstance(value, bool):
+            said[name] = value == (flag[1] == "white")
+    if len(set(said.values())) > 1:
+        raise ValueError(f"{' and '.join(said)} disagree on the side to move")
+    for name, value in () if said else fields.items():
+        if name not in ("winner", "result", "value", "id") and str(value).lower() in (
+            "black",
+            "white",
+            "b",
+            "w",
+        ):
+            raise ValueError(f'the key "{name[:20]}" is not known. For the side to move, write "to_move"')
+    return next(iter(said.values()), white)
 
 
 def _from_lines(text: str, path: Source, white: bool) -> Iterator[tuple[int, Position]]:
     """A board is one line, or four lines of a row each. Lines that start with # are comments."""
+    check_comment(text, white)
     lines = ((number, line.strip()) for number, line in enumerate(text.split("\n"), 1))
     lines = ((number, line) for number, line in lines if line and not line.startswith("#"))
     for number, line in lines:

@@ -1,16 +1,14 @@
 """The position at the end of each game in an SGF file."""
 
-import warnings
 from typing import Any
 
 from scaffold.extend import InputError, Source, needs
 from scaffold_generators.go.bitboards import SIDE
+from scaffold_generators.go.notes import check_comment, check_komi
 from scaffold_generators.go.rules import Position
 
 with needs("local", "Reading SGF"):
     from sgfmill import sgf, sgf_grammar
-
-KOMI = 0.5
 
 
 def read_games(text: str, path: Source, white: bool) -> list[Position]:
@@ -38,8 +36,7 @@ def _play_out(game: Any, white: bool) -> Position:
     if size != SIDE:
         assumed = "" if root.has_property("SZ") else ", which is what SGF means without SZ"
         raise ValueError(f"the board must be 4x4, but is {size}x{size}{assumed}")
-    if (komi := _property(root, "KM")) not in (None, KOMI):
-        warnings.warn(f"the game's komi is {komi:g}, but it is scored with {KOMI}", stacklevel=1)
+    check_komi(_property(root, "KM"))
     position, moves = Position(0, 0, white=white or (_property(root, "HA") or 0) > 1), 0
     for node in game.main_sequence_iter():
         if node.has_setup_stones():
@@ -52,6 +49,7 @@ def _play_out(game: Any, white: bool) -> Position:
             if after is None:
                 raise ValueError(f"move {moves}, {colour}[{node.get_raw(colour).decode()}], is illegal")
             position = after
+    check_comment(_property(game.get_last_node(), "C") or "", position.white)
     return position
 
 

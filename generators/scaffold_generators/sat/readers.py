@@ -49,7 +49,7 @@ def read_problems(path: Source) -> list[Problem]:
     """The formulas in a file, whose content tells its format. Raises InputError, with the line at fault."""
     text, name = read_text(path), os.fspath(path)
     if text.lstrip().startswith(("{", "[")):
-        problems = [_from_record(record, name, line) for line, record in parse_records(text, name)]
+        problems = [parse_record(record, name, line) for line, record in parse_records(text, name)]
         if not problems:
             raise InputError("has no records", path=name)
         return problems
@@ -59,36 +59,59 @@ def read_problems(path: Source) -> list[Problem]:
 def parse_dimacs(text: str, path: str = "-") -> Problem:
     """Read DIMACS CNF. The clauses count; a header that is missing or disagrees gives a warning.
 
+    A clause ends at a 0, and so may span lines. But people also type a clause a line and leave zeros out. Only the
+    header's count can tell the two apart.
+
     Raises:
-        InputError: The text is not DIMACS CNF, or is past a limit.
+        InputError: The text is not DIMACS CNF, can be read in both ways, or is past a limit.
     """
     header = None
     clauses: list[Clause] = []
     clause: list[int] = []
+    by_line: list[Clause] = []  # the other reading, in which a line's end is a clause's end too
+    unended = None  # the first line on which the two differ
     warnings: list[str] = []
-    size = 0
+    size = last = 0
     for number, line in _lines(text, path):
         try:
             if line[0] in "pP":
                 header = _parse_header(line, late=bool(header or size))
                 continue
+            carried = len(clause)
             for literal in _parse_literals(line):
                 if (size := size + 1) > MOST_LITERALS:
                     raise ValueError(f"the formula is past the limit of {MOST_LITERALS:,} literals")
                 if literal:
+                    unended = unended or (last if carried else None)
                     clause.append(literal)
                     continue
                 if not clause and not warnings:
                     warnings.append(f"the lone 0 on line {number} is an empty clause, which cannot be true")
+                if not carried or clause[carried:]:
+                    by_line.append(tuple(clause[carried:]))
                 clauses.append(tuple(clause))
-                clause.clear()
+                clause, carried = [], 0
+            if clause[carried:]:
+                by_line.append(tuple(clause[carried:]))
+                last = number
         except ValueError as error:
             raise InputError(str(error), path=path, line=number) from None
-    if header is None and not clauses:
+    if header is None and not clauses and not unended:
         raise InputError("has no formula: expected DIMACS ('p cnf ...') or SATBench records", path=path)
     if clause:
         clauses.append(tuple(clause))
         warnings.append("the last clause does not end in 0")
+    declared = header[1] if header else None
+    if unended and declared == len(by_line):
+        clauses = by_line
+        warnings = [f"line {unended} does not end in 0; by the header's count, each line is a clause"]
+    elif unended and declared != len(clauses):
+        raise InputError(
+            f"this line does not end in 0, so there are {len(clauses)} clauses or {len(by_line)}. "
+            "End each clause with 0, and give their number in the header 'p cnf VARIABLES CLAUSES'",
+            path=path,
+            line=unended,
+        )
     formula = tuple(clauses)
     warnings += _disagreements("the header", *header, formula) if header else ["there is no 'p cnf' header"]
     return Problem(formula, path, warnings=tuple(warnings))
@@ -127,7 +150,8 @@ def _parse_literals(line: str) -> Iterator[int]:
         yield int(word)
 
 
-def _from_record(record: Any, path: str, line: int) -> Problem:
+def parse_record(record: Any, path: str, line: int) -> Problem:
+    """Read a SATBench record that starts on `line`. Raises InputError if it has no valid clauses."""
     try:
         if not isinstance(record, dict):
             raise ValueError('a record must be an object, such as {"clauses": [[1, -2], [2]]}')
