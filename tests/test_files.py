@@ -1,7 +1,9 @@
+import csv
 import gzip
 import io
 import json
 import sys
+import tracemalloc
 
 import pytest
 from hypothesis import given
@@ -9,6 +11,7 @@ from hypothesis import strategies as st
 
 from scaffold import files
 from scaffold.files import InputError, parse_records, read_records, read_text
+from scaffold.files.tables import parse_rows
 
 TEXT = "café “quoted”\nsecond line\n"
 
@@ -29,10 +32,11 @@ def test_text_is_the_same_however_it_was_saved(tmp_path, monkeypatch, encoding, 
     ("content", "message"),
     [
         (b"\x89PNG\0\0\0\rIHDR\0\0\1", "not a text file"),
+        (b"%PDF-1.4\n1 0 obj", "not a text file"),
         (gzip.compress(b"x" * 10**6, mtime=0), "limit of 1,000"),
         (gzip.compress(b"text", mtime=0)[:-9], "cannot be read"),
     ],
-    ids=["binary", "bomb", "cut"],
+    ids=["binary", "pdf", "bomb", "cut"],
 )
 def test_what_cannot_be_read_is_named(tmp_path, content, message):
     (path := tmp_path / "input").write_bytes(content)
@@ -40,11 +44,47 @@ def test_what_cannot_be_read_is_named(tmp_path, content, message):
         read_text(path, limit=1000)
 
 
-def test_another_code_page_gets_a_warning_with_its_line(tmp_path, caplog):
-    for encoding in ("utf-8", "cp1251"):
-        (path := tmp_path / "input").write_bytes("hello\nздравствуйте\n".encode(encoding))
-        read_text(path)
-    assert ["input, line 2" in message for message in caplog.messages] == [True]
+@pytest.mark.parametrize("padding", [1, 30_000])
+@pytest.mark.parametrize(
+    ("encoding", "text"),
+    [
+        ("cp1251", "здравствуйте"),
+        ("cp1250", "Zażółć gęślą jaźń"),
+        ("cp1250", "Dobrý den, děkuji"),
+        ("cp1250", "u četvrtak, noć"),
+        ("iso8859_2", "Łódź, Poznań"),
+        ("cp1254", "çok değil"),
+        ("mac_roman", "Café crème"),
+        ("mac_roman", "It’s here"),
+        ("cp850", "Größe"),
+    ],
+)
+def test_a_little_of_another_code_page_gets_a_warning_with_its_line(
+    tmp_path, caplog, encoding, text, padding
+):
+    (path := tmp_path / "input").write_bytes(("hello\n" * padding + text).encode(encoding))
+    read_text(path)
+    assert [f"input, line {padding + 1}: is not UTF-8" in message for message in caplog.messages] == [True]
+
+
+@pytest.mark.parametrize(
+    ("encoding", "text"),
+    [
+        ("cp1250", "Wczoraj pojechaliśmy do Łodzi, żeby odwiedzić babcię. Była bardzo szczęśliwa.\n"),
+        ("koi8_r", "Привет, как у тебя дела сегодня?\n"),
+        ("shift_jis", "今日はいい天気ですね。\n"),
+    ],
+)
+def test_much_of_another_code_page_is_read_and_the_guess_is_told(tmp_path, caplog, encoding, text):
+    (path := tmp_path / "input").write_bytes((text * 5).encode(encoding))
+    assert read_text(path) == text * 5
+    assert ["which is a guess" in message for message in caplog.messages] == [True]
+
+
+@pytest.mark.parametrize("text", [TEXT, "Größe: 5 m², 20°C – £3", "L’été, ÉTÉ, où?", "¿Año 1º?", "São João"])
+def test_western_text_gets_no_warning(tmp_path, caplog, text):
+    (path := tmp_path / "input").write_bytes((text + "\n").encode("cp1252") * 50)
+    assert (read_text(path), caplog.messages) == ((text + "\n") * 50, [])
 
 
 VALUES = st.recursive(
@@ -86,3 +126,92 @@ def test_a_bad_record_is_named_by_its_line(tmp_path, text, message):
     (path := tmp_path / "rows.jsonl").write_text(text)
     with pytest.raises(InputError, match=message):
         list(read_records(path, limit=100_000))
+
+
+@given(
+    st.lists(VALUES.map(lambda value: {"a": value}), min_size=1, max_size=4), st.sampled_from([None, 0, 2])
+)
+def test_going_on_after_errors_changes_nothing_in_a_sound_file(tmp_path, values, indent):
+    (path := tmp_path / "rows").write_text("\n".join(json.dumps(value, indent=indent) for value in values))
+    assert [value for _, value in read_records(path, keep_going=True)] == values
+
+
+@pytest.mark.parametrize(
+    "broken",
+    ['{"tags": [\n"a",\n"b"\n}', '{"x": oops, "tags": [\n"a"\n]}', '{"rows": [\n{"a": 1},\n{"a": 2}'],
+)
+def test_the_pieces_of_a_broken_record_are_not_records(tmp_path, broken):
+    (path := tmp_path / "rows").write_text(f"1\n{broken}\n")
+    records = read_records(path, keep_going=True)
+    assert next(records) == (1, 1)
+    with pytest.raises(InputError, match="not valid JSON"):
+        next(records)
+
+
+def test_lines_that_are_cut_short_do_not_swallow_the_next(tmp_path):
+    (path := tmp_path / "rows").write_text('{"a": [\n{"a": \n{"a": 1}\n{"a": 2}\n')
+    records = [
+        (line, isinstance(value, InputError) or value) for line, value in read_records(path, keep_going=True)
+    ]
+    assert records == [(1, True), (2, True), (3, {"a": 1}), (4, {"a": 2})]
+
+
+@pytest.mark.parametrize("keep_going", [False, True])
+@pytest.mark.parametrize("gap", ["", "\n"])
+def test_a_record_past_the_limit_is_refused_before_it_is_parsed(tmp_path, monkeypatch, gap, keep_going):
+    monkeypatch.setattr(files.json_files, "_LARGE", 1000)
+    monkeypatch.setattr(files.json_files, "_BLOCK", 1000)
+    (path := tmp_path / "rows").write_text('{"]}":[' + f"[],{gap}" * 100_000 + "[]]}\n")
+    tracemalloc.start()
+    try:
+        with pytest.raises(InputError, match=r"line 1: .*limit"):
+            list(read_records(path, limit=280_000, keep_going=keep_going))
+        assert tracemalloc.get_traced_memory()[1] < 3_000_000
+    finally:
+        tracemalloc.stop()
+    assert len(next(read_records(path))[1]["]}"]) == 100_001
+
+
+ROWS = [{"item": "tea, green", "price": "1,5"}, {"item": "007", "price": ""}]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        'item,price\n"tea, green","1,5"\n007,\n',
+        'item, price\n"tea, green", "1,5"\n\n007,',
+        "item;price\ntea, green;1,5\n007;\n;\n",
+        "item\tprice\t\t\ntea, green\t1,5\t\t\n007\t\t\t\n",
+        "sep=|\nitem|price\ntea, green|1,5\n007|\n",
+        "Prices of May;\n;\nitem;price\ntea, green;1,5\n007;\n",
+    ],
+)
+def test_a_table_is_the_same_however_it_was_saved(text):
+    assert [row for _, row in parse_rows(io.StringIO(text))] == ROWS
+
+
+@given(
+    st.lists(st.tuples(*[st.text('a1,;"\t\n|', min_size=1).map("x{}".format)] * 2)), st.sampled_from(",;\t")
+)
+def test_a_table_that_python_wrote_reads_back(rows, delimiter):
+    csv.writer(file := io.StringIO(), delimiter=delimiter, lineterminator="\n").writerows([("a", "b"), *rows])
+    assert [tuple(row.values()) for _, row in parse_rows(io.StringIO(file.getvalue()))] == rows
+
+
+def test_no_column_is_lost_for_its_name():
+    assert list(parse_rows([",a,a", "0,1,2"])) == [(2, {"column_1": "0", "a": "1", "a_3": "2"})]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ('a,b\n"1\n",2\n1,2,3\n', "line 4: the row has 3 cells"),
+        ("a,b\n1,2\nTotal\n", "line 3: the row has 1 cells"),
+        ('a,b\n1,2\n1,"2\n3,4\n', "line 3: a quote"),
+        ("1,2\n3,4\n", "line 1: .*names"),
+        ("a,b\n1,2,3\n4,5,6\n", "line 2: the row has 3 cells"),
+    ],
+)
+def test_a_broken_table_is_named_by_its_line(text, message):
+    with pytest.raises(InputError, match=message):
+        list(parse_rows(io.StringIO(text)))

@@ -3,19 +3,25 @@
 from __future__ import annotations
 
 import copy
+import io
 import os
 import re
 from bisect import bisect_right
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from itertools import pairwise
-from typing import Self
+from typing import Any, Self
 
-from ..files import Source
+from ..files.errors import Source
+from ..files.json_files import Records
+from ..files.tables import parse_rows
 from ..runtime.frame import CURRENT
+from .opening import Kind, Layout, load
 from .search import Hit, find
-from .sources import InMemory, TextSource, from_file
+from .sources import InMemory, TextSource
 
 _LONGEST_LINE = 4096  # characters that `boundary` looks back
+_PLAIN = Layout()
 
 
 class Document:
@@ -29,9 +35,10 @@ class Document:
 
     Attributes:
         start: Its offset in the whole text or file.
+        path: What `open` was given, or None.
     """
 
-    __slots__ = ("_source", "_stop", "name", "start")
+    __slots__ = ("_layout", "_source", "_stop", "name", "path", "start")
 
     def __init__(self, text: str, *, name: str = "text") -> None:
         if not isinstance(text, str):
@@ -40,20 +47,66 @@ class Document:
         self.start = 0
         self._stop = len(text)
         self._source: TextSource = InMemory(text)
+        self._layout = _PLAIN
+        self.path: str | None = None
 
     @classmethod
-    def open(cls, path: Source, *, name: str | None = None) -> Self:
-        """A handle to a file, or to standard input for "-", in any form that `scaffold.files.open_text` reads.
+    def open(
+        cls, path: Source, *, name: str | None = None, encoding: str | None = None, raw: bool = False
+    ) -> Self:
+        """A handle to the text of a file, of a folder's files, or of standard input for "-".
 
-        This reads the file through once, keeping only an index. `name` is the file's own unless given.
+        PDF, DOCX and HTML are converted to text. This reads everything through once, keeping only an index.
+
+        Args:
+            name: None is the file's own.
+            encoding: None tells it from the bytes, as `scaffold.files.open_text` does.
+            raw: Take the characters as they are: HTML keeps its markup, and CSV and JSON are of the kind "text".
 
         Raises:
-            InputError: It cannot be read or is not text. Later reads raise it too if the text has changed.
+            InputError: It cannot be read or has no text. Later reads raise it too if the text has changed.
         """
-        document = cls("", name=name or ("input" if path == "-" else os.path.basename(path)))
-        document._source = from_file(path)
+        document = cls("", name=name or ("input" if path == "-" else os.path.basename(os.path.abspath(path))))
+        document.path = os.fspath(path)
+        document._source, document._layout = load(path, encoding, raw)
         document._stop = document._source.length
         return document
+
+    @property
+    def kind(self) -> Kind:
+        """One of "table" (CSV or TSV), "json", "folder" and "text". A part of any document is text."""
+        return self._layout.kind if len(self) == self._source.length else "text"
+
+    @property
+    def files(self) -> dict[str, Self]:
+        """A folder's files, by their paths in it. Empty for any other kind."""
+        ranges = self._layout.files if self.kind == "folder" else {}
+        files = {name: self[start:stop] for name, (start, stop) in ranges.items()}
+        for name, file in files.items():
+            file.name = name
+        return files
+
+    @property
+    def skipped(self) -> dict[str, str]:
+        """The paths in a folder that were not read, with the reasons. What an ignore file names is not listed."""
+        return dict(self._layout.skipped)
+
+    def place(self, offset: int) -> str:
+        """The file and page at `offset`, as in "2024/report.pdf, page 3"; "" in a text that has neither."""
+        places = self._layout.places
+        index = bisect_right(places, self.start + offset, key=lambda place: place[0])
+        return places[index - 1][1] if index else ""
+
+    def rows(self) -> Iterator[Any]:
+        """The records of JSON, or else the text read as a table: for each row, a dict of its cells as text.
+
+        Raises:
+            InputError: A row or a record is broken.
+        """
+        path = self.path or self.name
+        with io.TextIOWrapper(io.BufferedReader(_Bytes(self)), "utf-8", "surrogatepass") as file:
+            for _, row in Records(file, path) if self.kind == "json" else parse_rows(file, path):
+                yield row
 
     @property
     def fingerprint(self) -> str:
@@ -76,7 +129,8 @@ class Document:
         """
         if not terms or not all(terms):
             raise ValueError("Give at least one term to search for, and no empty one")
-        return find(self.read, len(self), terms, ignore_case)
+        hits = find(self.read, len(self), terms, ignore_case)
+        return (replace(hit, place=self.place(hit.start)) for hit in hits) if self._layout.places else hits
 
     def boundary(self, offset: int) -> int:
         """A good place to cut at or shortly before `offset`: a line's start, else a word's, else `offset`."""
@@ -148,6 +202,23 @@ class Document:
 
     def __repr__(self) -> str:
         return f"<Document {self.name}[{self.start}:{self._stop}]>"
+
+
+class _Bytes(io.RawIOBase):
+    """A document as a file, for the readers that take one."""
+
+    def __init__(self, document: Document) -> None:
+        self._rest = document
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        count = len(buffer) // 4  # a character has up to four bytes
+        data = self._rest.read(0, count).encode("utf-8", "surrogatepass")
+        self._rest = self._rest[count:]
+        buffer[: len(data)] = data
+        return len(data)
 
 
 def _counter() -> Callable[[str], int]:

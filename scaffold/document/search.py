@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import heapq
 import re
+import unicodedata
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -22,18 +23,27 @@ class Hit:
     Attributes:
         line: The number of its first line in the document that was searched, from 1.
         excerpt: That line, cut to 100 characters on each side of the match.
+        place: Its file and page, as `Document.place` gives them.
     """
 
     start: int
     stop: int
     line: int
     excerpt: str
+    place: str = ""
 
 
 def find(
     read: Callable[[int, int], str], length: int, terms: Sequence[str | re.Pattern[str]], ignore_case: bool
 ) -> Iterator[Hit]:
-    words = [_fold(term) if ignore_case else term for term in terms if isinstance(term, str)]
+    # "é" is one character or two, as the program that saved the text chose.
+    spellings = {
+        spelling
+        for term in terms
+        if isinstance(term, str)
+        for spelling in (term, unicodedata.normalize("NFC", term), unicodedata.normalize("NFD", term))
+    }
+    words = {_fold(word) for word in spellings} if ignore_case else spellings
     patterns = [term for term in terms if not isinstance(term, str)]
     margin = max([REACH, *map(len, words)]) + _EXCERPT
     line, done = 1, 0  # `done` is the end of the last match

@@ -2,24 +2,26 @@
 
 from __future__ import annotations
 
-import gzip
 import hashlib
+import io
 import os
 import tempfile
 import threading
 import weakref
 import zlib
 from abc import ABC, abstractmethod
-from functools import cached_property
-from typing import Protocol, TextIO
+from collections.abc import Iterable, Iterator
+from functools import cached_property, partial
+from typing import Any, Protocol, TextIO
 
-from ..files import InputError, Source, open_text
+from ..files.errors import InputError, Source
+from ..files.text import open_bytes
 
 BLOCK = 2**16
 """Characters that are decoded at a time."""
 
 COPY_LIMIT = 2**32
-"""The most characters from a gzipped file or a pipe, which must be copied to be read out of order."""
+"""The most characters in a text that must be copied to be read out of order, such as a pipe's or a folder's."""
 
 _CACHED_BLOCKS = 16
 
@@ -49,22 +51,26 @@ class InMemory:
         return self.text[start:stop]
 
 
+def blocks_of(file: TextIO) -> Iterator[str]:
+    return iter(partial(file.read, BLOCK), "")
+
+
 class _OnDisk(ABC):
     """Text in blocks of `BLOCK` characters, which one pass has found and hashed."""
 
-    def __init__(self, file: TextIO) -> None:
+    def __init__(self, blocks: Iterable[str]) -> None:
         self.length = 0
         self._cache: dict[int, str] = {}
         digest = hashlib.sha256()
-        while block := file.read(BLOCK):
+        for block in blocks:
             data = block.encode()
             digest.update(data)
             self.length += len(block)
-            self._note(file, data)
+            self._note(data)
         self.digest = digest.hexdigest()
 
     @abstractmethod
-    def _note(self, file: TextIO, data: bytes) -> None:
+    def _note(self, data: bytes) -> None:
         """Remember how to load the block that has just been read."""
 
     @abstractmethod
@@ -85,21 +91,27 @@ class _OnDisk(ABC):
         return block
 
 
-class _InPlace(_OnDisk):
+class InPlace(_OnDisk):
     """An ordinary file. It is opened for each block, so a document holds no descriptor and can be pickled."""
 
     def __init__(self, file: TextIO, path: Source) -> None:
         self._path = os.path.abspath(path)
-        self._positions = [0]
+        self._decoding = file.encoding, file.errors
+        self._positions: list[int] = []
         self._checksums: list[int] = []
-        super().__init__(file)
+        super().__init__(self._placed(file))
 
-    def _note(self, file: TextIO, data: bytes) -> None:
-        self._positions.append(file.tell())
+    def _placed(self, file: TextIO) -> Iterator[str]:
+        self._positions.append(0)
+        for block in blocks_of(file):
+            self._positions.append(file.tell())
+            yield block
+
+    def _note(self, data: bytes) -> None:
         self._checksums.append(zlib.crc32(data))
 
     def _load(self, index: int) -> str:
-        with open_text(self._path) as file:
+        with open_bytes(self._path) as stream, io.TextIOWrapper(stream, *self._decoding) as file:
             file.seek(self._positions[index])
             block = file.read(min(BLOCK, self.length - index * BLOCK))  # a log may have grown since
         if zlib.crc32(block.encode()) != self._checksums[index]:
@@ -107,18 +119,21 @@ class _InPlace(_OnDisk):
         return block
 
 
-class _Copied(_OnDisk):
-    """A stream that cannot be read out of order, decoded into a temporary file that has no name."""
+class Copied(_OnDisk):
+    """Text that comes in pieces, kept in a temporary file that has no name. A pickle of it holds the text."""
 
-    def __init__(self, file: TextIO, path: Source) -> None:
+    def __init__(self, pieces: Iterable[str], path: Source) -> None:
         self._path = path
         self._copy = tempfile.TemporaryFile()  # noqa: SIM115 (it lives as long as the document)
         weakref.finalize(self, self._copy.close)
         self._positions = [0]
         self._lock = threading.Lock()
-        super().__init__(file)
+        super().__init__(_even(pieces))
 
-    def _note(self, file: TextIO, data: bytes) -> None:
+    def __reduce__(self) -> tuple[Any, ...]:
+        return InMemory, (self.read(0, self.length),)
+
+    def _note(self, data: bytes) -> None:
         if self.length > COPY_LIMIT:
             message = f"is larger than the limit of {COPY_LIMIT:,} characters. Save it as a plain file"
             raise InputError(message, path=self._path)
@@ -131,7 +146,13 @@ class _Copied(_OnDisk):
             return self._copy.read(stop - start).decode()
 
 
-def from_file(path: Source) -> TextSource:
-    with open_text(path) as file:
-        ordinary = path != "-" and os.path.isfile(path) and not isinstance(file.buffer, gzip.GzipFile)
-        return _InPlace(file, path) if ordinary else _Copied(file, path)
+def _even(pieces: Iterable[str]) -> Iterator[str]:
+    """The same text in blocks."""
+    rest = ""
+    for piece in pieces:
+        text = rest + piece
+        whole = len(text) - len(text) % BLOCK
+        yield from (text[start : start + BLOCK] for start in range(0, whole, BLOCK))
+        rest = text[whole:]
+    if rest:
+        yield rest

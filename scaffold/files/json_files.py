@@ -6,15 +6,23 @@ import io
 import json
 import re
 from collections.abc import Iterator
+from itertools import accumulate, chain
 from typing import Any, TextIO, cast
 
-from .text import LIMIT, InputError, Source, open_text
+from .errors import InputError, Source
+from .text import LIMIT, open_text
 
 NESTING = 200
 """The most levels of arrays and objects in a record."""
 
 _BLOCK = 2**16
+_LARGE = 2**20  # characters beyond which a record is parsed only once it is known to end
 _SPACE = re.compile(r"\s*")
+_STRING = r'"(?:[^"\\\n]++|\\.)*+"?'
+_PIECE = re.compile(rf'(?:{_STRING}|[^"]{{1,99}}+){{1,99}}+')  # of bounded size, and cut outside strings
+_NOT_BRACKETS = re.compile(rf'{_STRING}|[^"\[\]{{}}]+')
+_STEPS = {"[": 1, "{": 1, "]": -1, "}": -1}
+_FRAGMENT = re.compile(rf"[\s\]}},]|{_STRING}\s*:|(?:{_STRING}|[-\w.]+)\s*[,\]}}]")
 
 
 def read_records(path: Source, *, limit: int = LIMIT, keep_going: bool = False) -> Iterator[tuple[int, Any]]:
@@ -28,18 +36,22 @@ def read_records(path: Source, *, limit: int = LIMIT, keep_going: bool = False) 
         InputError: A record is broken, nested too deeply, or longer than `limit` characters.
     """
     with open_text(path) as file:
-        yield from _Records(file, path, limit, keep_going)
+        yield from Records(file, path, limit, keep_going)
 
 
 def parse_records(text: str, path: Source | None = None) -> Iterator[tuple[int, Any]]:
     """`read_records` for text that has been read already, as standard input must be to tell its format."""
-    return iter(_Records(io.StringIO(text), path, LIMIT))
+    return iter(Records(io.StringIO(text), path, LIMIT))
 
 
-class _Records:
-    def __init__(self, file: TextIO, path: Source | None, limit: int, keep_going: bool = False) -> None:
+class Records:
+    """The records of an open file. `start` is what has been read of it already."""
+
+    def __init__(
+        self, file: TextIO, path: Source | None, limit: int = LIMIT, keep_going: bool = False, start: str = ""
+    ) -> None:
         self.file, self.path, self.limit, self.keep_going = file, path, limit, keep_going
-        self.text, self.at, self.line = "", 0, 1
+        self.text, self.at, self.line = start, 0, 1
         self.decoder = json.JSONDecoder()
 
     def __iter__(self) -> Iterator[tuple[int, Any]]:
@@ -49,32 +61,46 @@ class _Records:
             yield self._line() if self.keep_going else self._value()
 
     def _line(self) -> tuple[int, Any]:
-        """The record on this line, or what is wrong with it."""
-        while (end := self.text.find("\n", self.at)) in (-1, len(self.text) - 1):
-            if len(self.text) - self.at > self.limit + 1:
-                return self._value()
-            if not self._more():
-                end = len(self.text)
-                break
-        text = self.text[self.at : end].rstrip()
-        if text.endswith(("{", "[", ",")) and self.text.startswith((" ", "\t"), end + 1):
-            return self._value()  # it is indented over several lines
-        alone = _Records(io.StringIO(text), self.path, self.limit)
+        """The record that starts on this line, or what is wrong with the line."""
+        lines = self._lines(1)
+        if not lines or len(lines[0]) > self.limit:
+            raise self._too_long()
+        alone = Records(io.StringIO(), self.path, self.limit, start=lines[0])
         alone.line = self.line
-        self._advance(end)
         try:
             record = alone._value()
             if alone._peek():
                 raise alone._error("not valid JSON: there is more after the record's end")
         except InputError as error:
-            return alone.line, error
+            record = alone.line, error
+            if lines[0].startswith(("{", "[")) and not _closes(lines[0]):
+                try:
+                    return self._value()
+                except InputError:
+                    # The pieces of a broken record must not pass for records, so nothing is read after one.
+                    if any(_is_fragment(line) for line in self._lines(3)[1:]):
+                        raise
+        self._advance(self.at + len(lines[0]))
         return record
+
+    def _lines(self, count: int) -> list[str]:
+        """The next lines that are not blank, without going past them. Fewer if they pass the limit."""
+        pattern = re.compile(rf"(?:\s*+\S.*+\n){{{count}}}")
+        while not (found := pattern.match(self.text, self.at)):
+            if len(self.text) - self.at > self.limit + 1:
+                return []
+            if not self._more():
+                break
+        text = found[0] if found else self.text[self.at :]
+        return [line.rstrip() for line in text.split("\n") if line.strip()]
 
     def _array_is_a_record(self) -> bool:
         """Whether the first line is a whole array with more after it."""
         while (end := self.text.find("\n", self.at)) < 0 or not self.text[end:].strip():
             if len(self.text) > self.limit or not self._more():
                 return False
+        if end - self.at > self.limit:
+            return False
         try:
             json.loads(self.text[self.at : end])
         except (ValueError, RecursionError):
@@ -94,17 +120,17 @@ class _Records:
             raise self._error("there is more after the array's end")
 
     def _value(self) -> tuple[int, Any]:
+        """The next value. If there is none, the place stays where it was."""
         while True:
-            if len(self.text) - self.at > 2 * self.limit:
-                raise self._error(f"a record is longer than the limit of {self.limit:,} characters")
             try:
                 value, end = self.decoder.raw_decode(self.text, self.at)
             except json.JSONDecodeError as error:
                 # No token spans lines, so an error before a line's end is not for want of more text.
-                if self.text.find("\n", error.pos) < 0 and self._more():
+                if self.text.find("\n", error.pos) < 0 and self._more_of_a_record():
                     continue
-                self._advance(min(error.pos, len(self.text.rstrip())))
-                raise self._error(f"not valid JSON: {error.msg.removesuffix(' at')}") from None
+                lines = self.text.count("\n", self.at, min(error.pos, len(self.text.rstrip())))
+                message = f"not valid JSON: {error.msg.removesuffix(' at')}"
+                raise InputError(message, path=self.path, line=self.line + lines) from None
             except RecursionError:
                 raise self._error(f"a record is nested more than {NESTING} levels deep") from None
             except ValueError as error:
@@ -112,12 +138,25 @@ class _Records:
             if len(self.text) - end < 32 and self._more():  # a number may go on in the next block
                 continue
             if end - self.at > self.limit:
-                raise self._error(f"a record is longer than the limit of {self.limit:,} characters")
+                raise self._too_long()
             if end - self.at > NESTING and _too_deep(value):
                 raise self._error(f"a record is nested more than {NESTING} levels deep")
             line = self.line
             self._advance(end)
             return line, value
+
+    def _more_of_a_record(self) -> bool:
+        """Read on. Parsed, a record can take 30 times its size, so one that is too long is refused before that."""
+        if len(self.text) - self.at > self.limit:
+            raise self._too_long()
+        if not self._more():
+            return False
+        while len(self.text) > _LARGE and self.text[0] in "[{" and not _closes(self.text[: self.limit]):
+            if len(self.text) > self.limit:
+                raise self._too_long()
+            if not self._more():
+                break
+        return True
 
     def _peek(self) -> str:
         while True:
@@ -137,6 +176,22 @@ class _Records:
 
     def _error(self, message: str) -> InputError:
         return InputError(message, path=self.path, line=self.line)
+
+    def _too_long(self) -> InputError:
+        return self._error(f"a record is longer than the limit of {self.limit:,} characters")
+
+
+def _closes(text: str) -> bool:
+    """Whether the bracket that starts `text` is closed in it."""
+    brackets = chain.from_iterable(_NOT_BRACKETS.sub("", piece[0]) for piece in _PIECE.finditer(text))
+    return 0 in accumulate(map(_STEPS.__getitem__, brackets))
+
+
+def _is_fragment(line: str) -> bool:
+    """Whether a line can only be part of a larger value."""
+    if line.startswith(("{", "[")):
+        return line.endswith(",") and _closes(line)
+    return bool(_FRAGMENT.match(line))
 
 
 def _too_deep(value: Any) -> bool:

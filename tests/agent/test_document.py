@@ -4,6 +4,7 @@ import pickle
 import re
 import sys
 import tracemalloc
+import unicodedata
 from pathlib import Path
 
 import pytest
@@ -63,7 +64,7 @@ def test_standard_input_is_a_document(monkeypatch):
 def test_bad_input_gets_a_clear_error(tmp_path, monkeypatch):
     (tmp_path / "binary").write_bytes(bytes(300))
     (tmp_path / "cut.gz").write_bytes(SAVED["gzip"](TEXT)[:-100])
-    for name in "binary", "cut.gz", "missing", "":
+    for name in "binary", "cut.gz", "missing":
         with pytest.raises(InputError, match=re.escape(str(tmp_path / name))):
             Document.open(tmp_path / name)
     (tmp_path / "large.gz").write_bytes(SAVED["gzip"](TEXT))
@@ -174,3 +175,14 @@ async def test_a_document_takes_room_only_when_it_is_read():
     assert (await runtime.run(look, Document(TEXT), 50)).stats.local_space == 51
     with pytest.raises(FrameOverflow):
         await runtime.run(look, Document(TEXT), 60)
+
+
+@pytest.mark.parametrize("saved", ["NFC", "NFD"])
+@pytest.mark.parametrize("typed", ["NFC", "NFD"])
+def test_search_finds_an_accent_in_either_of_its_forms(saved, typed):
+    document = Document(unicodedata.normalize(saved, "le Café, le café"))
+    hits = document.search(unicodedata.normalize(typed, "café"))
+    assert [unicodedata.normalize("NFC", document.read(hit.start, hit.stop)) for hit in hits] == [
+        "Café",
+        "café",
+    ]

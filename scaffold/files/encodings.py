@@ -1,0 +1,122 @@
+"""Telling a file's encoding from its bytes. Only Unicode can be told for sure, so a guess is said aloud."""
+
+from __future__ import annotations
+
+import codecs
+import io
+import re
+from typing import Any
+
+from .errors import InputError, Source, warn
+
+DEFAULT = "utf-8-sig"
+FALLBACK = "scaffold.cp1252"
+"""The error handler that reads what is not UTF-8 as Windows-1252."""
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_BINARY = re.compile(rb"%PDF-\d|PK\x03\x04|\x89PNG|\xff\xd8\xff|GIF8[79]a|BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd")
+
+# French, German and Nordic, Spanish, Portuguese, Italian, Dutch and Icelandic. Another code page, read as
+# Windows-1252, mixes their letters: Czech "děkuji, dobrý" has the Italian ì beside the Icelandic ý.
+_ALPHABETS = ("àâçéèêëîïôœùûüÿ", "äöüßåæøé", "áéíñóúü", "áàâãçéêíóôõúü", "àèéìòóù", "éèëïöü", "áðéíóúýþæö")
+_NOT_LETTERS = str.maketrans("", "", "ªºµ")
+_OUT_OF_PLACE = re.compile(
+    r"[^\W\d][¡-¶¸-¿×÷‚ƒ„†‡ˆ‰‹˜›“”]+[^\W\d]"  # a sign inside a word
+    r"|[£¥¯¦¬][^\W\d]|[a-z][À-Þ]|[À-ÿ]{4}|\ufffd"
+)
+_STRAY = re.compile("[\udc80-\udcff]")
+_ENOUGH = 24  # bytes that are not UTF-8. With fewer, chardet is wrong about as often as it is right
+_SURE = 0.1
+
+
+def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error(FALLBACK, _as_windows_1252)
+
+
+def encoding_of(start: bytes, path: Source) -> str:
+    """The encoding of a file that starts so.
+
+    Raises:
+        InputError: It is not text.
+    """
+    head = start[:256]
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    if _BINARY.match(head):
+        raise InputError("is not a text file", path=path)
+    if b"\0" in head:
+        even, odd = head[::2].count(0), head[1::2].count(0)
+        if max(even, odd) >= len(head) // 4 and min(even, odd) <= len(head) // 32:
+            return "utf-16-be" if even > odd else "utf-16-le"
+        raise InputError("is not a text file", path=path)
+    text = start.decode("utf-8", "surrogateescape")
+    strays = len(_STRAY.findall(text))
+    # UTF-8 with a few bytes pasted in from elsewhere has more good characters than stray ones.
+    mostly = 2 * strays > len(text) - len(text.encode("ascii", "ignore"))
+    if strays >= _ENOUGH and mostly and _odd_word(text, set()):
+        import chardet
+
+        guess = chardet.detect(start, prefer_superset=True)
+        if guess["encoding"] and guess["confidence"] >= _SURE:
+            name = guess["encoding"]
+            warn(
+                f"is not UTF-8, and is read as {name}, which is a guess. To be sure, save it as UTF-8",
+                path=path,
+            )
+            return name
+    return DEFAULT
+
+
+class Watched(io.BufferedReader):
+    """Bytes that are read as `DEFAULT`. It warns of the first word that Windows-1252 may have garbled."""
+
+    def __init__(self, stream: Any, path: Source) -> None:
+        super().__init__(stream)
+        self._path = path
+        self._decoder = codecs.getincrementaldecoder("utf-8")("surrogateescape")
+        self._letters: set[str] = set()
+        self._line = 1
+        self._warned = False
+
+    def read(self, size: int | None = -1, /) -> bytes:
+        return self._watch(super().read(size))
+
+    def read1(self, size: int = -1, /) -> bytes:
+        return self._watch(super().read1(size))
+
+    def _watch(self, data: bytes) -> bytes:
+        if not self._warned:
+            text = self._decoder.decode(data, final=not data)
+            if not text.isascii() and (odd := _odd_word(text, self._letters)):
+                self._warned = True
+                warn(
+                    f"is not UTF-8. Read as Windows-1252 it has {odd[1]!r:.60}, which may be garbled. "
+                    "Save the file as UTF-8",
+                    path=self._path,
+                    line=self._line + odd[0],
+                )
+            self._line += text.count("\n")
+        return data
+
+
+def _odd_word(text: str, letters: set[str]) -> tuple[int, str] | None:
+    """The line, from 0, and the reading of the first word that is not Western. `letters` collects those met."""
+    if not _STRAY.search(text):
+        return None
+    for word in re.finditer(r"\S+", text):
+        if _STRAY.search(word[0]):
+            read = word[0].encode("utf-8", "surrogateescape").decode("utf-8", FALLBACK)
+            letters.update(c for c in read.lower().translate(_NOT_LETTERS) if c.isalpha() and not c.isascii())
+            if _OUT_OF_PLACE.search(read) or not any(letters.issubset(known) for known in _ALPHABETS):
+                return text.count("\n", 0, word.start()), read
+    return None

@@ -1,0 +1,26 @@
+"""Saying what is wrong with an input, and where."""
+
+from __future__ import annotations
+
+import os
+
+from ..runtime.errors import ScaffoldError
+from ..runtime.hooks import logger
+
+Source = str | os.PathLike[str]
+
+
+class InputError(ScaffoldError, ValueError):
+    """A file or an argument cannot be used. The message starts with the file and the line, where known."""
+
+    def __init__(self, message: str, *, path: Source | None = None, line: int | None = None) -> None:
+        place = [] if path is None else ["standard input" if path == "-" else os.fspath(path)]
+        if line is not None:
+            place.append(f"line {line}")
+        super().__init__(f"{', '.join(place)}: {message}" if place else message)
+        self.line = line
+
+
+def warn(message: str, *, path: Source | None = None, line: int | None = None) -> None:
+    """Log a doubt about an input that is read all the same."""
+    logger.warning("%s", InputError(message, path=path, line=line).message)
