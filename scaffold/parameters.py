@@ -32,7 +32,7 @@ class Parameters:
                 kwargs[name] = value
             else:
                 args.append(word)
-        return self.bind(args, kwargs, self._from_word)
+        return self.bind(args, kwargs, from_word)
 
     def bind(
         self, args: Sequence[Any], kwargs: dict[str, Any], convert: Callable[[TypeAdapter[Any], Any], Any]
@@ -61,17 +61,6 @@ class Parameters:
                 raise InputError(f"The argument {name} cannot be {value!r:.80}: {explain(error)}") from None
         return bound
 
-    @staticmethod
-    def _from_word(adapter: TypeAdapter[Any], word: str) -> Any:
-        try:
-            return adapter.validate_python(word)  # first, so that a str stays as it was typed
-        except ValidationError as plain:
-            try:
-                return adapter.validate_json(word)
-            except ValidationError as parsed:
-                not_json = parsed.errors()[0]["type"] == "json_invalid" and not word.startswith(("[", "{"))
-                raise (plain if not_json else parsed) from None
-
     def _adapter(self, parameter: inspect.Parameter) -> TypeAdapter[Any] | None:
         if parameter.name not in self._adapters:
             kind = parameter.annotation
@@ -86,3 +75,14 @@ class Parameters:
                     f"The parameter {parameter.name} has a type that text cannot give: {kind}"
                 ) from None
         return self._adapters[parameter.name]
+
+
+def from_word(adapter: TypeAdapter[Any], word: str) -> Any:
+    try:
+        return adapter.validate_python(word)  # first, so that a str stays as it was typed
+    except ValidationError as plain:
+        try:
+            return adapter.validate_json(word)
+        except ValidationError as parsed:
+            not_json = parsed.errors()[0]["type"] == "json_invalid" and not word.startswith(("[", "{"))
+            raise (plain if not_json else parsed) from None

@@ -22,29 +22,41 @@ if TYPE_CHECKING:
 
 @click.command()
 @click.argument("target", metavar="FILE.py:NAME")
-@click.argument("inputs", metavar="INPUTS.jsonl")
+@click.argument("inputs", metavar="INPUTS")
 @click.option("--roots", type=int, metavar="N", help="Roots at once in each process.  [default: 16]")
 @click.option("--workers", type=int, metavar="N", help="Start this many processes.")
 @click.option("--cluster", metavar="ADDRESS", help="Run on the workers of this Dask scheduler.")
+@click.option("--job-cost", type=float, metavar="N", help="The most US dollars for the whole job.")
+@click.option("--job-requests", type=int, metavar="N", help="The most requests for the whole job.")
+@click.option(
+    "--job-output-tokens", type=int, metavar="N", help="The most tokens generated in the whole job."
+)
 @run_options
 def map(
-    target: str, inputs: str, roots: int | None, workers: int | None, cluster: str | None, options: RunOptions
+    target: str,
+    inputs: str,
+    roots: int | None,
+    workers: int | None,
+    cluster: str | None,
+    options: RunOptions,
+    **job: float,
 ) -> None:
-    """Run a scaffold on each line of a file.
+    """Run a scaffold on each record of a JSON file, or each row of a CSV file.
 
-    An object whose keys are all parameters gives keyword arguments, and any other value is the one argument.
-    Results keep the order of the inputs, and a failure is a row of its own. Limits hold for each root, not
-    for the job. With --journal, the same command resumes.
+    Columns, and the keys of an object that has only parameters, give keyword arguments. Any other value is the
+    one argument. Results keep the order of the inputs, and a failure is a row of its own. Limits that do not
+    start with --job hold for each root. With --journal, the same command resumes.
     """
     from ..mapping import Job, Placement
     from ..targets import load_scaffold
 
     placement = Placement(roots, workers, cluster)
+    budget = {name.removeprefix("job_"): amount for name, amount in job.items()}
     function = load_scaffold(target)
     count, failed, first = 0, 0, ""
     with open_session(options) as session:
         plan = _plan_here(session, function) if placement.is_here else _plan_for_workers(session, function)
-        for row in Job(plan, inputs, placement):
+        for row in Job(plan, inputs, placement, budget):
             count += 1
             _print(row, options.json)
             _note(row, session, placement.is_here)

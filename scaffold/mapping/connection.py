@@ -6,6 +6,7 @@
 from __future__ import annotations
 
 import logging
+import os
 import signal
 import sys
 from collections.abc import Iterator
@@ -50,7 +51,7 @@ def existing(address: str) -> Iterator[Client]:
 
 @contextmanager
 def started(workers: int, threads: int) -> Iterator[Client]:
-    with dask.config.set(_QUIET), _deaf_to_ctrl_c():
+    with dask.config.set(_QUIET), _deaf_to_ctrl_c(), _environment_kept():
         cluster = LocalCluster(
             n_workers=workers,
             threads_per_worker=threads,
@@ -70,6 +71,17 @@ def started(workers: int, threads: int) -> Iterator[Client]:
             yield client
     finally:
         cluster.close()
+
+
+@contextmanager
+def _environment_kept() -> Iterator[None]:
+    """Dask sets its workers' variables, such as OMP_NUM_THREADS=1, in this process, and leaves them there."""
+    before = set(os.environ)
+    try:
+        yield
+    finally:
+        for name in os.environ.keys() - before:
+            del os.environ[name]
 
 
 @contextmanager

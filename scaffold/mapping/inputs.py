@@ -5,16 +5,21 @@ from __future__ import annotations
 import inspect
 import json
 import os
-from collections.abc import AsyncGenerator, AsyncIterable, Callable, Iterable, Mapping
+import re
+from collections.abc import AsyncGenerator, AsyncIterable, Callable, Iterable, Iterator, Mapping
+from itertools import chain
 from typing import Any, NamedTuple, TypeAlias
 
-from pydantic import TypeAdapter
+from pydantic import TypeAdapter, ValidationError
 
-from ..files import InputError, read_records
-from ..parameters import Parameters
+from ..files import LIMIT, InputError, Source, open_text
+from ..files.json_files import Records
+from ..files.tables import TABLES, parse_rows
+from ..files.text import suffix_of
+from ..parameters import Parameters, from_word
 
 Inputs: TypeAlias = str | os.PathLike[str] | Iterable[Any] | AsyncIterable[Any]
-"""The path of a file of JSON records ("-" is standard input), or the values themselves."""
+"""The path of a table or of a file of JSON records ("-" is standard input), or the values themselves."""
 
 Call: TypeAlias = tuple[tuple[Any, ...], dict[str, Any]]
 
@@ -27,9 +32,13 @@ class Item(NamedTuple):
     value: Any
 
 
-async def read_items(inputs: Inputs) -> AsyncGenerator[Item, None]:
+class Cells(dict[str, str]):
+    """A row of a table."""
+
+
+async def read_items(inputs: Inputs, binder: Binder) -> AsyncGenerator[Item, None]:
     if isinstance(inputs, str | os.PathLike):
-        for number, (line, value) in enumerate(read_records(inputs, keep_going=True)):
+        for number, (line, value) in enumerate(_read(inputs, binder)):
             yield Item(number, line, value)
     elif isinstance(inputs, AsyncIterable):
         number = 0
@@ -39,6 +48,20 @@ async def read_items(inputs: Inputs) -> AsyncGenerator[Item, None]:
     else:
         for number, value in enumerate(inputs):
             yield Item(number, None, value)
+
+
+def _read(path: Source, binder: Binder) -> Iterator[tuple[int, Any]]:
+    with open_text(path) as file:
+        first = file.readline(2**16)
+        # A pipe has no suffix. There, a table is known by a header that names a parameter.
+        is_header = not first.lstrip().startswith(("{", "[")) and not re.fullmatch(r'\s*"[^"]*"\s*', first)
+        is_header = is_header and any(map(binder.parameter, re.split(r"[,;|\t]", first)))
+        if suffix_of(path) in TABLES or is_header:
+            first += "" if first.endswith("\n") else file.readline()
+            for line, row in parse_rows(chain([first], file), path, keep_going=True):
+                yield line, Cells(row) if isinstance(row, dict) else row
+        else:
+            yield from Records(file, path, LIMIT, keep_going=True, start=first)
 
 
 class Binder:
@@ -59,12 +82,33 @@ class Binder:
         """
         if item.line is not None and isinstance(item.value, InputError):
             raise item.value
-        args, kwargs = self._spread(item.value)
+        is_row = isinstance(item.value, Cells)
+        value = self._named(item.value) if is_row else item.value
+        args, kwargs = self._spread(value)
         try:
-            bound = self._check(args, kwargs) if item.line is None else self._convert(args, kwargs)
+            if item.line is None:
+                bound = self._check(args, kwargs)
+            else:
+                bound = self._parameters.bind(args, kwargs, _from_cell if is_row else _from_json)
         except InputError as error:
-            raise InputError(self._unknown_keys(item.value) or error.message, line=item.line) from None
+            raise InputError(self._unknown_keys(value) or error.message, line=item.line) from None
         return bound.args, bound.kwargs
+
+    def parameter(self, column: str) -> str | None:
+        """The parameter that a column is for: "Unit price" is for `unit_price`."""
+        if column in self._names:
+            return column
+        folded = "_".join(re.findall(r"\w+", column.lower()))
+        return next((name for name in sorted(self._names) if name.lower() == folded), None)
+
+    def _named(self, row: Cells) -> dict[str, str]:
+        """A row by the names of the parameters. An empty cell leaves its parameter's default."""
+        named = {self.parameter(column) or column: cell for column, cell in row.items()}
+        if len(named) < len(row) or not (self._any_name or named.keys() <= self._names):
+            return named if len(named) == len(row) and len(self._names) > 1 else dict(row)
+        parameters = self._parameters.signature.parameters
+        optional = {name for name in self._names if parameters[name].default is not inspect.Parameter.empty}
+        return {name: cell for name, cell in named.items() if cell.strip() or name not in optional}
 
     def _spread(self, value: Any) -> Call:
         if isinstance(value, dict) and (value or not self._required):
@@ -81,9 +125,6 @@ class Binder:
         except TypeError as error:
             raise InputError(f"{self._heading()}: {error}") from None
 
-    def _convert(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> inspect.BoundArguments:
-        return self._parameters.bind(args, kwargs, _from_json)
-
     def _unknown_keys(self, value: Any) -> str | None:
         """For an object that names some parameters, the likely mistake is in its other keys."""
         if not isinstance(value, Mapping) or self._any_name or not value.keys() & self._names:
@@ -93,6 +134,20 @@ class Binder:
 
     def _heading(self) -> str:
         return f"{self._parameters.name}({', '.join(self._parameters.signature.parameters)})"
+
+
+def _from_cell(adapter: TypeAdapter[Any], cell: str | dict[str, str]) -> Any:
+    if not isinstance(cell, str):
+        return adapter.validate_python(cell)
+    try:
+        value = from_word(adapter, cell)
+    except ValidationError:
+        if cell.strip():
+            raise
+        return adapter.validate_python(None)
+    if type(value) is int and re.fullmatch(r"\s*-?\d{1,3}\.000\s*", cell):
+        raise InputError(f"{cell} may be {value} or {value * 1000}. Write it without the point")
+    return value
 
 
 def _from_json(adapter: TypeAdapter[Any], value: Any) -> Any:

@@ -6,16 +6,18 @@ import asyncio
 import atexit
 import signal
 import threading
-from collections.abc import AsyncIterator, Coroutine, Iterator
+from collections.abc import AsyncIterator, Coroutine, Iterator, Mapping
 from contextlib import AbstractAsyncContextManager, aclosing, asynccontextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar
 
 import anyio
 
 from ..files import InputError
 from ..runtime.functions import is_async
-from .inputs import Inputs, Item, read_items
+from ..runtime.limits import Limits
+from .budget import JobBudget, Rationed, Shared, rations
+from .inputs import Binder, Inputs, Item, read_items
 from .order import Executor, InOrder
 from .plan import Plan, Roots, Row, open_roots
 
@@ -61,13 +63,17 @@ class Job(Generic[T]):
             async for row in rows: ...
 
     Leaving early cancels the roots in flight. The loop raises what ends the whole job: an unreadable file
-    (`InputError`), an unusable journal (`JournalError`), or a cluster that is gone (`ScaffoldError`).
+    (`InputError`), an unusable journal (`JournalError`), a spent `budget` (`BudgetExceeded`), or a cluster that
+    is gone (`ScaffoldError`).
     """
 
-    def __init__(self, plan: Plan[T], inputs: Inputs, placement: Placement) -> None:
+    def __init__(
+        self, plan: Plan[T], inputs: Inputs, placement: Placement, budget: Mapping[str, float] | None = None
+    ) -> None:
         if not is_async(plan.fn):
             raise TypeError(f"map needs an async function marked @recursive; got {plan.fn!r}")
         self._plan, self._inputs, self._placement = plan, inputs, placement
+        self._allowed = JobBudget({} if budget is None else budget).allowed
         self._entered: list[AbstractAsyncContextManager[AsyncIterator[Row[T]]]] = []
 
     async def __aenter__(self) -> AsyncIterator[Row[T]]:
@@ -122,7 +128,8 @@ class Job(Generic[T]):
 
     @asynccontextmanager
     async def _running(self) -> AsyncIterator[AsyncIterator[Row[T]]]:
-        async with self._executor() as executor, aclosing(read_items(self._inputs)) as items:
+        reading = read_items(self._inputs, Binder(self._plan.fn))
+        async with self._executor() as executor, aclosing(reading) as items:
             error = None
             async with anyio.create_task_group() as group:
                 try:
@@ -135,27 +142,36 @@ class Job(Generic[T]):
 
     @asynccontextmanager
     async def _executor(self) -> AsyncIterator[Executor]:
-        placement = self._placement
+        plan, placement, budget = self._plan, self._placement, JobBudget(self._allowed)
         roots = placement.roots or ROOTS
         if placement.is_here:
-            with open_roots(self._plan) as opened:
-                yield _Here(opened, roots)
+            if budget.allowed:
+                hooks = [*plan.runtime.settings["hooks"], Shared(budget)]
+                plan = replace(plan, runtime=plan.runtime.options(hooks=hooks))
+            with open_roots(plan) as opened:
+                yield _Here(opened, roots, budget)
         else:
             from .cluster import open_cluster
 
-            async with open_cluster(self._plan, placement.cluster, placement.workers, roots) as cluster:
-                yield cluster
+            each = rations(budget, plan.runtime.settings["limits"] or Limits())
+            async with open_cluster(plan, placement.cluster, placement.workers, roots) as cluster:
+                yield Rationed(cluster, budget, each) if each else cluster
 
 
 class _Here:
     batch_size = 1
 
-    def __init__(self, roots: Roots, count: int) -> None:
-        self._roots = roots
+    def __init__(self, roots: Roots, count: int, budget: JobBudget) -> None:
+        self._roots, self._budget = roots, budget
+        self._last = -1  # the latest input that has started
         self.slots = anyio.CapacityLimiter(count)
 
     async def run(self, items: list[Item]) -> list[Row[Any]]:
-        return [await self._roots.run(item) for item in items]
+        [item] = items
+        if self._budget.spent is not None and item.number > self._last:
+            raise self._budget.spent
+        self._last = max(self._last, item.number)
+        return [await self._roots.run(item)]
 
 
 def _until_done(loop: asyncio.AbstractEventLoop, wait: Coroutine[Any, Any, T]) -> T:

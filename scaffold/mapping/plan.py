@@ -33,7 +33,13 @@ class Runner(Protocol):
     @property
     def settings(self) -> Mapping[str, Any]: ...
     def options(
-        self, *, model: Any = ..., journal: Any = ..., tracer_provider: Any = ..., run_id: Any = ...
+        self,
+        *,
+        model: Any = ...,
+        hooks: Any = ...,
+        journal: Any = ...,
+        tracer_provider: Any = ...,
+        run_id: Any = ...,
     ) -> Self: ...
     async def run(self, fn: Callable[[], Awaitable[T]], /) -> Result[T]: ...
 

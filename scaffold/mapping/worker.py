@@ -7,6 +7,7 @@ a scaffold that computes for long would silence the worker's heartbeat.
 from __future__ import annotations
 
 import asyncio
+import multiprocessing
 import pickle
 import threading
 from contextlib import ExitStack
@@ -41,6 +42,8 @@ class Done(NamedTuple):
 
 class _Visit:
     def __init__(self, shipment: Shipment) -> None:
+        # Dask starts a worker as a daemon, which Python lets start no process, so a scaffold's own pool would fail.
+        multiprocessing.current_process().daemon = False
         self.plan = shipment.unpack()
         self.active, self.finished, self.last_used = 0, 0, monotonic()
         with ExitStack() as stack:

@@ -111,10 +111,11 @@ class Folder:
         (self.path / "in.jsonl").write_text("".join(json.dumps(value) + "\n" for value in values))
 
     def python(self, *words):
+        paths = str(self.path / "guard"), os.environ.get("PYTHONPATH")
         process = subprocess.Popen(
             [sys.executable, *map(str, words)],
             cwd=self.path,
-            env={**os.environ, "PYTHONPATH": str(self.path / "guard")},
+            env={**os.environ, "PYTHONPATH": os.pathsep.join(filter(None, paths))},
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.PIPE,

@@ -1,0 +1,116 @@
+"""A budget for a whole job, which holds beside the limits of each root."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from ..files import InputError
+from ..runtime.calls.live import live
+from ..runtime.errors import BudgetExceeded
+from ..runtime.frame import Frame
+from ..runtime.hooks import Hook
+from ..runtime.limits import Limits, check_limit
+from ..runtime.resources.budgets import Budget
+from .inputs import Item
+from .order import Executor
+from .plan import Row
+
+_NAMES = ("cost", "requests", "output_tokens")
+
+
+class JobBudget(Budget):
+    """The job's account.
+
+    Attributes:
+        spent: What ends the job, once the account has refused something. No root starts after that.
+
+    Raises:
+        InputError: A name or an amount is not valid.
+    """
+
+    def __init__(self, allowed: Mapping[str, float]) -> None:
+        if not isinstance(allowed, Mapping) or allowed.keys() - _NAMES:
+            raise InputError(f"A job's budget is a dict with any of {', '.join(_NAMES)}; got {allowed!r:.80}")
+        try:
+            for name, amount in allowed.items():
+                check_limit(name, amount)
+        except ValueError as error:
+            raise InputError(f"The job's {error}") from None
+        super().__init__({name: amount for name, amount in allowed.items() if amount is not None})
+        self.spent: BudgetExceeded | None = None
+
+    def exceeded(self, name: str, partial: str | None = None) -> BudgetExceeded:
+        # Each root that fails writes its stats on its error, so the job keeps one of its own.
+        self.spent = self.spent or self._error(name, None)
+        return self._error(name, partial)
+
+    def _error(self, name: str, partial: str | None) -> BudgetExceeded:
+        error = super().exceeded(name, partial)
+        error.message = error.message.replace("The budget", "The job's budget")
+        return error
+
+
+class Shared(Hook):
+    """For roots in this process: each request reserves in the job's account as it does in its run's."""
+
+    def __init__(self, budget: JobBudget) -> None:
+        self._budget = budget
+
+    @contextmanager
+    def frame(self, frame: Frame, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> Iterator[None]:
+        if frame.depth == 1:
+            own = live(frame).run.budget
+            own.outer, own.counting = self._budget, True
+        yield
+
+
+class Rationed:
+    """The `Executor` for roots in other processes, which cannot reach the account.
+
+    Each sets aside all that its own limits allow before it starts, and gives back what it did not use.
+    """
+
+    batch_size = 1
+
+    def __init__(self, executor: Executor, budget: JobBudget, each: Mapping[str, float]) -> None:
+        self.slots = executor.slots
+        self._executor, self._budget, self._each = executor, budget, each
+
+    async def run(self, items: list[Item]) -> list[Row[Any]]:
+        budget = self._budget
+        # The line keeps the inputs' order. Otherwise the job could end before a row that is paid for.
+        await budget.wait_while(lambda: bool(budget.open and self._short()))
+        if short := self._short():
+            raise budget.exceeded(short)
+        budget.reserve(self._each)
+        try:
+            [row] = await self._executor.run(items)
+            if row.run_id is not None:  # without stats, it may have spent all
+                budget.charge({name: getattr(row.stats, name, most) for name, most in self._each.items()})
+        finally:
+            budget.release(self._each)
+        return [row]
+
+    def _short(self) -> str | None:
+        budget = self._budget
+        for name, most in self._each.items():
+            if budget.used[name] + budget.reserved[name] + most > budget.allowed[name] + 1e-9:
+                return name
+        return None
+
+
+def rations(budget: JobBudget, limits: Limits) -> dict[str, float]:
+    """What one root on a worker sets aside.
+
+    Raises:
+        InputError: A root has no limit of a kind that the job has.
+    """
+    for name in budget.allowed:
+        if getattr(limits, name) is None:
+            raise InputError(
+                f"With workers or a cluster, a budget of {name} for the job needs a limit of {name} for each root "
+                f"(--{name.replace('_', '-')}), which the root sets aside while it runs"
+            )
+    return {name: getattr(limits, name) for name in budget.allowed}
