@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import anyio
 import click
-from english import SOMEONE, Claim, Rule, Unreadable, read_claim, read_rule, read_rules, sentence
+from english import SOMEONE, Claim, Reader, Rule, Unreadable, sentence
 
 from scaffold import Limits, Reply, Request, Stats, recursive
 from scaffold.bundled import Proof, prover_verifier
@@ -39,67 +39,90 @@ STATEMENT = "The letter is delivered."
 LARGEST = 1_000_000  # characters of facts and rules
 
 PROMPT = """{rules}
+
 Goal: {goal}
-Names: {names}
-Copy one sentence above that gives the goal, with a name for any "someone" or "something". Give option {n} of {k}."""
+Which sentence above gives the goal?{naming} Reply with that sentence alone."""
+NAMING = ' In it, change "{word}" to a name, such as {name}.'
 
 
 class Step(NamedTuple):
     """Sentence `number`, with a name for its variable."""
 
     number: int
-    subgoals: list[str]
+    rule: Rule
+
+    @property
+    def subgoals(self) -> list[str]:
+        return list(map(sentence, self.rule.conditions))
 
 
 class Theory:
     """Facts and rules, numbered from 1. It is a handle, so it takes no room in a frame."""
 
-    def __init__(self, text: str, statement: Claim) -> None:
-        read = list(read_rules(text))
+    def __init__(self, text: str, statement: str) -> None:
+        self.reader = Reader(text)
+        self.goal = self.reader.claim(statement)
+        read = list(self.reader.rules())
         self.sentences = [written for written, _ in read]
+        self.rules = [rule for _, rule in read]
         self.fingerprint = hashlib.sha256(text.encode(errors="replace")).hexdigest()  # for a journal
-        claims = (claim for _, rule in read for claim in (*rule.conditions, rule.conclusion))
-        self.names = sorted({name for claim in (*claims, statement) for name in claim.names} - {SOMEONE})
+        claims = (claim for rule in self.rules for claim in (*rule.conditions, rule.conclusion))
+        self.names = sorted({name for claim in (*claims, self.goal) for name in claim.names} - {SOMEONE})
         self._by_conclusion: dict[Claim, list[tuple[int, Rule]]] = defaultdict(list)
-        for number, (_, rule) in enumerate(read, 1):
+        for number, rule in enumerate(self.rules, 1):
             self._by_conclusion[rule.conclusion].append((number, rule))
         self.steps = cache(self._steps)
 
-    def _steps(self, goal: str) -> dict[str, Step]:
-        """Each way to conclude the goal in one step, by its sentence. Facts come first."""
-        claim = read_claim(goal)
+    def _steps(self, goal: str) -> list[Step]:
+        """Each way to conclude the goal in one step. Facts come first."""
+        claim = self.reader.claim(goal)
         forms = (
             Claim(subject, claim.verb, thing, claim.holds)
             for subject in (claim.subject, SOMEONE)
             for thing in (claim.object, SOMEONE)
         )
         rules = [entry for form in forms for entry in self._by_conclusion.get(form, ())]
-        steps: dict[str, Step] = {}
+        steps: dict[Rule, Step] = {}
         for number, rule in sorted(rules, key=lambda entry: (len(entry[1].conditions), entry[0])):
             for name in claim.names if SOMEONE in rule.conclusion.names else self.names:
                 if (step := rule.about(name)).conclusion == claim:
-                    steps.setdefault(str(step), Step(number, list(map(sentence, step.conditions))))
-        return steps
+                    steps.setdefault(step, Step(number, step))
+        return list(steps.values())
 
     def prompt(self, goal: str, attempt: int) -> str:
-        """All that the prover sees: the goal, and the sentences that could conclude it."""
-        steps = self.steps(goal)
-        numbers = dict.fromkeys(step.number for step in steps.values())
-        rules = "\n".join(self.sentences[number - 1] for number in numbers)
-        return PROMPT.format(rules=rules, goal=goal, names=", ".join(self.names), n=attempt + 1, k=len(steps))
+        """All that the prover sees: the goal, and the sentences that could conclude it.
+
+        Each attempt starts further along them, since a greedy model answers the same prompt the same way.
+        """
+        steps = self.steps(goal)[attempt:]
+        rules = "\n".join(
+            self.sentences[number - 1] for number in dict.fromkeys(step.number for step in steps)
+        )
+        first, naming = self.rules[steps[0].number - 1], ""
+        if SOMEONE not in first.conclusion.names and first != steps[0].rule:
+            name = next(name for name in self.names if first.about(name) == steps[0].rule)
+            word = "something" if "something" in self.sentences[steps[0].number - 1] else SOMEONE
+            naming = NAMING.format(word=word, name=name)
+        return PROMPT.format(rules=rules, goal=goal, naming=naming)
 
     def check(self, goal: str, proposal: str) -> Step | None:
-        """The step that a proposal's first sentence names, if it is one of ours and concludes the goal."""
-        if proposal in self.steps(goal):
-            return self.steps(goal)[proposal]
-        try:
-            rule = read_rule(re.split(r"[.\n]", proposal)[0].strip("\"'*` "))
-        except Unreadable:
-            return None
-        if SOMEONE in rule.conclusion.names:  # the goal says who is meant
-            claim = read_claim(goal)
-            rule = rule.about(claim.subject if rule.conclusion.subject == SOMEONE else claim.object)
-        return self.steps(goal).get(str(rule))
+        """The first step in a proposal that is an instance of one of our sentences, and concludes the goal."""
+        steps = self.steps(goal)
+        written = {str(step.rule): step for step in steps}
+        if proposal in written:
+            return written[proposal]
+        for text in re.split(r"[.:\n\"“”*`]", proposal):
+            try:
+                rule = self.reader.rule(text)
+            except Unreadable:
+                continue
+            if SOMEONE in rule.conclusion.names:  # the goal says who is meant
+                claim = self.reader.claim(goal)
+                rule = rule.about(claim.subject if rule.conclusion.subject == SOMEONE else claim.object)
+            for step in steps:
+                if step.rule == rule:
+                    return step
+        return None
 
 
 class Exact:
@@ -116,7 +139,7 @@ class Prover(Exact):
 
     async def generate(self, request: Request) -> Reply:
         goal = re.findall(r"^Goal: (.+)", request.text, re.MULTILINE)[-1]
-        return Reply(list(self.theory.steps(goal))[request.seed or 0])
+        return Reply(str(self.theory.steps(goal)[request.seed or 0].rule))
 
 
 class Verifier(Exact):
@@ -139,7 +162,7 @@ async def decide(statement: str, theory: Theory, model: str | None = None) -> tu
         verify=lambda goal, proposal: json.dumps([goal, proposal]),
         max_tokens=48 if model and model.startswith("hf:") else None,  # a base model would never stop
     )
-    claim = read_claim(statement)
+    claim = theory.reader.claim(statement)
     for answer, goal in (("true", claim), ("false", claim.denied())):
         if verdict := await prove(sentence(goal)):
             return answer, verdict.proof
@@ -156,8 +179,8 @@ class Problem:
 def problem(name: object, context: str, question: str) -> Problem:
     if len(context) > LARGEST:
         raise InputError(f"the context is larger than the limit of {LARGEST:,} characters")
-    claim = read_claim(re.split(r"\?\s*(?=\S)", question)[-1])  # it may follow "...true, false, or unknown?"
-    return Problem(name, sentence(claim), Theory(context, claim))
+    theory = Theory(context, re.split(r"\?\s*(?=\S)", question)[-1])  # it may follow "...false, or unknown?"
+    return Problem(name, sentence(theory.goal), theory)
 
 
 def read_dataset(path: str) -> Iterator[Problem]:
@@ -172,16 +195,12 @@ def read_dataset(path: str) -> Iterator[Problem]:
 
 
 def read_file(path: str | Path, statement: str) -> Problem:
-    try:
-        read_claim(statement)
-    except Unreadable as error:
-        raise InputError(str(error)) from None
-    if not (text := read_text(path, limit=LARGEST)).strip():
+    if not Reader(text := read_text(path, limit=LARGEST)).text.strip():
         raise InputError("has no facts or rules", path=path)
     try:
         return problem(statement, text, statement)
     except Unreadable as error:
-        raise InputError(str(error), path=path, line=error.line) from None
+        raise InputError(str(error), path=path if error.line else None, line=error.line) from None
 
 
 def tree(proof: Proof, theory: Theory) -> Iterator[str]:
@@ -201,7 +220,9 @@ def tree(proof: Proof, theory: Theory) -> Iterator[str]:
 
 def explain(asked: Problem, answer: str, proof: Proof | None, stats: Stats, unit: str) -> Iterator[str]:
     yield "Facts and rules"
-    yield from (f"{number:>4}  {text}" for number, text in enumerate(asked.theory.sentences, 1))
+    for number, (text, rule) in enumerate(zip(asked.theory.sentences, asked.theory.rules, strict=True), 1):
+        is_general = rule.conditions and not text.casefold().startswith("if ")
+        yield f"{number:>4}  {text}" + (f"  (read as: {rule})" if is_general else "")
     yield f'\n"{asked.statement}" is {answer}' + (
         ":\n" if proof else ": neither it nor its denial was proved."
     )

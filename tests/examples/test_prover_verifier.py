@@ -53,6 +53,27 @@ def test_every_proofwriter_question(example, data):
          "The current does not run through the wire.", "false"),
         ("The cat sees the dog. If something sees the dog then the dog likes it.", "The dog likes the cat.", "true"),
         ("The cat is big. If something is big then the dog is sad.", "The dog is sad.", "true"),
+        ("All men are mortal. Socrates is a man.", "Socrates is mortal.", "true"),
+        ("All humans are mortal. Socrates is human.", "Is Socrates mortal?", "true"),
+        ("Every man is mortal. Socrates is a man.", "Socrates is a mortal.", "true"),
+        ("Tweety is a bird.\nBirds can fly.", "Tweety can fly.", "true"),
+        ("Tweety is a bird. Birds fly.", "Does Tweety fly?", "true"),
+        ("Pip is a penguin. Penguins are birds. A bird has wings.", "Pip has wings.", "true"),
+        ("Pip is a penguin. No penguin can fly.", "Can Pip fly?", "false"),
+        ("Pip is a penguin. Penguins don't fly.", "Pip flies.", "false"),
+        ("Tom is a cat. No cats are dogs.", "Tom is a dog.", "false"),
+        ("Al is a wolf. Wolves are foxes. Foxes are horses. Horses are zombies. Zombies are mice. Mice are sheep. "
+         "Sheep are buses. Buses are flies. Flies eat cheese.", "Al eats cheese.", "true"),
+        ("Al is a bird. Al is big. Big birds sing.", "Al sings.", "true"),
+        ("Al is a bird. Big birds are slow.", "Al is slow.", "unknown"),
+        ("Knut is a polar bear. Polar bears are white.", "Knut is white.", "true"),
+        ("Al is a plan. Planes can fly.", "Al can fly.", "unknown"),
+        ("James can swim. If someone can swim then they are safe.", "James is safe.", "true"),
+        ("Al is a man. If X is a man, X is mortal.", "Al is mortal.", "true"),
+        ("Al is a man. Al is rich. If a man is rich then he is glad.", "Al is glad.", "true"),
+        ("Al is rich. Everyone who is rich is glad.", "Al is glad.", "true"),
+        ("Everyone is mortal.", "Al is mortal.", "true"),
+        ("# Facts, etc.\n\n1. Al is a man  // e.g. him\n2. Men are\n mortal\n- Bo is big.", "Al is mortal", "true"),
         ("All things are real.", "The moon is real.", "true"),
         ("AL IS BIG\nbig THINGS are red\n", "al is red", "true"),
     ],
@@ -75,6 +96,11 @@ def test_any_vocabulary(decide, context, statement, answer):
         "If someone sees something then they are big.",
         "If Bob is big then something is red.",
         "If Bob is big.",
+        "Cats and dogs are big.",
+        "James and Charles are big.",
+        "Most birds can fly.",
+        "Not all birds can fly.",
+        "If X sees Y then X is big.",
     ],
 )
 def test_a_sentence_that_cannot_be_read_is_named(example, tmp_path, sentence):
@@ -99,6 +125,7 @@ def test_a_rule_file_as_windows_saves_it(example, tmp_path):
 
 def test_the_reader_refuses_or_reads_back_whatever_it_is_given(load):
     english = load("english")
+    read = english.Reader("").rule
     words = [
         "If",
         "then",
@@ -136,10 +163,10 @@ def test_the_reader_refuses_or_reads_back_whatever_it_is_given(load):
         parts = sentence.split()
         parts[at : at + removed] = added[:2]
         try:
-            rule = english.read_rule(" ".join(parts)).about("the bald eagle")
+            rule = read(" ".join(parts)).about("the bald eagle")
         except english.Unreadable:
             return
-        assert english.read_rule(str(rule)) == rule
+        assert read(str(rule)) == rule
 
     check()
 
