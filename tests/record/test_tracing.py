@@ -166,7 +166,7 @@ async def test_providers_and_models_have_the_names_that_back_ends_price(
 ):
     provider, finished = traced
     model = Scripted(Reply("ok", usage=Usage(10, 2, cost=0.5, cached_tokens=8)))
-    model.name, model.provider = name, litellm_provider
+    model.name, model.provider, model.defaults = name, litellm_provider, {"temperature": 0.2, "top_p": 1}
 
     async def ask():
         await gen("x", top_p=0.9)
@@ -174,8 +174,8 @@ async def test_providers_and_models_have_the_names_that_back_ends_price(
     await Runtime(model, tracer_provider=provider).run(ask)
     span = finished()[0].attributes
     assert (span["gen_ai.provider.name"], span["gen_ai.request.model"]) == expected
-    names = ("usage.cost", "usage.cache_read.input_tokens", "request.top_p")
-    assert [span[f"gen_ai.{name}"] for name in names] == [0.5, 8, 0.9]
+    names = ("usage.cost", "usage.cache_read.input_tokens", "request.top_p", "request.temperature")
+    assert [span[f"gen_ai.{name}"] for name in names] == [0.5, 8, 0.9, 0.2]
 
 
 async def test_metrics_count_what_was_spent_and_not_what_was_replayed(traced, tmp_path):

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import json
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 from urllib.parse import urlsplit
@@ -50,17 +50,17 @@ def model_attributes(model: ModelInfo, request: Request) -> dict[str, Any]:
         "gen_ai.request.model": rest if routed else model.name.removeprefix("hf:"),
     }
     with suppress(ValueError):
-        if (address := urlsplit(getattr(model, "address", None) or "")).hostname:
+        if (address := urlsplit(model.address or "")).hostname:
             attributes["server.port"] = address.port or (443 if address.scheme == "https" else 80)
             attributes["server.address"] = address.hostname
     return attributes
 
 
 def request_attributes(model: ModelInfo, request: Request) -> dict[str, Any]:
-    defaults: Mapping[str, Any] = getattr(model, "defaults", {})
-    asked = {name: getattr(request, name, None) for name in _SAMPLING}
+    asked = {name: value for name in _SAMPLING if (value := getattr(request, name, None)) is not None}
+    sent = {**model.defaults, **asked}
     return {
-        **{f"gen_ai.request.{name}": defaults.get(name) if v is None else v for name, v in asked.items()},
+        **{f"gen_ai.request.{name}": sent.get(name) for name in _SAMPLING},
         "gen_ai.request.stop_sequences": [str(stop) for stop in request.stop] or None,
         "gen_ai.output.type": None if request.schema is None else "json",
     }
