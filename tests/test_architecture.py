@@ -1,6 +1,11 @@
+"""Which module may import which. Imports for types, and those inside functions, count like any other."""
+
 import ast
 import subprocess
 import sys
+from functools import cache
+from graphlib import TopologicalSorter
+from importlib import import_module
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -12,46 +17,75 @@ SOURCES = {
     "scaffold_generators": ROOT / "generators",
     "scaffold_training": ROOT / "training",
 }
-ABOVE_THE_CORE = (
-    "scaffold_generators",
-    "scaffold_training",
-    "torch",
-    "transformers",
-    "litellm",
-    "mcp",
-    "numpy",
-)
+FILES = {
+    ".".join(file.relative_to(root).with_suffix("").parts).removesuffix(".__init__"): file
+    for package, root in SOURCES.items()
+    for file in (root / package).rglob("*.py")
+}
+HEAVY = ("torch", "transformers", "litellm", "mcp", "openai", "anthropic")
+REQUESTS, CALLS, RESOURCES = (f"scaffold.runtime.{layer}" for layer in ("requests", "calls", "resources"))
 
 
-def imports(package):
-    """Each file of a package, with each module that it imports."""
-    root = SOURCES[package.partition(".")[0]]
-    files = list((root / package.replace(".", "/")).rglob("*.py"))
-    assert files
-    for file in files:
-        folder = ".".join(file.relative_to(root).parent.parts)
-        for node in ast.walk(ast.parse(file.read_text())):
-            if isinstance(node, ast.Import):
-                yield from ((file.name, alias.name) for alias in node.names)
-            elif isinstance(node, ast.ImportFrom):
-                yield file.name, resolve_name("." * node.level + (node.module or ""), folder)
+@cache
+def declared(module):
+    for node in ast.parse(FILES[module].read_text()).body:
+        if isinstance(node, ast.Assign) and ast.unparse(node.targets[0]) == "__all__":
+            return ast.literal_eval(node.value)
+    return []
+
+
+@cache
+def imports_of(module):
+    """Each module that it imports, with the name taken from there, or None."""
+    file = FILES[module]
+    package = module if file.name == "__init__.py" else module.rpartition(".")[0]
+    found = []
+    for node in ast.walk(ast.parse(file.read_text())):
+        if isinstance(node, ast.Import):
+            found += [(alias.name, None) for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            source = resolve_name("." * node.level + (node.module or ""), package)
+            for alias in node.names:
+                inner = f"{source}.{alias.name}"
+                is_module = inner in FILES and alias.name not in declared(source)
+                found.append((inner, None) if is_module else (source, alias.name))
+    return found
 
 
 def within(module, packages):
     return any(module == package or module.startswith(package + ".") for package in packages)
 
 
+def imports(package, but=()):
+    modules = [module for module in FILES if within(module, [package]) and not within(module, but)]
+    assert modules
+    return [(module, source, name) for module in modules for source, name in imports_of(module)]
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    graph = {module: {source for source, _ in imports_of(module) if source in FILES} for module in FILES}
+    assert len(list(TopologicalSorter(graph).static_order())) == len(FILES)
+
+
 @pytest.mark.parametrize(
     ("package", "forbidden"),
     [
-        ("scaffold", ABOVE_THE_CORE),
+        ("scaffold", ["scaffold_generators", "scaffold_training", *HEAVY]),
         ("scaffold_generators", ["scaffold_training"]),
         ("scaffold.record", ["scaffold.cli", "scaffold.bundled", "scaffold.runner", "scaffold.mapping"]),
+        ("scaffold.mapping", ["scaffold.cli", "scaffold.runner"]),
         ("scaffold.bundled", ["scaffold.runtime", "scaffold.record", "scaffold.cli"]),
+        (CALLS, [REQUESTS]),
+        (RESOURCES, [REQUESTS, CALLS]),
     ],
 )
 def test_imports_point_one_way(package, forbidden):
     assert [found for found in imports(package) if within(found[1], forbidden)] == []
+
+
+def test_the_base_of_the_runtime_imports_no_layer():
+    layers = REQUESTS, CALLS, RESOURCES
+    assert [found for found in imports("scaffold.runtime", but=layers) if within(found[1], layers)] == []
 
 
 def test_the_runtime_imports_nothing_else_of_ours():
@@ -59,16 +93,42 @@ def test_the_runtime_imports_nothing_else_of_ours():
     assert [found for found in ours if not within(found[1], ["scaffold.runtime"])] == []
 
 
+def is_declared(source, name, modules):
+    return source in modules and (name is None or name in declared(source))
+
+
+@pytest.mark.parametrize("package", ["scaffold_generators", "scaffold_training"])
+def test_our_other_packages_live_on_the_declared_surface(package):
+    surface = "scaffold", "scaffold.bundled", "scaffold.extend"
+    from_core = [found for found in imports(package) if within(found[1], ["scaffold"])]
+    assert [found for found in from_core if not is_declared(*found[1:], surface)] == []
+
+
+def test_the_bundled_scaffolds_live_on_the_public_api():
+    public = "scaffold", "scaffold.tools", "scaffold.extend"
+    outside = [found for found in imports("scaffold.bundled") if not within(found[1], ["scaffold.bundled"])]
+    assert [
+        found for found in outside if within(found[1], SOURCES) and not is_declared(*found[1:], public)
+    ] == []
+
+
+@pytest.mark.parametrize("module", ["scaffold", "scaffold.bundled", "scaffold.extend", "scaffold.testing"])
+def test_each_declared_name_is_there(module):
+    module = import_module(module)
+    assert [name for name in module.__all__ if not hasattr(module, name)] == []
+
+
 def test_importing_the_core_loads_nothing_heavy():
-    code = "import sys, scaffold, scaffold.bundled, scaffold_generators; print(*sys.modules)"
+    code = "import sys, scaffold, scaffold.bundled, scaffold.extend, scaffold_generators; print(*sys.modules)"
     loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
-    assert not loaded & {
-        "torch",
-        "litellm",
+    light = (
+        "numpy",
         "pydantic",
+        "pydantic_monty",
         "sqlite3",
         "rich",
         "click",
         "opentelemetry",
         "distributed",
-    }
+    )
+    assert not loaded & {*HEAVY, *light, "httpx", "httpx2", "griffe"}

@@ -1,5 +1,6 @@
 import os
 import socket
+from pathlib import Path
 
 import pytest
 
@@ -46,12 +47,20 @@ def heard(request):
     return [] if request.param == "streamed" else None
 
 
+@pytest.fixture(params=["ours", "real"])
+def replies(request):
+    """A folder of providers' replies: those written for the tests, or recordings from outside the checkout."""
+    if request.param == "ours":
+        return Path(__file__).with_name("replies")
+    return request.getfixturevalue("data") / "replies"
+
+
 @pytest.fixture
-def recorded(data, provider):
-    """Scripts a real provider's reply, and gives it."""
+def recorded(replies, provider):
+    """Scripts a provider's reply, and gives it."""
 
     def recorded(name):
-        answer = provider.Answer.recorded(data / "replies" / f"{name}.json")
+        answer = provider.Answer.recorded(replies / f"{name}.json")
         provider.script(answer)
         return answer.body
 

@@ -1,6 +1,7 @@
-"""Real providers' replies, served from loopback."""
+"""Replies in each provider's own form, served from loopback."""
 
 import json
+import re
 
 import pytest
 
@@ -10,26 +11,36 @@ CLAUDE = "anthropic/claude-haiku-4-5"
 TOOL = ToolSchema("look_up", "Look it up", {"type": "object", "properties": {"name": {"type": "string"}}})
 
 
+def tokens(body):
+    usage = body["usage"]
+    return usage.get("prompt_tokens") or usage["input_tokens"], usage.get("completion_tokens") or usage[
+        "output_tokens"
+    ]
+
+
 @pytest.mark.parametrize(
-    ("recording", "model", "ending", "stop", "tokens"),
+    ("recording", "model", "stop"),
     [
-        ("openai_stop", "openai/o3-mini", "France is ", None, (31, 467)),
-        ("groq_stop", "groq/llama3-8b-8192", "France is ", None, (35, 25)),
-        ("anthropic_stop", CLAUDE, "city of ", "Paris", (32, 5)),
+        ("openai_stop", "openai/o3-mini", None),
+        ("groq_stop", "groq/llama3-8b-8192", None),
+        ("anthropic_stop", CLAUDE, "Paris"),
     ],
 )
-def test_a_stripped_stop(provider, recorded, ask, recording, model, ending, stop, tokens):
-    recorded(recording)
+def test_a_stripped_stop(provider, recorded, ask, recording, model, stop):
+    body = recorded(recording)
     result = ask(provider.model(model), stop=["Rome", "Paris"])
-    assert result.value.endswith(ending)
+    assert result.value == (body["content"][0]["text"] if stop else body["choices"][0]["message"]["content"])
     assert (result.value.stop, result.value.truncated) == (stop, False)
-    assert (result.stats.input_tokens, result.stats.output_tokens, result.stats.estimated) == (*tokens, 0)
+    assert (result.stats.input_tokens, result.stats.output_tokens, result.stats.estimated) == (
+        *tokens(body),
+        0,
+    )
 
 
 def test_cost_comes_from_the_map(provider, recorded, ask):
-    recorded("anthropic_stop")
+    read, written = tokens(recorded("anthropic_stop"))
     model = provider.model("claude-sonnet-4-5")
-    assert ask(model).stats.cost == pytest.approx(32 * model.price[0] + 5 * model.price[1])
+    assert ask(model).stats.cost == pytest.approx(read * model.price[0] + written * model.price[1])
     assert model.price[1] > model.price[0] > 0
 
 
@@ -61,15 +72,16 @@ def test_a_thinking_stream(provider, recorded, ask):
     events = recorded("anthropic_thinking_stream")
     heard = []
     result = ask(provider.model(CLAUDE), heard=heard)
-    assert len(heard) > 10 and "".join(heard) == result.value
+    assert len(heard) == events.count("text_delta") and "".join(heard) == result.value
     (block,) = result.value.message["thinking_blocks"]
     assert block["signature"] in events and block["thinking"] not in result.value
-    assert (result.stats.output_tokens, result.stats.estimated) == (282, 0)
+    written = int(re.findall(r'"output_tokens": ?(\d+)', events)[-1])
+    assert (result.stats.output_tokens, result.stats.estimated) == (written, 0)
     assert result.stats.cost > 0
 
 
-def test_a_stream_that_ends_early_is_sent_again(provider, data, ask):
-    whole = provider.Answer.recorded(data / "replies" / "anthropic_thinking_stream.json")
+def test_a_stream_that_ends_early_is_sent_again(provider, replies, ask):
+    whole = provider.Answer.recorded(replies / "anthropic_thinking_stream.json")
     provider.script(provider.Answer(body=whole.body.partition("event: message_delta")[0]), whole)
     stats = ask(provider.model(CLAUDE), heard=[]).stats
     assert (stats.requests, stats.estimated) == (2, 1)
@@ -86,16 +98,19 @@ def test_parallel_tool_calls(provider, recorded, ask):
 
 
 def test_a_tool_call_without_text_is_not_an_empty_reply(provider, recorded, ask):
-    recorded("openai_tool_call")
+    (asked,) = recorded("openai_tool_call")["choices"][0]["message"]["tool_calls"]
     text = ask(provider.model("gpt-4o"), tools=[TOOL]).value
-    assert text == "" and [call.name for call in text.tool_calls] == ["get_user_country"]
+    assert text == "" and [call.name for call in text.tool_calls] == [asked["function"]["name"]]
 
 
 def test_a_streamed_tool_call(provider, recorded, ask):
     recorded("openai_stream")
     result = ask(provider.model("gpt-4o-mini"), tools=[TOOL], heard=[])
     (call,) = result.value.tool_calls
-    assert (call.name, call.arguments) == ("get_capital", '{"country":"UK"}')
+    assert (call.name, call.arguments) in [
+        ("get_capital", '{"country":"UK"}'),
+        ("look_up", '{"name":"Seine"}'),
+    ]
     assert result.stats.estimated == 0 and result.stats.cost > 0
 
 
@@ -103,7 +118,8 @@ def test_a_cut_reply_with_the_providers_own_cost(provider, recorded, ask):
     usage = recorded("openrouter_length")["usage"]
     result = ask(provider.model("openrouter/google/gemini-2.5-flash"), max_tokens=100)
     assert result.value.truncated
-    assert (result.stats.cached_tokens, result.stats.cost) == (2161, pytest.approx(usage["cost"]))
+    cached = usage["prompt_tokens_details"]["cached_tokens"]
+    assert (result.stats.cached_tokens, result.stats.cost) == (cached, pytest.approx(usage["cost"]))
 
 
 def test_a_rate_limit(provider, recorded, ask):

@@ -1,5 +1,3 @@
-from typing import Literal
-
 import pytest
 from pydantic import BaseModel
 
@@ -7,15 +5,20 @@ from scaffold import Runtime, gen
 
 
 class City(BaseModel):
-    city: Literal["Berlin", "Paris", "Rome"]
-    country: Literal["France", "Germany", "Italy"]
+    city: str
+    country: str
+
+
+class Person(BaseModel):
+    name: str
+    age: int
 
 
 @pytest.mark.parametrize(
     ("prompt", "kind", "value"),
     [
         ("Name the capital of France, and its country.", City, City(city="Paris", country="France")),
-        ("Which of these is a fruit: hammer, apple, train?", Literal["hammer", "apple", "train"], "apple"),
+        ("Anna is 31 years old. Give her name and age.", Person, Person(name="Anna", age=31)),
     ],
 )
 def test_a_small_model_gives_the_value_in_its_first_reply(chat_model, prompt, kind, value):

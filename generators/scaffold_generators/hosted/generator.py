@@ -215,3 +215,7 @@ class Hosted:
 def _restore_filters() -> None:
     """LiteLLM mutes its own pydantic warnings once. Where pytest or the like undoes that, they fail requests."""
     warnings.filterwarnings("ignore", ".*(`ReadOnly` qualifier|'model_\\w+' attribute on the instance)")
+    # It makes a request's coroutine in a thread, and drops it if the request is cancelled meanwhile.
+    warnings.filterwarnings(
+        "ignore", r"coroutine '\w+\.a(?:sync_)?(?:completion|streaming)\w*' was never awaited"
+    )

@@ -17,6 +17,7 @@ from contextvars import Context
 from typing import Any, TypeVar
 
 import anyio
+import anyio.lowlevel
 import opentelemetry.context
 from litellm.llms.custom_httpx.async_client_cleanup import close_litellm_async_clients
 
@@ -32,6 +33,7 @@ _starting = threading.Lock()
 
 async def run(work: Callable[[Sink], Coroutine[Any, Any, T]], on_text: Sink | None) -> T:
     """Await `work(sink)` on LiteLLM's loop. What it gives to `sink` reaches `on_text` in the caller's task."""
+    await anyio.lowlevel.checkpoint_if_cancelled()
     call_soon = loop_caller()
     send, receive = anyio.create_memory_object_stream[str | None](math.inf)
 

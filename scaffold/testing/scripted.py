@@ -6,9 +6,7 @@ from collections import deque
 
 import anyio
 
-from .runtime.protocol import Reply, Request
-
-__all__ = ["Scripted"]
+from .. import Reply, Request
 
 
 class Scripted:
