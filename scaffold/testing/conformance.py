@@ -30,8 +30,6 @@ _ATTRIBUTES: dict[str, tuple[str, Callable[[Any], bool]]] = {
     "hosted": ("a bool", lambda value: isinstance(value, bool)),
     "retries": ("a whole number", _is_count),
     "price": ("two numbers, or None", lambda value: value is None or _is_price(value)),
-    "count_tokens": ("a function from text to a whole number", lambda count: _is_count(count("Hello"), 1)),
-    "count_prompt": ("a function to a whole number", lambda count: _is_count(count("Hello", "", ()), 1)),
 }
 
 
@@ -54,7 +52,7 @@ async def check_generator(
     """
     if not is_async(getattr(generator, "generate", None)):
         raise AssertionError("A generator needs a method `async def generate(self, request)`")
-    problems = _attribute_problems(generator)
+    problems = _attribute_problems(generator, prompt)
     request = Request(prompt, max_tokens=max_tokens, temperature=0)
     checks = [_whole, _capped, _stopped, _streamed, _side_by_side, _cancelled, *([_chat] if chat else [])]
     for check in checks:
@@ -68,9 +66,14 @@ async def check_generator(
         raise AssertionError("The generator breaks the protocol:\n- " + "\n- ".join(dict.fromkeys(problems)))
 
 
-def _attribute_problems(generator: Generator) -> list[str]:
+def _attribute_problems(generator: Generator, prompt: str) -> list[str]:
     problems = []
-    for name, (wanted, holds) in _ATTRIBUTES.items():
+    counting = "a function that gives a whole number of tokens"
+    rules = _ATTRIBUTES | {
+        "count_tokens": (counting, lambda count: _is_count(count(prompt), 1)),
+        "count_prompt": (counting, lambda count: _is_count(count(prompt, "", ()), 1)),
+    }
+    for name, (wanted, holds) in rules.items():
         try:
             fine = not hasattr(generator, name) or holds(getattr(generator, name))
         except Exception:

@@ -12,6 +12,7 @@ from typing import Any
 
 from scaffold import Prompt, Request
 
+from ..wrapping import wrapped
 from . import claude, schemas
 from .catalog import Listing
 from .history import CALL_FIELDS, REASONING_FIELDS, encodable, has_reasoning, sendable, signatures
@@ -189,7 +190,9 @@ class Dialect:
         call.on_trial = hash(request.text) in self._on_trial
         if not call.on_trial and _hash(schema) not in self._refused_schemas:
             call.wrapped = wrap and schema.get("type") != "object"
-            self._add(call, "response_format", schemas.response_format(schema, call.wrapped))
+            self._add(
+                call, "response_format", schemas.response_format(wrapped(schema) if call.wrapped else schema)
+            )
 
     def _add_prefill(self, call: Call, prefill: str) -> None:
         provider = self.listing.provider

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from scaffold import GeneratorError, Reply, Request, Usage, find_stop
 
+from ..wrapping import unwrapped
 from . import failures
 from .dialect import Call, Dialect
 from .exchange import Answer
-from .schemas import unwrapped
 from .text import ends_in_reasoning, opened_by_template, without_reasoning, without_repeat
 
 # LiteLLM reports all of these as a normal ending.

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -28,27 +27,12 @@ def portable(schema: Schema) -> dict[str, Any]:
     return _rewritten(schema, _portable)  # type: ignore[no-any-return]
 
 
-def response_format(schema: Schema, wrapped: bool) -> dict[str, Any]:
-    """The option that holds a reply to `schema`: strictly, where the schema can be put in that mode's terms.
-
-    Args:
-        wrapped: Ask for `{"value": ...}`, since providers want an object at the top.
-    """
+def response_format(schema: Schema) -> dict[str, Any]:
+    """The option that holds a reply to `schema`: strictly, where the schema can be put in that mode's terms."""
     schema, strict = portable(schema), False
-    if wrapped:
-        definitions = {"$defs": schema.pop("$defs")} if "$defs" in schema else {}
-        schema = {"type": "object", "properties": {"value": schema}, "required": ["value"], **definitions}
     with suppress(_NotStrict):
         schema, strict = _rewritten(schema, _strict), True
     return {"type": "json_schema", "json_schema": {"name": "answer", "schema": schema, "strict": strict}}
-
-
-def unwrapped(text: str) -> str:
-    """The value in a reply to a wrapped schema. A server may have ignored the schema, and then it is `text`."""
-    with suppress(ValueError, RecursionError):
-        if isinstance(data := json.loads(text), dict) and data.keys() == {"value"}:
-            return json.dumps(data["value"], ensure_ascii=False)
-    return text
 
 
 def _rewritten(node: Any, change: Callable[[dict[str, Any]], dict[str, Any]]) -> Any:

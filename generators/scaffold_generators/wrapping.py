@@ -1,0 +1,26 @@
+"""Asking for a value that is no object as `{"value": ...}`.
+
+Providers want an object at the top of a schema. A small model needs one too: held to a bare number, it writes the
+"3" with which "3 + 4 = 7" would have begun.
+"""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+
+def wrapped(schema: Mapping[str, Any]) -> dict[str, Any]:
+    inner = dict(schema)
+    definitions = {"$defs": inner.pop("$defs")} if "$defs" in inner else {}
+    return {"type": "object", "properties": {"value": inner}, "required": ["value"], **definitions}
+
+
+def unwrapped(text: str) -> str:
+    """The value in a reply to a wrapped schema. A server may have ignored the schema, and then it is `text`."""
+    with suppress(ValueError, RecursionError):
+        if isinstance(data := json.loads(text), dict) and data.keys() == {"value"}:
+            return json.dumps(data["value"], ensure_ascii=False)
+    return text
