@@ -102,13 +102,18 @@ class Int8(Packed):
 KINDS: dict[str | None, type[Packed]] = {None: Float32, "float16": Float16, "int8": Int8}
 
 
-def pack(model: Any, quantize: str | None) -> None:
-    """Replace a model's linear layers, one at a time, and make the rest of it compute in float32."""
+def pack(model: Any, quantize: str | None, done: Callable[[torch.Tensor], None] = lambda _: None) -> None:
+    """Replace a model's linear layers, one at a time, and make the rest of it compute in float32.
+
+    `done` gets each old weight once it has been read.
+    """
     embedding = model.get_input_embeddings()
-    for name in [name for name, module in model.named_modules() if type(module) in (torch.nn.Linear, Conv1D)]:
+    names = [name for name, module in model.named_modules() if type(module) in (torch.nn.Linear, Conv1D)]
+    for name in reversed(names):  # the output layer is the largest, so it goes while the most memory is free
         module = model.get_submodule(name)
         weight = module.weight.T if type(module) is Conv1D else module.weight
         model.set_submodule(name, KINDS[quantize](weight, module.bias))
+        done(module.weight)
     # The table stays as its file has it, since only the rows that are looked up are then read.
     table, embedding.weight = embedding.weight, None
     model.float()

@@ -64,6 +64,11 @@ class Source:
             parts.append(f"adapter={_identity(self.adapter, None)}")
         return " ".join([*parts, self.quantize] if self.quantize else parts)
 
+    @property
+    def is_as_stored(self) -> bool:
+        """Whether `model` leaves the weights as their file has them."""
+        return not self._adapters
+
     def config(self) -> PreTrainedConfig:
         config: PreTrainedConfig = self._read("AutoConfig")
         return config
@@ -84,7 +89,7 @@ class Source:
         device = self.device or ("cpu" if self.quantize else _best_device())
         # Most CPUs are slower in 16 bits, and rounding would make a text depend on its batch.
         dtype = self.dtype or ("float32" if device.startswith("cpu") else "auto")
-        if self.quantize and not self._adapters:
+        if self.quantize and self.is_as_stored:
             dtype = "auto"  # mapped from the file, and never whole in float32
         safe = None if self.allow_pickle else True
         model, report = self._read(

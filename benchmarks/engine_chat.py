@@ -1,0 +1,98 @@
+"""`Local` beside llama.cpp on a chat model: five kinds of work, and the memory that each engine takes.
+
+python benchmarks/engine_chat.py HuggingFaceTB/SmolLM2-360M-Instruct int8 model-q8_0.gguf
+
+`Local` does each work through the runtime, and llama.cpp then computes the very same tokens. Neither speculates.
+llama.cpp should be built for this CPU, as `pip install --no-binary llama-cpp-python llama-cpp-python` does.
+"""
+
+from __future__ import annotations
+
+import argparse
+import json
+import resource
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import torch
+
+TORCH_ALONE = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def bandwidth() -> float:
+    """Bytes a second that PyTorch's threads read from memory. It runs last, since it takes 512 MB."""
+    numbers, best = torch.ones(1 << 27), float("inf")
+    for _ in range(5):
+        started = clock()()
+        numbers.sum()
+        best = min(best, clock()() - started)
+    return numbers.nbytes / best
+
+
+def clock() -> Callable[[], float]:
+    """On one thread, CPU time is what the wall clock of an idle machine would show."""
+    return time.process_time if torch.get_num_threads() == 1 else time.perf_counter
+
+
+def compare(given: argparse.Namespace, ask_peer: Callable[[dict[str, Any]], dict[str, Any]]) -> None:
+    # Imported here, so that they count as memory above PyTorch's own.
+    from engine_chat_work import WORKS, Recorder
+
+    from scaffold import Limits, Runtime
+    from scaffold_generators import Local
+
+    model = Recorder(Local(given.model, quantize=given.quantize, speculate=False))
+    runtime = Runtime(model, limits=Limits(depth=None, concurrency=16))
+    model.warm_up()
+    print(f"{'':28} {'read':>6} {'wrote':>6} {'Local':>8} {'llama.cpp':>10} {'ratio':>6}  its best settings")
+    for name in given.works or WORKS:
+        ours, theirs = [], []
+        for _ in range(given.repeats):
+            started = clock()()
+            stats = runtime.run_sync(WORKS[name]).stats
+            ours.append(clock()() - started)
+            waves = model.take_waves()
+            theirs += [ask_peer({"waves": waves, "settings": settings}) for settings in given.settings]
+        best = min(theirs, key=lambda answer: answer["seconds"])
+        read = stats.input_tokens - stats.cached_tokens
+        print(
+            f"{name:28} {read:6} {stats.output_tokens:6} {min(ours):7.2f}s {best['seconds']:9.2f}s "
+            f"{best['seconds'] / min(ours):6.2f}  {best['settings']}; it read {best['read']}",
+            flush=True,
+        )
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - TORCH_ALONE
+    print(f"Peak memory: Local {peak >> 10} MiB above PyTorch's {TORCH_ALONE >> 10}, llama.cpp {theirs[-1]['peak'] >> 10} MiB")
+    size, speed = given.gguf.stat().st_size, bandwidth()
+    print(f"The limit for one reply: {size / 1e6:.0f} MB at {speed / 1e9:.1f} GB/s is {size / speed * 1e3:.0f} ms a token")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("model")
+    parser.add_argument("quantize", choices=["int8", "float16"])
+    parser.add_argument("gguf", type=Path, help="the same model, in Q8_0 or F16")
+    parser.add_argument("--python", default=sys.executable, help="one that has llama-cpp-python")
+    parser.add_argument("--threads", type=int, default=1)
+    parser.add_argument("--repeats", type=int, default=1, help="the fastest counts")
+    parser.add_argument("--works", nargs="+")
+    choices = ["flash,unified", "flash,apart", "plain,unified", "plain,apart"]
+    parser.add_argument("--settings", nargs="+", choices=choices, default=choices, help="llama.cpp's attention and cache")
+    given = parser.parse_args()
+    torch.set_num_threads(given.threads)
+    command = [given.python, Path(__file__).with_name("engine_chat_peer.py"), given.gguf, str(given.threads)]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as peer:
+
+        def ask_peer(question: dict[str, Any]) -> dict[str, Any]:
+            assert peer.stdout is not None
+            print(json.dumps(question), file=peer.stdin, flush=True)
+            return dict(json.loads(peer.stdout.readline() or sys.exit("llama.cpp's process has ended")))
+
+        compare(given, ask_peer)
+
+
+if __name__ == "__main__":
+    main()
