@@ -65,9 +65,13 @@ def compare(given: argparse.Namespace, ask_peer: Callable[[dict[str, Any]], dict
             flush=True,
         )
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - TORCH_ALONE
-    print(f"Peak memory: Local {peak >> 10} MiB above PyTorch's {TORCH_ALONE >> 10}, llama.cpp {theirs[-1]['peak'] >> 10} MiB")
+    print(
+        f"Peak MiB: Local {peak >> 10} above PyTorch's {TORCH_ALONE >> 10}, llama.cpp {theirs[-1]['peak'] >> 10}"
+    )
     size, speed = given.gguf.stat().st_size, bandwidth()
-    print(f"The limit for one reply: {size / 1e6:.0f} MB at {speed / 1e9:.1f} GB/s is {size / speed * 1e3:.0f} ms a token")
+    print(
+        f"The limit for one reply: {size / 1e6:.0f} MB at {speed / 1e9:.1f} GB/s is {size / speed * 1e3:.0f} ms a token"
+    )
 
 
 def main() -> None:
@@ -80,7 +84,9 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=1, help="the fastest counts")
     parser.add_argument("--works", nargs="+")
     choices = ["flash,unified", "flash,apart", "plain,unified", "plain,apart"]
-    parser.add_argument("--settings", nargs="+", choices=choices, default=choices, help="llama.cpp's attention and cache")
+    parser.add_argument(
+        "--settings", nargs="+", choices=choices, default=choices[:1], help="llama.cpp's attention and cache"
+    )
     given = parser.parse_args()
     torch.set_num_threads(given.threads)
     command = [given.python, Path(__file__).with_name("engine_chat_peer.py"), given.gguf, str(given.threads)]

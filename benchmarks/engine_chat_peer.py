@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import json
 import logging
-import os
 import sys
 import time
 from pathlib import Path
@@ -29,7 +28,9 @@ class Context:
         options = llama.llama_context_default_params()
         options.kv_unified = self.unified = "unified" in settings
         options.flash_attn_type = int("flash" in settings)
-        options.n_ctx = sum(sizes.values()) if self.unified else (max(sizes.values()) + 255) // 256 * 256 * len(sizes)
+        options.n_ctx = (
+            sum(sizes.values()) if self.unified else (max(sizes.values()) + 255) // 256 * 256 * len(sizes)
+        )
         options.n_seq_max, options.n_batch = len(sizes), BATCH
         options.n_threads = options.n_threads_batch = threads
         self.context = llama.llama_init_from_model(model, options)
@@ -47,9 +48,11 @@ class Context:
 
     def answer(self, wave: list[dict[str, Any]]) -> None:
         if len(wave) > 1:
-            shared = os.path.commonprefix([asked["prompt"][:-1] for asked in wave])
-            self.decode(self.unread(wave[0]["frame"], list(shared)))
-        self.decode([token for asked in wave for token in self.unread(asked["frame"], asked["prompt"], len(wave) > 1)])
+            shared = common(*(asked["prompt"][:-1] for asked in wave))
+            self.decode(self.unread(wave[0]["frame"], wave[0]["prompt"][:shared]))
+        self.decode(
+            [token for asked in wave for token in self.unread(asked["frame"], asked["prompt"], len(wave) > 1)]
+        )
         for step in range(max(len(asked["reply"]) for asked in wave) - 1):
             going = [asked for asked in wave if step < len(asked["reply"]) - 1]
             self.decode([(a["frame"], len(a["prompt"]) + step, a["reply"][step], True) for a in going])
@@ -58,7 +61,7 @@ class Context:
 
     def unread(self, frame: int, ids: list[int], pending: bool = False) -> list[Token]:
         """Give a frame the longest cached prefix of `ids`. What is `pending` is not yet there for others."""
-        matches = {other: len(os.path.commonprefix([held, ids[:-1]])) for other, held in self.held.items()}
+        matches = {other: common(held, ids[:-1]) for other, held in self.held.items()}
         source = max(matches, key=lambda other: (matches[other], other == frame), default=frame)
         known = matches.get(source, 0)
         if source != frame:
@@ -80,7 +83,15 @@ class Context:
             if status := llama.llama_decode(self.context, batch):
                 raise RuntimeError(f"llama_decode gave {status}")
             for n in (n for n, token in enumerate(part) if token[3]):
-                np.ctypeslib.as_array(llama.llama_get_logits_ith(self.context, n), (self.vocabulary,)).argmax()
+                np.ctypeslib.as_array(
+                    llama.llama_get_logits_ith(self.context, n), (self.vocabulary,)
+                ).argmax()
+
+
+def common(*texts: list[int]) -> int:
+    """The length of the longest prefix of them all."""
+    unlike = (at for at, ids in enumerate(zip(*texts, strict=False)) if len(set(ids)) > 1)
+    return next(unlike, min(map(len, texts)))
 
 
 def peak() -> int:
@@ -99,7 +110,12 @@ def main(path: str, threads: int) -> None:
         started = clock()
         for wave in work["waves"]:
             context.answer(wave)
-        answer = {"seconds": clock() - started, "settings": work["settings"], "read": context.read, "peak": peak()}
+        answer = {
+            "seconds": clock() - started,
+            "settings": work["settings"],
+            "read": context.read,
+            "peak": peak(),
+        }
         context.close()
         print(json.dumps(answer), flush=True)
 

@@ -18,7 +18,9 @@ GOODS = ("salt", "wool", "iron", "wine", "grain", "fish", "coal", "tea")
 def ledger(days: int) -> str:
     """About 14 tokens a day."""
     rng = Random(days)
-    return " ".join(f"Day {n}: we sold {rng.randint(10, 99)} loads of {rng.choice(GOODS)}." for n in range(days))
+    return " ".join(
+        f"Day {n}: we sold {rng.randint(10, 99)} loads of {rng.choice(GOODS)}." for n in range(days)
+    )
 
 
 @recursive
@@ -47,7 +49,9 @@ async def parent() -> str:
 
 @recursive
 async def children() -> str:
-    questions = (f"{ledger(8)}\nWrite a poem about {good} in {season}." for good in GOODS for season in ("May", "June"))
+    questions = (
+        f"{ledger(8)}\nWrite a poem about {good} in {season}." for good in GOODS for season in ("May", "June")
+    )
     return "".join(await gather(*(_child(question, 16) for question in questions)))
 
 

@@ -115,7 +115,7 @@ def test_no_second_copy_of_a_weight_is_kept(folder, quantize):
         weakref.ref(module.weight) for module in model.modules() if isinstance(module, torch.nn.Linear)
     ]
     with torch.inference_mode():
-        linears.pack(model, quantize)
+        linears.pack(model, quantize, join=True, done=lambda _: None)
     gc.collect()
     assert not any(weight() is not None for weight in weights)
 

@@ -17,6 +17,7 @@ from transformers.pytorch_utils import Conv1D
 
 _Floats = NDArray[np.float32]
 _TYPICAL = 16  # tokens in a pass: a hint for the layout
+_SAME_INPUT = (("q_proj", "k_proj", "v_proj"), ("gate_proj", "up_proj"))
 
 
 class Packed(torch.nn.Module):
@@ -25,7 +26,7 @@ class Packed(torch.nn.Module):
     It has no `weight`, so a model that reads one fails, and does not compute with the wrong numbers.
     """
 
-    product: Callable[[torch.Tensor], torch.Tensor]
+    _product: Callable[[torch.Tensor], torch.Tensor]
 
     def __init__(self, weight: torch.Tensor, bias: torch.Tensor | None) -> None:
         super().__init__()
@@ -33,26 +34,18 @@ class Packed(torch.nn.Module):
         self.bias = None if bias is None else bias.float()
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
-        (out,) = project(x.reshape(-1, self.in_features).contiguous().numpy(), [self])
+        out = self.project(x.reshape(-1, self.in_features).contiguous().numpy())
         return torch.from_numpy(out).view(*x.shape[:-1], self.out_features)
 
-    def prepare(self, x: _Floats) -> tuple[_Floats, _Floats | None]:
-        """What `product` takes, and what to multiply each row of its result by."""
-        return x, None
+    def project(self, x: _Floats) -> _Floats:
+        """`forward` for the rows of an array."""
+        out = self._multiply(x)
+        if self.bias is not None:
+            out += self.bias.numpy()
+        return out
 
-
-def project(x: _Floats, layers: Sequence[Packed]) -> list[_Floats]:
-    """The outputs of layers of one kind for the same rows, which are prepared once."""
-    prepared, scales = layers[0].prepare(x)
-    rows, outputs = torch.from_numpy(prepared), []
-    for layer in layers:
-        out = layer.product(rows).numpy()
-        if scales is not None:
-            out *= scales
-        if layer.bias is not None:
-            out += layer.bias.numpy()
-        outputs.append(out)
-    return outputs
+    def _multiply(self, x: _Floats) -> _Floats:
+        return self._product(torch.from_numpy(x)).numpy()
 
 
 class Float32(Packed):
@@ -61,7 +54,7 @@ class Float32(Packed):
     def __init__(self, weight: torch.Tensor, bias: torch.Tensor | None) -> None:
         super().__init__(weight, bias)
         packed = torch.ops.mkldnn._reorder_linear_weight(weight.contiguous(), _TYPICAL)
-        self.product = lambda x: torch.ops.mkldnn._linear_pointwise(x, packed, None, "none", [], "")
+        self._product = lambda x: torch.ops.mkldnn._linear_pointwise(x, packed, None, "none", [], "")
 
 
 class Float16(Packed):
@@ -70,7 +63,7 @@ class Float16(Packed):
     def __init__(self, weight: torch.Tensor, bias: torch.Tensor | None) -> None:
         super().__init__(weight, bias)
         packed = torch.ops.quantized.linear_prepack_fp16(weight.float().contiguous(), None)
-        self.product = lambda x: torch.ops.quantized.linear_dynamic_fp16(x, packed)
+        self._product = lambda x: torch.ops.quantized.linear_dynamic_fp16(x, packed)
 
 
 class Int8(Packed):
@@ -93,32 +86,60 @@ class Int8(Packed):
             whole[rows], scales[rows] = map(
                 torch.from_numpy, round_rows(weight[rows].float().contiguous().numpy(), True)
             )
-        self.product = _fbgemm(whole, scales[:, 0]) or partial(_portable, whole, scales[:, 0])
+        self._product = _fbgemm(whole, scales[:, 0]) or partial(_portable, whole, scales[:, 0])
 
-    def prepare(self, x: _Floats) -> tuple[_Floats, _Floats]:
-        return self._round(x, False)
+    def _multiply(self, x: _Floats) -> _Floats:
+        whole, scales = self._round(x, False)
+        out = super()._multiply(whole)
+        out *= scales
+        return out
 
 
-KINDS: dict[str | None, type[Packed]] = {None: Float32, "float16": Float16, "int8": Int8}
+class Part(torch.nn.Module):
+    """One of several layers that were packed as one. It is slow, so a fast pass uses `whole`."""
+
+    def __init__(self, whole: Packed, start: int, end: int) -> None:
+        super().__init__()
+        self.whole, self._outputs = whole, slice(start, end)
+
+    def forward(self, x: torch.Tensor) -> torch.Tensor:
+        return self.whole.forward(x)[..., self._outputs].contiguous()
 
 
-def pack(model: Any, quantize: str | None, done: Callable[[torch.Tensor], None] = lambda _: None) -> None:
+def pack(model: Any, quantize: str | None, *, join: bool, done: Callable[[torch.Tensor], None]) -> None:
     """Replace a model's linear layers, one at a time, and make the rest of it compute in float32.
 
+    With `join`, a Llama-style model's layers that read the same input become one, since each call has a cost.
     `done` gets each old weight once it has been read.
     """
-    embedding = model.get_input_embeddings()
+    kind = {None: Float32, "float16": Float16, "int8": Int8}[quantize]
     names = [name for name, module in model.named_modules() if type(module) in (torch.nn.Linear, Conv1D)]
     for name in reversed(names):  # the output layer is the largest, so it goes while the most memory is free
-        module = model.get_submodule(name)
-        weight = module.weight.T if type(module) is Conv1D else module.weight
-        model.set_submodule(name, KINDS[quantize](weight, module.bias))
-        done(module.weight)
+        path, _, own = name.rpartition(".")
+        parent = model.get_submodule(path)
+        if not isinstance(getattr(parent, own), Part):
+            _replace(
+                parent, next((group for group in _SAME_INPUT if join and own in group), (own,)), kind, done
+            )
     # The table stays as its file has it, since only the rows that are looked up are then read.
+    embedding = model.get_input_embeddings()
     table, embedding.weight = embedding.weight, None
     model.float()
     embedding.weight = table
     embedding.register_forward_hook(lambda module, ids, rows: rows.float())
+
+
+def _replace(
+    parent: Any, names: Sequence[str], kind: type[Packed], done: Callable[[torch.Tensor], None]
+) -> None:
+    layers = [getattr(parent, name) for name in names]
+    weights = [layer.weight.T if type(layer) is Conv1D else layer.weight for layer in layers]
+    bias = None if layers[0].bias is None else torch.cat([layer.bias for layer in layers])
+    whole, start = kind(torch.cat(weights) if len(names) > 1 else weights[0], bias), 0
+    for name, layer, weight in zip(names, layers, weights, strict=True):
+        setattr(parent, name, Part(whole, start, start + len(weight)) if len(names) > 1 else whole)
+        start += len(weight)
+        done(layer.weight)
 
 
 def has_fbgemm() -> bool:

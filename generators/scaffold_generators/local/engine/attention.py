@@ -16,16 +16,18 @@ from .kernel import softmax
 
 PANEL = 16  # a head's size must be a multiple of this
 _LANES = (0,) * PANEL
-_AHEAD = 8  # slots. They lie too far apart for the CPU to see what comes next.
+_AHEAD = 16  # slots. They lie too far apart for the CPU to see what comes next.
 
 
 @compiled
-def remember(part: NDArray[Any], slots: Integers, new: Floats) -> None:
-    """Write each token's keys, or its values, to its slot."""
-    width = new.shape[1]
+def remember(keys: NDArray[Any], values: NDArray[Any], slots: Integers, qkv: Floats) -> None:
+    """Write the keys and the values at the end of each token's row to its slot."""
+    width = keys.shape[1]
     for token in range(len(slots)):
+        end = (token + 1) * qkv.shape[1]
         for i in range(0, width, PANEL):
-            store(part, slots[token] * width + i, load(new, token * width + i, _LANES))
+            store(keys, slots[token] * width + i, load(qkv, end - 2 * width + i, _LANES))
+            store(values, slots[token] * width + i, load(qkv, end - width + i, _LANES))
 
 
 @compiled

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from transformers.cache_utils import DynamicCache, DynamicLayer, DynamicSlidingWindowLayer
 
-from ..linears import Float16, Int8, Packed
+from ..linears import Float16, Int8, Part
 from .padded import PaddedRunner
 from .prefixes import as_string
 from .rows import Row, Runner
@@ -91,7 +91,7 @@ def _layout(cache: Any) -> Layout:
 def _runners(model: Any, settings: Settings) -> Iterator[Callable[[Memory], Runner]]:
     if settings.kernel and fits_kernel(model):
         yield partial(_compiled, model)
-    if settings.kernel and _fits_layers(model):
+    if any(isinstance(module, Part) for module in model.modules()):
         yield partial(_layered, model)
     yield partial(PaddedRunner, model, together=True)
     yield partial(PaddedRunner, model, together=False)
@@ -109,11 +109,12 @@ def _layered(model: Any, memory: Memory) -> Runner:
     return LayeredRunner(model, memory)
 
 
-def _fits_layers(model: Any) -> bool:
+def fits_layers(model: Any) -> bool:
+    """Whether a model can run layer by layer, once its linear layers are packed and joined."""
     config = model.config
     return (
         config.model_type in ("llama", "mistral", "qwen2", "qwen3")
-        and isinstance(model.lm_head, Packed)
+        and model.model.layers[0].self_attn.head_dim % 16 == 0  # `attention.PANEL`, without importing Numba
         and config.hidden_act == "silu"
         and not any(DynamicCache(config=config).is_sliding)  # a window that no trial would reach
     )

@@ -156,10 +156,9 @@ def _attend(
 
 
 @compiled
-def swiglu(gates: Floats, ups: Floats, start: int, count: int, out: Floats) -> None:
-    """`out = silu(gates) * ups` for `count` rows, where those of `ups` begin at the column `start`."""
+def swiglu(both: Floats, count: int, out: Floats) -> None:
     for row in range(count):
-        gate, up = gates[row], ups[row, start:]
+        gate, up = both[row], both[row, out.shape[1] :]
         for i in range(out.shape[1]):
             out[row, i] = gate[i] * up[i] / (np.float32(1) + _exp(-gate[i]))
 
@@ -214,7 +213,7 @@ def forward(
         _multiply(attended, count, model.mix[layer], change)
         add_and_norm(x, change, model.norms[2 * layer + 1], model.epsilon, model.centred, normed)
         _multiply(normed, count, model.gate_up[layer], both)
-        swiglu(both, both, hidden.shape[1], count, hidden)
+        swiglu(both, count, hidden)
         _multiply(hidden, count, model.down[layer], change)
     add_and_norm(x, change, model.norms[-1], model.epsilon, model.centred, normed)
 

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from ..linears import Packed, project
+from ..linears import Packed
 from ..simd import HALVES, Floats, Integers
-from .attention import PANEL, attend, remember
+from .attention import attend, remember
 from .kernel import add_and_norm, rotate, swiglu, turns_at
 from .rows import Row, as_arrays
 from .stores import Memory
@@ -35,12 +35,12 @@ class _Norm(NamedTuple):
 
 class _Layer(NamedTuple):
     before: _Norm
-    qkv: tuple[Packed, ...]
+    qkv: Packed
     head_norms: tuple[_Norm, ...]  # of the queries and the keys, in a model that has them
-    mix: tuple[Packed]
+    mix: Packed
     between: _Norm
-    gate_up: tuple[Packed, ...]
-    down: tuple[Packed]
+    gate_up: Packed
+    down: Packed
 
 
 class LayeredRunner:
@@ -51,17 +51,19 @@ class LayeredRunner:
     def __init__(self, model: Any, memory: Memory) -> None:
         body, attention = model.model, model.model.layers[0].self_attn
         self._size, self._scaling = attention.head_dim, np.float32(attention.scaling)
-        if self._size % PANEL:
-            raise ValueError(f"the size of its heads is not a multiple of {PANEL}")
         states = memory.states
         if states.dtype == torch.float16 and not HALVES:
             raise ValueError("this CPU cannot convert 16-bit numbers")
         self._states = (states.view(torch.uint16) if states.dtype == torch.float16 else states).numpy()
         self._embedding, self._rotary = body.embed_tokens, body.rotary_emb
         self._layers = [_layer(layer) for layer in body.layers]
-        self._norm, self._head = _norm(body.norm), (model.lm_head,)
+        self._norm = _norm(body.norm)
+        self._head: Packed = model.lm_head
         self._threads = ThreadPoolExecutor(torch.get_num_threads(), "scaffold-attention")
-        self._heads = np.arange(states.shape[2] // self._size)
+        self._asked, self._shared = (
+            attention.o_proj.in_features,
+            states.shape[2],
+        )  # the widths of queries and keys
 
     def __call__(self, rows: Sequence[Row]) -> Floats:
         ids, slots, sizes = as_arrays(rows)
@@ -75,55 +77,59 @@ class LayeredRunner:
         change = np.zeros_like(x)
         for index, layer in enumerate(self._layers):
             keys, values = self._states[2 * index], self._states[2 * index + 1]
-            query, key, value = project(layer.before(x, change), layer.qkv)
+            qkv = layer.qkv.project(layer.before(x, change))
             if layer.head_norms:
-                query, key = map(self._norm_heads, layer.head_norms, (query, key))
-            rotate(key, turns, len(self._heads), self._size)
-            rotate(query, turns, query.shape[1] // self._size, self._size)
-            remember(keys, written, key)
-            remember(values, written, value)
-            attended = self._attend(query * self._scaling, (keys, values, slots, sizes), shares)
+                self._norm_heads(qkv, layer.head_norms)
+            rotate(qkv, turns, (self._asked + self._shared) // self._size, self._size)
+            remember(keys, values, written, qkv)
+            attended = self._attend(
+                qkv[:, : self._asked] * self._scaling, (keys, values, slots, sizes), shares
+            )
             if layer is self._layers[-1]:  # the other tokens have given their keys and values
                 if not len(wanted):
-                    return np.empty((0, self._head[0].out_features), np.float32)
+                    return np.empty((0, self._head.out_features), np.float32)
                 x, attended = x[wanted], attended[wanted]
-            (change,) = project(attended, layer.mix)
-            gate, up = project(layer.between(x, change), layer.gate_up)
-            hidden = np.empty_like(gate)
-            swiglu(gate, up, 0, len(hidden), hidden)
-            (change,) = project(hidden, layer.down)
-        return project(self._norm(x, change), self._head)[0]
+            both = layer.gate_up.project(layer.between(x, layer.mix.project(attended)))
+            hidden = np.empty((len(x), layer.down.in_features), np.float32)
+            swiglu(both, len(x), hidden)
+            change = layer.down.project(hidden)
+        return self._head.project(self._norm(x, change))
 
     def _shares(self, sizes: Integers) -> list[Integers]:
         """The key heads that each thread takes."""
-        work = int(sizes[:, 0] @ sizes[:, 1]) * self._layers[0].mix[0].in_features
-        threads = min(torch.get_num_threads(), len(self._heads), 1 + work // _WORTH_THREADS)
-        return np.array_split(self._heads, threads)
+        heads, work = self._shared // self._size, int(sizes[:, 0] @ sizes[:, 1]) * self._asked
+        return np.array_split(
+            np.arange(heads), min(torch.get_num_threads(), heads, 1 + work // _WORTH_THREADS)
+        )
 
-    def _attend(self, query: Floats, cache: tuple[Any, ...], shares: list[Integers]) -> Floats:
+    def _attend(
+        self, query: Floats, cache: tuple[Any, Any, Integers, Integers], shares: list[Integers]
+    ) -> Floats:
         queries = query.reshape(len(query), -1, self._size)
         out = np.empty_like(queries)
         others = [self._threads.submit(attend, queries, *cache, share, out) for share in shares[1:]]
-        attend(queries, *cache, shares[0], out)  # type: ignore[call-arg]
+        attend(queries, *cache, shares[0], out)
         for other in others:
             other.result()
         return out.reshape(query.shape)
 
-    def _norm_heads(self, norm: _Norm, x: Floats) -> Floats:
-        heads = x.reshape(-1, self._size)
-        return norm(heads, np.zeros_like(heads)).reshape(x.shape)
+    def _norm_heads(self, qkv: Floats, norms: Sequence[_Norm]) -> None:
+        queries, keys = qkv[:, : self._asked], qkv[:, self._asked : -self._shared]
+        for part, norm in zip((queries, keys), norms, strict=True):
+            heads = part.flatten().reshape(-1, self._size)
+            part[:] = norm(heads, np.zeros_like(heads)).reshape(part.shape)
 
 
 def _layer(layer: Any) -> _Layer:
     attention, mlp = layer.self_attn, layer.mlp
     return _Layer(
         before=_norm(layer.input_layernorm),
-        qkv=(attention.q_proj, attention.k_proj, attention.v_proj),
+        qkv=attention.q_proj.whole,
         head_norms=(_norm(attention.q_norm), _norm(attention.k_norm)) if hasattr(attention, "q_norm") else (),
-        mix=(attention.o_proj,),
+        mix=attention.o_proj,
         between=_norm(layer.post_attention_layernorm),
-        gate_up=(mlp.gate_proj, mlp.up_proj),
-        down=(mlp.down_proj,),
+        gate_up=mlp.gate_proj.whole,
+        down=mlp.down_proj,
     )
 
 
