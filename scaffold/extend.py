@@ -14,7 +14,7 @@ from .redaction import describe, redact
 from .runtime.errors import Misconfigured
 from .runtime.hooks import Fork
 from .runtime.loops import loop_caller
-from .runtime.messages import count_besides_text
+from .runtime.messages import count_besides_text, count_messages, remembering
 from .runtime.models import from_spec
 from .runtime.query import ModelInfo, Query
 from .targets import load_object
@@ -39,6 +39,7 @@ __all__ = [
     "Source",
     "call_schema",
     "count_besides_text",
+    "count_messages",
     "describe",
     "error_line",
     "from_spec",
@@ -54,6 +55,7 @@ __all__ = [
     "read_records",
     "read_text",
     "redact",
+    "remembering",
     "run_options",
     "say",
     "say_json",

@@ -2,17 +2,40 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 from .images import image_tokens, is_image
-from .protocol import Message, Prompt
+from .protocol import Message, Prompt, as_text
 
 # Labels, and sealed data that a provider does not read as text.
 _NOT_READ = frozenset(
     {"role", "type", "id", "tool_call_id", "tool_use_id", "cache_control", "format"}
     | {"signature", "encrypted_content", "data", "file_data", "extra_content", "provider_specific_fields"}
 )
+
+_REMEMBERED = 100_000  # texts
+
+
+def remembering(count: Callable[[str], int]) -> Callable[[str], int]:
+    """`count`, done once for each text. A chat sends its whole history at each turn."""
+    known: dict[tuple[int, int], int] = {}
+
+    def recall(text: str) -> int:
+        key = hash(text), len(text)  # not the text, which would outlive its frame
+        if (tokens := known.get(key)) is None:
+            if len(known) >= _REMEMBERED:
+                known.clear()
+            tokens = known[key] = count(text)
+        return tokens
+
+    return recall
+
+
+def count_messages(messages: Sequence[Message], count: Callable[[str], int], model: str) -> int:
+    """The tokens of a chat as `role: content` lines, counted one by one, and of all else that it holds."""
+    lines = sum(count(as_text((message,))) for message in messages)
+    return lines + count("\n") * (len(messages) - 1) + count_besides_text(messages, count, model)
 
 
 def count_besides_text(prompt: Prompt, count: Callable[[str], int], model: str) -> int:

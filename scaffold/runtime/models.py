@@ -12,9 +12,9 @@ import anyio.to_thread
 
 from .errors import GeneratorError
 from .functions import is_async
-from .messages import count_besides_text
+from .messages import count_messages, remembering
 from .pace import Pace
-from .protocol import Prompt, ToolSchema, as_text, tools_as_text
+from .protocol import Prompt, ToolSchema, tools_as_text
 from .routing import Choice, GeneratorLike
 
 _CACHED = 256  # a scaffold may make a new generator for every request
@@ -48,15 +48,17 @@ class Model:
         self.pace = Pace()
         self.longest_reply = 0
         self.count: Callable[[str], int] = count_tokens or getattr(generator, "count_tokens", len)
+        self._recall = len if self.count is len else remembering(self.count)
         self.count_prompt: Callable[[Prompt, str, tuple[ToolSchema, ...]], int] = (
             self._count_prompt if count_tokens else getattr(generator, "count_prompt", self._count_prompt)
         )
 
     def _count_prompt(self, prompt: Prompt, prefill: str, tools: tuple[ToolSchema, ...]) -> int:
-        if type(prompt) is str:
+        if isinstance(prompt, str):
             size = self.count(prompt + prefill)
         else:
-            size = self.count(as_text(prompt, prefill)) + count_besides_text(prompt, self.count, self.name)
+            chat = (*prompt, {"role": "assistant", "content": prefill}) if prefill else prompt
+            size = count_messages(chat, self._recall, self.name)
         return size + self.count(tools_as_text(tools)) if tools else size
 
     def cost(self, input_tokens: int, output_tokens: int) -> float | None:

@@ -88,3 +88,20 @@ async def test_a_limit_on_input_leaves_the_reply_its_room():
     assert model.requests[0].max_tokens == 50
     with pytest.raises(FrameOverflow, match="more than scripted reads"):
         await Runtime(model, limits=Limits()).run(ask, "x" * 101)
+
+
+async def test_a_growing_chat_counts_each_message_once():
+    counted = []
+
+    def count(text):
+        counted.append(text)
+        return len(text)
+
+    async def talk():
+        chat = []
+        for turn in range(20):
+            chat.append({"role": "user", "content": f"turn {turn}"})
+            await gen(chat)
+
+    await Runtime(Scripted(*["ok"] * 20), count_tokens=count).run(talk)
+    assert sum("turn 0" in text for text in counted) == 1

@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from scaffold import Prompt, Request
+from scaffold import Message, Prompt, Request
 
 from ..wrapping import wrapped
 from . import claude, schemas
@@ -95,7 +95,8 @@ class Dialect:
 
     def call(self, request: Request, max_tokens: int | None, wrap: bool = True) -> Call:
         """`wrap` allows a schema to be put in an object of its own."""
-        messages = self.messages(request.prompt, request.prefill)
+        chat = self.chat(request.prompt, request.prefill)
+        messages = [sendable(message, "reasoning" not in self.refused, self._stale) for message in chat]
         call = Call(
             {**self.options, "model": self.listing.route, "messages": messages, "max_retries": 0}, max_tokens
         )
@@ -124,11 +125,12 @@ class Dialect:
                 call.features.add("cache_control")
         return call
 
-    def messages(self, prompt: Prompt, prefill: str) -> list[dict[str, Any]]:
-        chat = [{"role": "user", "content": prompt}] if isinstance(prompt, str) else prompt
-        messages = [sendable(message, "reasoning" not in self.refused, self._stale) for message in chat]
+    def chat(self, prompt: Prompt, prefill: str) -> list[Message]:
+        messages: list[Message] = (
+            [{"role": "user", "content": prompt}] if isinstance(prompt, str) else list(prompt)
+        )
         if prefill.strip():
-            messages.append({"role": "assistant", "content": encodable(prefill)})
+            messages.append({"role": "assistant", "content": prefill})
             if "prefill" in self.refused:
                 messages.append({"role": "user", "content": CONTINUE})
         return messages

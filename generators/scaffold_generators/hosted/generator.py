@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import json
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import litellm
 from litellm.exceptions import UnsupportedParamsError
 
 from scaffold import FrameOverflow, GeneratorError, Prompt, Reply, Request, ToolSchema, Usage
-from scaffold.extend import count_besides_text, prompt_tools, read_prompted, redact
+from scaffold.extend import count_messages, prompt_tools, read_prompted, redact, remembering
 
 from . import exchange, failures, loop, servers
 from .catalog import address_of, credentials, look_up
@@ -85,6 +86,13 @@ class Hosted:
     def __repr__(self) -> str:
         return f"Hosted({self.name!r})"
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_recall"}
+
+    @cached_property
+    def _recall(self) -> Callable[[str], int]:
+        return remembering(self.count_tokens)
+
     def count_tokens(self, text: str) -> int:
         """Exact for OpenAI's models, and an estimate for the others."""
         return litellm.utils.token_counter(self._listing.route, text=encodable(text)) if text else 0
@@ -93,10 +101,11 @@ class Hosted:
         """The tokens of a request's text and images, with a few for the marks around each message."""
         if tools and self._counts_prompted:
             prompt, tools = prompt_tools(Request(prompt, prefill, tools=tools)).prompt, ()
-        messages = self._dialect.messages(prompt, prefill)
+        messages = self._dialect.chat(prompt, prefill)
         schemas = "".join(json.dumps(vars(tool), default=dict, ensure_ascii=False) for tool in tools)
-        besides = count_besides_text(prompt, self.count_tokens, self.name)
-        return self.count_tokens(Request(messages).text + schemas) + besides + 2 * len(messages) + 3
+        return (
+            count_messages(messages, self._recall, self.name) + self._recall(schemas) + 2 * len(messages) + 3
+        )
 
     def highest_price(self, input_tokens: int) -> tuple[float, float] | None:
         """What a cost limit reserves for a token, when the provider may count more of them than we did."""
