@@ -63,6 +63,7 @@ nav:
       - docs/scaffolds.md
       - docs/agents.md
       - docs/documents.md
+      - docs/extending.md
   - Models:
       - docs/models.md
       - docs/hosted.md
