@@ -3,7 +3,10 @@ site_description: Recursive agents with bounded frames
 site_dir: site
 use_directory_urls: false
 hooks: [docs/site/pages.py]
-exclude_docs: site/
+exclude_docs: |
+  *.py
+  __pycache__/
+extra_css: [docs/site/wide.css]
 strict: true
 validation:
   omitted_files: warn
@@ -47,6 +50,8 @@ plugins:
             heading_level: 2
             merge_init_into_class: true
             separate_signature: true
+            show_if_no_docstring: true
+            show_overloads: false
             show_signature_annotations: true
             show_source: false
             signature_crossrefs: true

@@ -13,7 +13,7 @@ from mkdocs.structure.files import File, Files, InclusionLevel
 ROOT = Path(__file__).resolve().parents[2]
 
 _LINK_OR_CODE = re.compile(r"(?s:```.*?```)|`[^`\n]*`|(?<=\]\()(?![a-z]+:)(?P<target>[^)#\s]+)")
-_AS_THEY_ARE = (".md", ".png", ".svg", ".jpg")
+_AS_THEY_ARE = (".md", ".png", ".svg", ".jpg", ".css")
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
