@@ -20,6 +20,7 @@ from typing import Any
 
 import torch
 
+AskPeer = Callable[[dict[str, Any]], dict[str, Any]]
 TORCH_ALONE = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
@@ -38,7 +39,7 @@ def clock() -> Callable[[], float]:
     return time.process_time if torch.get_num_threads() == 1 else time.perf_counter
 
 
-def compare(given: argparse.Namespace, ask_peer: Callable[[dict[str, Any]], dict[str, Any]]) -> None:
+def compare(given: argparse.Namespace, ask_peer: AskPeer) -> None:
     # Imported here, so that they count as memory above PyTorch's own.
     from engine_chat_work import WORKS, Recorder
 
@@ -74,6 +75,26 @@ def compare(given: argparse.Namespace, ask_peer: Callable[[dict[str, Any]], dict
     )
 
 
+def agreement(given: argparse.Namespace, ask_peer: AskPeer) -> None:
+    """How often each engine's greedy token is float32's, along the replies that float32 writes."""
+    from engine_chat_work import Recorder, everyday
+
+    from scaffold import Limits, Runtime
+    from scaffold_generators import Local
+
+    exact = Recorder(Local(given.model))
+    Runtime(exact, limits=Limits(concurrency=16)).run_sync(everyday)
+    asked = [request for wave in exact.take_waves() for request in wave]
+    wanted = exact.greedy_tokens(asked)
+    del exact
+    chosen = ask_peer({"waves": [asked], "settings": given.settings[0]})["chosen"]
+    ours = Recorder(Local(given.model, quantize=given.quantize)).greedy_tokens(asked)
+    theirs = [token for request in asked for token in chosen[str(request["frame"])]]
+    for name, tokens in (("Local", ours), ("llama.cpp", theirs)):
+        same = sum(token == other for token, other in zip(tokens, wanted, strict=True))
+        print(f"{name}: {same} of {len(wanted)} greedy tokens are float32's ({same / len(wanted):.1%})")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("model")
@@ -83,6 +104,9 @@ def main() -> None:
     parser.add_argument("--threads", type=int, default=1)
     parser.add_argument("--repeats", type=int, default=1, help="the fastest counts")
     parser.add_argument("--works", nargs="+")
+    parser.add_argument(
+        "--agreement", action="store_true", help="compare greedy tokens with float32's instead"
+    )
     choices = ["flash,unified", "flash,apart", "plain,unified", "plain,apart"]
     parser.add_argument(
         "--settings", nargs="+", choices=choices, default=choices[:1], help="llama.cpp's attention and cache"
@@ -97,7 +121,7 @@ def main() -> None:
             print(json.dumps(question), file=peer.stdin, flush=True)
             return dict(json.loads(peer.stdout.readline() or sys.exit("llama.cpp's process has ended")))
 
-        compare(given, ask_peer)
+        (agreement if given.agreement else compare)(given, ask_peer)
 
 
 if __name__ == "__main__":

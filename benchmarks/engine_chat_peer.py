@@ -9,6 +9,7 @@ import json
 import logging
 import sys
 import time
+from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
@@ -39,8 +40,10 @@ class Context:
         self.vocabulary = llama.llama_vocab_n_tokens(llama.llama_model_get_vocab(model))
         self.held: dict[int, list[int]] = {}
         self.read = 0
+        self.chosen: dict[int, list[int]] = defaultdict(list)
         self.decode([(0, 0, 0, True)])  # so that the weights are in memory
         llama.llama_memory_clear(self.memory, False)
+        self.chosen.clear()
 
     def close(self) -> None:
         llama.llama_batch_free(self.batch)
@@ -50,6 +53,7 @@ class Context:
         if len(wave) > 1:
             shared = common(*(asked["prompt"][:-1] for asked in wave))
             self.decode(self.unread(wave[0]["frame"], wave[0]["prompt"][:shared]))
+            self.chosen.pop(wave[0]["frame"], None)
         self.decode(
             [token for asked in wave for token in self.unread(asked["frame"], asked["prompt"], len(wave) > 1)]
         )
@@ -82,10 +86,12 @@ class Context:
                 batch.n_seq_id[n], batch.seq_id[n][0] = 1, frame
             if status := llama.llama_decode(self.context, batch):
                 raise RuntimeError(f"llama_decode gave {status}")
-            for n in (n for n, token in enumerate(part) if token[3]):
-                np.ctypeslib.as_array(
-                    llama.llama_get_logits_ith(self.context, n), (self.vocabulary,)
-                ).argmax()
+            for n, (frame, _, _, wanted) in enumerate(part):
+                if wanted:
+                    logits = np.ctypeslib.as_array(
+                        llama.llama_get_logits_ith(self.context, n), (self.vocabulary,)
+                    )
+                    self.chosen[frame].append(int(logits.argmax()))
 
 
 def common(*texts: list[int]) -> int:
@@ -115,6 +121,7 @@ def main(path: str, threads: int) -> None:
             "settings": work["settings"],
             "read": context.read,
             "peak": peak(),
+            "chosen": context.chosen,
         }
         context.close()
         print(json.dumps(answer), flush=True)

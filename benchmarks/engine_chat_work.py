@@ -11,6 +11,8 @@ import anyio
 from scaffold import Reply, Request, gather, gen, recursive
 from scaffold_generators import Local
 from scaffold_generators.local import encode_prompt
+from scaffold_generators.local.engine.prefixes import as_string
+from scaffold_generators.local.engine.rows import Row
 
 GOODS = ("salt", "wool", "iron", "wine", "grain", "fish", "coal", "tea")
 
@@ -64,6 +66,25 @@ async def stack(depth: int = 50) -> str:
     return await gen(task, prefill=notes, max_tokens=1)
 
 
+@recursive
+async def everyday() -> str:
+    questions = (
+        "Why is the sky blue?",
+        "Write a Python function that reverses a list.",
+        "Give me a recipe for pancakes.",
+        "What caused the First World War?",
+        "A train goes 120 km in 90 minutes. How fast is it? Show your steps.",
+        "Write a letter to my landlord about a broken heater.",
+        "Plan a weekend in Lisbon.",
+        "How does a vaccine work?",
+        "Tell a story about a lighthouse.",
+        "Compare TCP and UDP.",
+        "Explain inflation to a child.",
+        "Write a SQL query for the ten best customers, and explain it.",
+    )
+    return "".join(await gather(*(_child(question, 64) for question in questions)))
+
+
 WORKS: dict[str, Callable[[], Awaitable[str]]] = {
     work.__name__: work for work in (reply, prompt, parent, children, stack)
 }
@@ -91,6 +112,21 @@ class Recorder:
         self._flying -= 1
         self._waves[-1].append((request, answer))
         return answer
+
+    def greedy_tokens(self, asked: list[dict[str, Any]]) -> list[int]:
+        """The likeliest token at each place of each reply, given the reply so far."""
+
+        def run(engine: Any) -> list[int]:
+            tokens = []
+            for request in asked:
+                text = as_string(request["prompt"] + request["reply"][:-1])
+                row = Row(text, engine.memory.take(len(text)), len(request["reply"]))
+                tokens += engine.runner([row]).argmax(-1).tolist()
+                engine.memory.give(row.slots)
+            return tokens
+
+        self.warm_up()
+        return self._local._load().ask(run)
 
     def take_waves(self) -> list[list[dict[str, Any]]]:
         """Each request's frame, the ids of its prompt, and one id for each token that it wrote."""

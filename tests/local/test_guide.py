@@ -10,7 +10,7 @@ import torch
 import transformers
 from pydantic import BaseModel, Field
 
-from scaffold import GeneratorError, Request, ToolSchema, gather
+from scaffold import GeneratorError, Request, gather
 from scaffold_generators import Local
 from scaffold_generators.local.guide import Grammars
 from scaffold_generators.local.job import Job, Spelling
@@ -76,7 +76,12 @@ async def test_a_value_that_just_fits_is_whole_and_one_that_does_not_is_cut(loca
 
 @pytest.mark.parametrize(
     ("prefill", "start"),
-    [('{"urgent": tr', '{"urgent": tr'), ("Answer: ", ""), ("<think>a {</think>\n\n{", "{")],
+    [
+        ('{"urgent": tr', '{"urgent": tr'),
+        ('{"urgent":true,', '{"urgent":true,'),
+        ("Answer: ", ""),
+        ("<think>a {</think>\n\n{", "{"),
+    ],
 )
 async def test_a_reply_continues_its_prefill(local, prefill, start):
     Order.model_validate_json(start + (await local.generate(Request("1", prefill, schema=ORDER))).text)
@@ -115,6 +120,7 @@ def write(folder):
         job.constrain(grammars)
         for token in [*tokenizer.encode(wish), *[0] * 40]:
             logits = torch.arange(len(tokenizer)).float()
+            logits[tokenizer.encode("0")] = 999
             logits[token] = 1000
             if not job.add(job.choose(logits), {0}):
                 return job.outcome.text
@@ -142,6 +148,11 @@ def test_a_model_cannot_echo_the_schema_or_drown_in_whitespace(write):
     assert set(json.loads(write(Request("", schema=schema), "{" + " " * 50))) <= {"a"}
 
 
+def test_a_number_that_the_model_has_finished_does_not_grow(write):
+    assert write(Request("", schema={"type": "array", "items": {"type": "integer"}}), "[24\n") == "[24]"
+    assert write(Request("", schema={"const": [240]}), "[24\n") == "[240]"
+
+
 def test_objects_that_need_other_keys_keep_them(write):
     part = {"type": "object", "properties": {"a": {"const": 1}}, "required": ["a"]}
     for schema in (
@@ -149,13 +160,18 @@ def test_objects_that_need_other_keys_keep_them(write):
         part | {"additionalProperties": {"type": "integer"}},
         part | {"required": ["a", "b"]},
     ):
-        assert write(Request("", schema=schema), '{"a":1,"b":2} and so on') == '{"a":1,"b":2}'
+        assert write(Request("", schema=schema), '{"a": 1, "b": 2} and so on') == '{"a": 1, "b": 2}'
 
 
-def test_a_request_with_tools_may_still_call_one(write):
-    tools = (ToolSchema("look", "", {}),)
-    assert write(Request("", schema=WORD, tools=tools), "<tool_call>") == "<tool_call>"
-    assert write(Request("", schema=WORD, tools=tools, tool_choice="none"), '"<tool_call>') == '"abc"'
+@pytest.mark.parametrize(("room", "wrapper"), [(40, True), (4, False)])
+async def test_a_chat_model_writes_a_number_inside_a_wrapper_that_nobody_sees(folder, room, wrapper):
+    local, pieces = Local(folder("llama", any_text=True, template="{{ messages[0].content }}:")), []
+    schema = {"type": "integer", "minimum": 10, "maximum": 99}
+    reply = await local.generate(
+        Request("1", stop=(":",), max_tokens=room, schema=schema, on_text=pieces.append)
+    )
+    assert (10 <= int(reply.text) <= 99, reply.finish, "".join(pieces)) == (True, "stop", reply.text)
+    assert (reply.usage.output_tokens > 8) == wrapper
 
 
 @pytest.mark.parametrize(

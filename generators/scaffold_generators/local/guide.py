@@ -8,7 +8,7 @@ import re
 import threading
 from collections.abc import Callable, Collection, Mapping
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -19,18 +19,22 @@ from .source import one_line
 log = logging.getLogger("scaffold.local")
 
 _OPENED = re.compile(r"\s*<(think|thinking)>")
+_BEGUN = re.compile(r'[{\["]')
 _LONGEST_TAG = len("</thinking>")
 # No free whitespace, in which a weak model gets lost. What llguidance cannot enforce is left to the runtime.
-_OPTIONS = {
-    "whitespace_flexible": False,
-    "item_separator": ", ?",
-    "key_separator": ": ?",
-    "coerce_one_of": True,
-    "lenient": True,
-}
+_OPTIONS = {"whitespace_flexible": False, "coerce_one_of": True, "lenient": True}
+# Right after a colon a small model writes nonsense: "3 + 4" is {"value":3}, but {"value": 7}.
+_SPACED = {"item_separator": ", ", "key_separator": ": "}
+_EITHER = {"item_separator": ", ?", "key_separator": ": ?"}  # for a value that a prefill has begun
 _NAMED = ("properties", "$defs", "definitions")
 _NESTED = ("items", "prefixItems", "additionalProperties", "anyOf", "oneOf")
 _MORE_KEYS = {"additionalProperties", "patternProperties", "minProperties", "anyOf", "oneOf", "$ref"}
+
+
+class Vocabulary(NamedTuple):
+    tokens: LLTokenizer
+    digits: frozenset[int]
+    think: int | None  # the token with which a model begins to reason
 
 
 class Grammars:
@@ -38,6 +42,7 @@ class Grammars:
 
     def __init__(self, tokenizer: Any, ends: Collection[int]) -> None:
         self._tokenizer, self._ends = tokenizer, sorted(ends)
+        self.for_chat = bool(tokenizer.chat_template)
         self._lock = threading.Lock()
         self._compiled = lru_cache(maxsize=64)(self._compile)
 
@@ -47,30 +52,31 @@ class Grammars:
         """A guide for a reply that continues `start`; None, with the reason logged, if there can be none."""
         try:
             with self._lock:
-                matcher = self._compiled(json.dumps(schema, default=dict)).deep_copy()
-                return Guide(matcher, self._vocabulary, self._think, start, decode)
+                matcher = self._compiled(
+                    json.dumps(schema, default=dict), bool(_BEGUN.search(start))
+                ).deep_copy()
+                return Guide(matcher, self._vocabulary, start, decode)
         except (ValueError, TypeError, RecursionError) as error:
             log.info("A reply is not constrained to its schema: %s", one_line(error))
             return None
 
     @cached_property
-    def _vocabulary(self) -> LLTokenizer:
+    def _vocabulary(self) -> Vocabulary:
         if not self._ends:
             raise ValueError("the model has no token that ends a text")
-        return hf.from_tokenizer(self._tokenizer, eos_token=self._ends, slices=LLTokenizer.json_slices())
+        tokens = hf.from_tokenizer(self._tokenizer, eos_token=self._ends, slices=LLTokenizer.json_slices())
+        digits = frozenset(
+            token for token in range(tokens.vocab_size) if tokens.decode_bytes([token]).isdigit()
+        )
+        return Vocabulary(tokens, digits, self._tokenizer.get_added_vocab().get("<think>"))
 
-    @cached_property
-    def _think(self) -> int | None:
-        token: int | None = self._tokenizer.get_added_vocab().get("<think>")
-        return token
-
-    def _compile(self, text: str) -> LLMatcher:
+    def _compile(self, text: str, begun: bool) -> LLMatcher:
         schema = json.loads(text)
         if '"allOf"' not in text:  # each part of one would forbid the keys of the others
             _forbid_other_keys(schema)
-        body = json.dumps({**schema, "x-guidance": _OPTIONS})
+        body = json.dumps({**schema, "x-guidance": _OPTIONS | (_EITHER if begun else _SPACED)})
         grammar = f"start: /[ \\n]{{1,2}}/? value\nvalue: %json {body}"
-        matcher = LLMatcher(self._vocabulary, grammar, log_level=0)
+        matcher = LLMatcher(self._vocabulary.tokens, grammar, log_level=0)
         if matcher.is_error():
             raise ValueError(matcher.get_error())
         return matcher
@@ -83,15 +89,11 @@ class Guide:
     """
 
     def __init__(
-        self,
-        matcher: LLMatcher,
-        vocabulary: LLTokenizer,
-        think: int | None,
-        start: str,
-        decode: Callable[[list[int]], str],
+        self, matcher: LLMatcher, vocabulary: Vocabulary, start: str, decode: Callable[[list[int]], str]
     ) -> None:
         self._matcher, self._vocabulary, self._decode = matcher, vocabulary, decode
-        self._think = None if start.strip() else think  # the token with which the model may begin to reason
+        self._think = None if start.strip() else vocabulary.think  # None once the reply has begun
+        self._after_digit = False
         self._closing = ""  # the tag that ends the open reasoning block
         self._tail: list[int] = []
         if opened := _OPENED.match(start):
@@ -116,6 +118,11 @@ class Guide:
         if self._matcher.is_error():
             return logits
         allowed = np.unpackbits(bits, count=len(logits), bitorder="little").view(bool)
+        if self._after_digit and not allowed[int(logits.argmax())]:
+            # It has finished a number and wants, say, a new line. Its next best token may be a 0, again and again.
+            others = allowed.copy()
+            others[[token for token in self._vocabulary.digits if token < len(others)]] = False
+            allowed = others if others.any() else allowed
         return logits.where(torch.from_numpy(allowed).to(logits.device), -torch.inf)
 
     def forced(self) -> list[int]:
@@ -133,7 +140,7 @@ class Guide:
             self._closing = "</think>"
         else:
             self._matcher.consume_token(token)
-        self._think = None
+        self._think, self._after_digit = None, token in self._vocabulary.digits
 
     @property
     def _active(self) -> bool:
@@ -141,8 +148,8 @@ class Guide:
 
     def _continue(self, text: str) -> None:
         """Go on from text that is already written. Words such as "Answer:" come before the value."""
-        tokens = self._vocabulary.greedy_tokenize(text.lstrip())
-        if self._matcher.validate_tokens(tokens) == len(tokens) or re.search(r'[{\["]', text):
+        tokens = self._vocabulary.tokens.greedy_tokenize(text.lstrip())
+        if self._matcher.validate_tokens(tokens) == len(tokens) or _BEGUN.search(text):
             self._matcher.consume_tokens(tokens)
 
 

@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 import random
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
 from functools import lru_cache
+from typing import Any
 
 import torch
 
 from scaffold import GeneratorError, Reply, Request, Usage, find_stop
 
+from ..wrapping import unwrapped, wrapped
 from .guide import Grammars, Guide
 from .source import one_line
 
 _BROKEN = "\ufffd"  # what a decoder shows for part of a character
+_WRAPPED = 16  # tokens of room that a number and its wrapper need
 
 
 class Spelling:
@@ -55,6 +59,7 @@ class Job:
         self._last_letters = {stop[-1] for stop in request.stop if stop} | {_BROKEN}
         self._random = random.Random(request.seed) if request.temperature else None
         self._streamed = 0
+        self._wrapped = False
 
     @property
     def greedy(self) -> bool:
@@ -62,10 +67,14 @@ class Job:
         return self.guide is None and not self.request.temperature
 
     def constrain(self, grammars: Grammars) -> None:
-        """Hold the reply to the request's schema, unless the model may call a tool. A new schema takes a while."""
-        request = self.request
-        if request.schema is not None and not (request.tools and request.tool_choice in (None, "auto")):
-            self.guide = grammars.guide(request.schema, self.opening + request.prefill, self._spelling.decode)
+        """Hold the reply to the request's schema. A new schema takes a while."""
+        schema, start = self.request.schema, self.opening + self.request.prefill
+        assert schema is not None
+        wrap = grammars.for_chat and not self.request.prefill and self.limit >= _WRAPPED and _is_bare(schema)
+        self.guide = grammars.guide(wrapped(schema) if wrap else schema, start, self._spelling.decode)
+        if wrap and self.guide:
+            # The runtime looks for the stops in the value. Here one might match the wrapper.
+            self._wrapped, self.request = True, replace(self.request, stop=())
 
     def choose(self, logits: torch.Tensor) -> int:
         """The next token. Each takes one random number, so a seed gives one text however the work is batched."""
@@ -99,7 +108,7 @@ class Job:
                 self._end(Reply(text[: found[0]], "stop", found[1], self.usage(len(self.new))))
             elif last:
                 self._end(Reply(text, "stop" if complete else "length", None, self.usage(len(self.new))))
-            elif self.on_text:
+            elif self.on_text and not self._wrapped:
                 self._stream(self._certain(text))
         return self.outcome is None
 
@@ -118,6 +127,9 @@ class Job:
         return Usage(len(self.prompt), written, 0.0, self.cached)
 
     def _end(self, reply: Reply) -> None:
+        if self._wrapped:
+            reasoning, tag, value = reply.text.rpartition("</think>")
+            reply = replace(reply, text=reasoning + tag + unwrapped(value))
         self._stream(reply.text)
         self.outcome = reply
 
@@ -132,6 +144,14 @@ class Job:
         if self.on_text and len(text) > self._streamed:
             self.on_text(text[self._streamed :])
             self._streamed = len(text)
+
+
+def _is_bare(schema: Mapping[str, Any]) -> bool:
+    """Whether the value may be a number or a truth value, which a chat model would take for a sentence's start."""
+    kinds = schema.get("type", [])
+    return not {"integer", "number", "boolean"}.isdisjoint(
+        [kinds] if isinstance(kinds, str) else kinds
+    ) or any(isinstance(choice, Mapping) and _is_bare(choice) for choice in schema.get("anyOf", ()))
 
 
 def _nucleus(weights: torch.Tensor, top_p: float) -> torch.Tensor:

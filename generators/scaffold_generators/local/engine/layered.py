@@ -19,6 +19,7 @@ from .kernel import add_and_norm, rotate, swiglu, turns_at
 from .rows import Row, as_arrays
 from .stores import Memory
 
+_AT_ONCE = 120  # tokens in the widest layers, whose numbers for a whole prompt would take tens of megabytes
 _WORTH_THREADS = 1 << 20  # queries' numbers × keys in one layer's attention
 
 
@@ -41,6 +42,11 @@ class _Layer(NamedTuple):
     between: _Norm
     gate_up: Packed
     down: Packed
+
+    def feed_forward(self, x: Floats) -> None:
+        hidden = np.empty((len(x), self.down.in_features), np.float32)
+        swiglu(self.gate_up.project(x), len(x), hidden)
+        x[:] = self.down.project(hidden)
 
 
 class LayeredRunner:
@@ -89,10 +95,9 @@ class LayeredRunner:
                 if not len(wanted):
                     return np.empty((0, self._head.out_features), np.float32)
                 x, attended = x[wanted], attended[wanted]
-            both = layer.gate_up.project(layer.between(x, layer.mix.project(attended)))
-            hidden = np.empty((len(x), layer.down.in_features), np.float32)
-            swiglu(both, len(x), hidden)
-            change = layer.down.project(hidden)
+            change = layer.between(x, layer.mix.project(attended))
+            for start in range(0, len(x), _AT_ONCE):
+                layer.feed_forward(change[start : start + _AT_ONCE])
         return self._head.project(self._norm(x, change))
 
     def _shares(self, sizes: Integers) -> list[Integers]:
