@@ -20,7 +20,7 @@ def test_each_broken_link_and_forgotten_page_fails_the_build(repository, tmp_pat
     built = subprocess.run(
         [sys.executable, "-m", "mkdocs", "build"], cwd=tmp_path, capture_output=True, text=True
     )
-    warnings = re.findall(r"WARNING.*(?:\n  .*)*", built.stderr)
+    warnings = re.findall(r"WARNING -.*(?:\n  .*)*", built.stderr)
     assert (built.returncode, len(warnings)) == (1, 3)
     assert all(name in "".join(warnings) for name in ("forgotten.md", "gone.py", "#gone"))
     assert "42" in (tmp_path / "site" / "tool.py.html").read_text("utf-8")
