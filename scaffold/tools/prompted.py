@@ -6,23 +6,36 @@ A generator calls `prompt_tools` on a request, answers the result as any other, 
 from __future__ import annotations
 
 import json
-from collections.abc import Iterable, Mapping, Sequence
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from hashlib import sha256
+from itertools import zip_longest
 from typing import Any
 
 from ..runtime.protocol import Message, Reply, Request, ToolCall, ToolSchema
 from ..runtime.reasoning import split_reasoning
 
+# Tuned on SmolLM2. Unless the answer is a tool too, the 135M never calls one. Without the example, the 360M
+# makes each call twice. If the example's answer is a sentence, both copy its words.
 RULES = """You have these tools:
 {tools}
+- {answer}(text: string): Give the user your answer.
 
-To call a tool, reply {{"tool": "NAME", "arguments": {{...}}}}
-When you know the answer, reply {{"answer": "..."}}"""
-RESULT = "Result of {name}: {content}"
-
-_ANSWER = '{"answer":'
+Reply with one call: {{"tool": "NAME", "arguments": {{...}}}}"""
+RESULT = "{name} returned: {content}"
+AFTER_RESULTS = "\nIf that is all you need, give the answer."
+_EXAMPLE: tuple[Message, ...] = (
+    {"role": "user", "content": "What time is it in Lima?"},
+    {
+        "role": "assistant",
+        "tool_calls": [{"id": "example", "function": {"name": "clock", "arguments": '{"city": "Lima"}'}}],
+    },
+    {"role": "tool", "tool_call_id": "example", "content": "09:30"},
+    {"role": "assistant", "content": "09:30"},
+)
+_STARTED = re.compile(r'\{\s*"tool":\s*"([^"]*)"(?:,\s*"arguments":\s*\{\s*"text":\s*(.*))?', re.DOTALL)
 
 
 def prompt_tools(request: Request) -> Request:
@@ -30,41 +43,35 @@ def prompt_tools(request: Request) -> Request:
 
     The messages do not depend on `tool_choice`, so the request can be counted without it.
     """
-    given = (
-        [{"role": "user", "content": request.prompt}] if isinstance(request.prompt, str) else request.prompt
-    )
-    rules = RULES.format(tools="\n".join(map(_describe, request.tools)))
-    names = {call["id"]: call["function"]["name"] for each in given for call in each.get("tool_calls") or ()}
+    prompt, answer = request.prompt, _answer_name(request)
+    given: Sequence[Message] = [{"role": "user", "content": prompt}] if isinstance(prompt, str) else prompt
+    rules = RULES.format(tools="\n".join(map(_describe, request.tools)), answer=answer)
     leading = next((index for index, each in enumerate(given) if each["role"] != "system"), len(given))
-    chat = [
-        *given[:leading],
-        {"role": "system", "content": rules},
-        *(_plain(m, names) for m in given[leading:]),
-    ]
+    chat = [*given[:leading], {"role": "system", "content": rules}, *_EXAMPLE, *given[leading:]]
     schema = None if request.prefill else _reply_schema(request, _is_stuck(given))
-    return replace(
-        request, prompt=merge_turns(chat), tools=(), tool_choice=None, schema=schema, stop=(), on_text=None
-    )
+    plain = merge_turns(_plain(chat, answer))
+    return replace(request, prompt=plain, tools=(), tool_choice=None, schema=schema, stop=(), on_text=None)
 
 
 def read_prompted(request: Request, reply: Reply) -> Reply:
     """The reply to `prompt_tools(request)` as a reply to `request`. Text in any other form is an answer."""
     text = split_reasoning(reply.text)[0].strip().removeprefix("```json").strip("` \n")
-    data = None
+    data, name = None, _answer_name(request)
     with suppress(ValueError, RecursionError):
         data = json.loads(text)
-    if isinstance(data, dict) and data.keys() == {"answer"}:
-        answer = data["answer"]
-        reply = replace(
-            reply, text=answer if isinstance(answer, str) and not request.schema else _json(answer)
-        )
-    elif isinstance(data, dict) and "tool" in data and data.keys() <= {"tool", "arguments"}:
-        calls = new_calls(request, [(str(data["tool"]), _json(data.get("arguments", {})))])
-        reply = replace(reply, text="", finish="tool_calls", tool_calls=calls)
-    elif reply.finish == "length" and text.startswith(_ANSWER):
-        reply = replace(reply, text=_unfinished(text.removeprefix(_ANSWER).lstrip()))
-    elif reply.finish != "length" and text.startswith('{"tool"'):  # broken JSON: the model is to be told
-        reply = replace(reply, text="", finish="tool_calls", tool_calls=new_calls(request, [("", text)]))
+    if isinstance(data, dict) and data.keys() == {name}:  # a model that is not held to the schema writes this
+        data = {"tool": name, "arguments": {"text": data[name]}}
+    if isinstance(data, dict) and "tool" in data and data.keys() <= {"tool", "arguments"}:
+        value = data.get("arguments", {})
+        if data["tool"] != name:
+            return _calling(request, reply, str(data["tool"]), _json(value))
+        if isinstance(value, dict) and value.keys() == {"text"}:
+            value = value["text"]
+        reply = replace(reply, text=value if isinstance(value, str) and not request.schema else _json(value))
+    elif started := _STARTED.match(text):
+        if reply.finish != "length":  # broken JSON, of which the model is to be told
+            return _calling(request, reply, started[1], text)
+        reply = replace(reply, text=_unfinished(started[2] or "") if started[1] == name else "")
     if request.on_text is not None and reply.text:
         request.on_text(reply.text)
     return reply
@@ -82,12 +89,11 @@ def new_calls(request: Request, calls: Iterable[tuple[str, str]]) -> tuple[ToolC
 def call_schema(request: Request, name_key: str = "name") -> dict[str, Any]:
     """The schema of one call that `request.tool_choice` allows, with `name_key` and "arguments" as its keys."""
     chosen = [tool for tool in request.tools if tool.name == request.tool_choice] or request.tools
-    return _one_of(
-        [
-            ({name_key: {"const": tool.name}}, "arguments", {"type": "object", **tool.parameters})
-            for tool in chosen
-        ]
-    )
+    options, definitions = [], dict[str, Any]()
+    for index, tool in enumerate(chosen):
+        arguments = _embedded({"type": "object", **tool.parameters}, f"tool{index}", definitions)
+        options.append(_object({name_key: {"const": tool.name}, "arguments": arguments}))
+    return _any_of(options, definitions)
 
 
 def merge_turns(messages: Iterable[Message]) -> tuple[Message, ...]:
@@ -129,68 +135,89 @@ def _type(schema: object) -> str:
     return str(shape["type"]) if shape.keys() == {"type"} else _json(shape)
 
 
-def _plain(message: Message, names: Mapping[str, str]) -> Message:
-    """A message in the form that the model is to write, or to read."""
-    content = message.get("content") or ""
-    if message["role"] not in ("assistant", "tool"):
-        return message
-    text = "".join(part.get("text", "") for part in _parts(content))
-    if message["role"] == "tool":
-        name = names.get(message.get("tool_call_id", ""), "the tool")
-        return {"role": "user", "content": RESULT.format(name=name, content=text)}
-    calls = (call["function"] for call in message.get("tool_calls") or ())
-    written = [f'{{"tool": {_json(call["name"])}, "arguments": {_arguments(call)}}}' for call in calls]
-    return {"role": "assistant", "content": "\n".join(written) or _json({"answer": text})}
+def _plain(messages: Sequence[Message], answer: str) -> Iterator[Message]:
+    """The messages in the forms that the model is to write, and to read."""
+    names: dict[object, str] = {}
+    for message, following in zip_longest(messages, messages[1:]):
+        text = "".join(part.get("text", "") for part in _parts(message.get("content") or ""))
+        if message["role"] == "assistant":
+            calls = message.get("tool_calls") or ()
+            names.update((call.get("id"), call["function"]["name"]) for call in calls)
+            written = "\n".join(
+                _written(call["function"]["name"], call["function"]["arguments"]) for call in calls
+            )
+            yield {"role": "assistant", "content": written or _written(answer, {"text": text})}
+        elif message["role"] == "tool":
+            result = RESULT.format(name=names.get(message.get("tool_call_id"), "The tool"), content=text)
+            more = following is not None and following["role"] == "tool"
+            yield {"role": "user", "content": result if more else result + AFTER_RESULTS}
+        else:
+            yield message
 
 
-def _arguments(call: Mapping[str, Any]) -> str:
-    return call["arguments"] if isinstance(call["arguments"], str) else _json(call["arguments"])
+def _written(name: str, arguments: object) -> str:
+    return f'{{"tool": {_json(name)}, "arguments": {arguments if isinstance(arguments, str) else _json(arguments)}}}'
+
+
+def _answer_name(request: Request) -> str:
+    name = "answer"
+    while any(tool.name == name for tool in request.tools):
+        name = f"final_{name}"
+    return name
+
+
+def _calling(request: Request, reply: Reply, name: str, arguments: str) -> Reply:
+    return replace(reply, text="", finish="tool_calls", tool_calls=new_calls(request, [(name, arguments)]))
 
 
 def _is_stuck(messages: Sequence[Message]) -> bool:
     """Whether the latest call, and its result, came before. A small model would go on with that for ever."""
     if messages[-1]["role"] != "tool":
         return False
-    asked: dict[str, object] = {}
+    asked: dict[object, object] = {}
     steps: list[object] = []
     for message in messages:
         if message["role"] == "user":
             steps.clear()
-        asked.update((call["id"], call["function"]) for call in message.get("tool_calls") or ())
+        asked.update((call.get("id"), call["function"]) for call in message.get("tool_calls") or ())
         if message["role"] == "tool":
-            steps.append((asked.get(message.get("tool_call_id", "")), message.get("content")))
+            steps.append((asked.get(message.get("tool_call_id")), message.get("content")))
     return steps[-1] in steps[:-1]
 
 
 def _reply_schema(request: Request, stuck: bool) -> dict[str, Any]:
+    calls = call_schema(request, "tool")
     if request.tool_choice not in (None, "auto", "none"):
-        return call_schema(request, "tool")
-    tools = () if stuck or request.tool_choice == "none" else request.tools
-    calls = [
-        ({"tool": {"const": tool.name}}, "arguments", {"type": "object", **tool.parameters}) for tool in tools
-    ]
-    return _one_of([*calls, ({}, "answer", request.schema or {"type": "string"})])
+        return calls
+    if stuck or request.tool_choice == "none":
+        calls = {"anyOf": []}
+    definitions = calls.pop("$defs", {})
+    text = _embedded(request.schema or {"type": "string"}, "answer", definitions)
+    answer = _object({"tool": {"const": _answer_name(request)}, "arguments": _object({"text": text})})
+    return _any_of([*calls.get("anyOf", [calls]), answer], definitions)
 
 
-def _one_of(options: Sequence[tuple[dict[str, Any], str, Mapping[str, Any]]]) -> dict[str, Any]:
-    """Any of several objects, each of some fixed properties and one more that holds a schema of its own."""
-    definitions: dict[str, Any] = {}
-    objects = []
-    for index, (fixed, key, schema) in enumerate(options):
-        inner = _rebased(schema, f"#/$defs/option{index}")
-        if inner != _rebased(schema, "#"):  # it has references, which count from the root
-            definitions[f"option{index}"], inner = inner, {"$ref": f"#/$defs/option{index}"}
-        properties = {**fixed, key: inner}
-        objects.append(
-            {
-                "type": "object",
-                "properties": properties,
-                "required": [*properties],
-                "additionalProperties": False,
-            }
-        )
-    whole = objects[0] if len(objects) == 1 else {"anyOf": objects}
+def _object(properties: dict[str, Any]) -> dict[str, Any]:
+    return {
+        "type": "object",
+        "properties": properties,
+        "required": [*properties],
+        "additionalProperties": False,
+    }
+
+
+def _any_of(options: list[dict[str, Any]], definitions: dict[str, Any]) -> dict[str, Any]:
+    whole = options[0] if len(options) == 1 else {"anyOf": options}
     return {**whole, "$defs": definitions} if definitions else whole
+
+
+def _embedded(schema: Mapping[str, Any], name: str, definitions: dict[str, Any]) -> Any:
+    """A schema as a part of another. References count from the root, so one that has any goes in `definitions`."""
+    moved = _rebased(schema, f"#/$defs/{name}")
+    if moved == _rebased(schema, "#"):
+        return moved
+    definitions[name] = moved
+    return {"$ref": f"#/$defs/{name}"}
 
 
 def _rebased(node: Any, root: str) -> Any:

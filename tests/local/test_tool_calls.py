@@ -16,7 +16,8 @@ PROPERTIES = {"x": {"type": "integer"}, "s": {"type": "string"}}
 TOOLS = (ToolSchema("add", "Adds.", {"type": "object", "properties": PROPERTIES}),)
 JSON = '{"x": 1, "s": "7"}'
 CALL = f'{{"name": "add", "arguments": {JSON}}}'
-CHATML = "{% for m in messages %}<|im_start|>{{ m.role }}\n{{ m.content }}<|im_end|>\n{% endfor %}<|im_start|>assistant\n"
+TURN = "<|im_start|>{{ m.role }}\n{{ m.content }}<|im_end|>\n"
+CHATML = "{% for m in messages %}" + TURN + "{% endfor %}<|im_start|>assistant\n"
 
 FAMILIES = {
     "hermes": f"<tool_call>\n{CALL}\n</tool_call>",
@@ -184,7 +185,7 @@ def test_a_template_without_a_system_role_or_tools_gets_both_from_the_user(token
     [(None, True, None), ("none", False, None), ("required", True, 2), ("b", True, 1)],
 )
 def test_tool_choice_holds_a_model_with_a_format_of_its_own(folder, choice, shown, allowed):
-    template = "{% for t in tools or [] %}{{ t.function.name }}:{% endfor %}{% for m in messages %}{{ m.content }}{% endfor %}"
+    template = "{% for t in tools or [] %}{{ t.function.name }}:{% endfor %}{{ messages[-1].content }}"
     reader = Reader(Source(str(folder("llama", template=template))))
     request = Request("q", tools=(*TOOLS, ToolSchema("b", "", {})), tool_choice=choice)
     job = reader.job(request, "model")

@@ -1,0 +1,72 @@
+"""`Image`: a picture for a model that can see."""
+
+from __future__ import annotations
+
+import os
+import re
+from base64 import b64decode, b64encode
+from collections.abc import Iterable
+from hashlib import sha256
+from pathlib import Path
+from typing import Any, Self
+
+from ..files import InputError
+
+# The formats that providers take, by their first bytes.
+_FORMATS = re.compile(
+    rb"(?P<png>\x89PNG\r\n\x1a\n)|(?P<jpeg>\xff\xd8\xff)|(?P<gif>GIF8[79]a)|(?P<webp>RIFF.{4}WEBP)", re.DOTALL
+)
+
+
+class Image:
+    """A PNG, JPEG, GIF or WebP picture. As an argument it takes no room; in a request it counts as images do.
+
+    Args:
+        source: The file's bytes, a data URL, or an http(s) URL that the provider is to fetch.
+
+    Attributes:
+        url: As it goes in a message.
+
+    Raises:
+        ValueError: It is none of those.
+    """
+
+    __slots__ = ("url",)
+
+    def __init__(self, source: bytes | str) -> None:
+        if isinstance(source, str) and source.startswith(("http://", "https://")):
+            self.url: str = source
+            return
+        if isinstance(source, str) and source.startswith("data:"):
+            source = b64decode(source.partition(",")[2])
+        if not isinstance(source, bytes):
+            raise ValueError(f"An image is bytes or a URL; got {source!r:.60}. For a file, use Image.open")
+        if (kind := format_of(source)) is None:
+            raise ValueError("It is not a PNG, JPEG, GIF or WebP image")
+        self.url = f"data:image/{kind};base64,{b64encode(source).decode()}"
+
+    @classmethod
+    def open(cls, path: str | os.PathLike[str]) -> Self:
+        """The picture in a file, whatever the file is called. Raises InputError."""
+        try:
+            return cls(Path(path).expanduser().read_bytes())
+        except (OSError, ValueError) as error:
+            raise InputError(f"{os.fspath(path)}: {getattr(error, 'strerror', None) or error}") from None
+
+    @property
+    def fingerprint(self) -> str:
+        return sha256(self.url.encode()).hexdigest()[:32]
+
+    def __repr__(self) -> str:
+        return f"<Image {self.fingerprint[:8]}>"
+
+
+def format_of(data: bytes) -> str | None:
+    found = _FORMATS.match(data)
+    return found.lastgroup if found else None
+
+
+def with_images(text: str, urls: Iterable[str]) -> str | list[dict[str, Any]]:
+    """The content of a message."""
+    parts = [{"type": "image_url", "image_url": {"url": url}} for url in urls]
+    return [{"type": "text", "text": text}, *parts] if parts else text
