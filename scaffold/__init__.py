@@ -42,6 +42,7 @@ from .runtime.routing import GeneratorLike, by_depth, fallback
 from .runtime.stats import Result, Stats
 from .runtime.stops import Stop, find_stop
 from .tools import Tool, approval
+from .tools.images import Image
 from .voting import vote
 
 __all__ = [
@@ -55,6 +56,7 @@ __all__ = [
     "GeneratorError",
     "GeneratorLike",
     "Hook",
+    "Image",
     "InputError",
     "JournalError",
     "LimitExceeded",
