@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import inspect
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Iterable
 from typing import Any, TypeVar, cast, overload
 
 from .runner import Runtime
@@ -29,6 +29,7 @@ def recursive(
     model: GeneratorLike | None = None,
     frame_tokens: int | None = None,
     memo: bool = False,
+    handles: Iterable[str] = (),
 ) -> Callable[[F], F]: ...
 def recursive(
     function: F | None = None,
@@ -38,6 +39,7 @@ def recursive(
     model: GeneratorLike | None = None,
     frame_tokens: int | None = None,
     memo: bool = False,
+    handles: Iterable[str] = (),
 ) -> F | Callable[[F], F]:
     """Make an async function or method a scaffold: each call of it is a frame.
 
@@ -49,6 +51,7 @@ def recursive(
         model: Its default generator. None is the run's.
         frame_tokens: A bound for its own frames, which can only tighten the run's.
         memo: Declares it a function of its arguments, so that equal calls in a run share one evaluation.
+        handles: Parameters whose arguments take no room in the frame, because no model is shown them whole.
 
     Raises:
         TypeError: It is not an `async def`, or is an async generator.
@@ -63,7 +66,7 @@ def recursive(
             raise TypeError(f"@recursive needs a function that returns its result, but {label} yields")
         if not inspect.iscoroutinefunction(function):
             raise TypeError(f"@recursive needs an `async def` function, which {label} is not")
-        scaffold = Scaffold(function, name or label, model, frame_tokens, memo)
+        scaffold = Scaffold(function, name or label, model, frame_tokens, memo, handles)
 
         @functools.wraps(function)
         async def wrapper(*args: Any, **kwargs: Any) -> Any:

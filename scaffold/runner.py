@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any, ParamSpec, Self, TypedDict, TypeVar, Unpa
 
 import anyio
 
+from .files import InputError
 from .record.stream import Stream, streaming
 from .runtime.calls.opening import call
 from .runtime.calls.root import execute
@@ -46,6 +47,7 @@ class _Settings(TypedDict, total=False):
     on_event: Callable[[Event], object] | None
     hooks: Sequence[Hook]
     run_id: str | None
+    answers: Mapping[str, object] | None
 
 
 class Runtime:
@@ -62,6 +64,7 @@ class Runtime:
         on_event: Called with each event, on the event loop.
         hooks: Your own records; see `Hook`.
         run_id: The id of the next run. With a journal, that run is resumed or replayed.
+        answers: For a paused run: answers by the ids of their questions. See `pause`.
     """
 
     def __init__(
@@ -76,6 +79,7 @@ class Runtime:
         on_event: Callable[[Event], object] | None = None,
         hooks: Sequence[Hook] = (),
         run_id: str | None = None,
+        answers: Mapping[str, object] | None = None,
     ) -> None:
         table = dict(generators or {})
         for generator in (*table.values(), *([] if model is None else [model])):
@@ -84,6 +88,8 @@ class Runtime:
             raise TypeError(f"limits must be a Limits, such as Limits(depth=100); got {limits!r}")
         if is_async(on_event):
             raise TypeError("on_event must be a plain function. To await between events, use Runtime.stream")
+        if not isinstance(answers, Mapping | None):
+            raise TypeError(f"answers must map the ids of questions to their answers; got {answers!r:.80}")
         self._settings = _Settings(
             model=model,
             generators=table,
@@ -94,6 +100,7 @@ class Runtime:
             on_event=on_event,
             hooks=tuple(hooks),
             run_id=run_id,
+            answers=dict(answers or {}),
         )
         self._models = Models(table, count_tokens)
 
@@ -122,6 +129,8 @@ class Runtime:
 
         Raises:
             ScaffoldError: With the run's `stats`. Users' own exceptions pass through unchanged.
+            Paused: The run waits for answers.
+            InputError: An answer was refused, and the run is as it was.
         """
         settings = self._settings
         main = _root(fn, args, kwargs)
@@ -131,14 +140,21 @@ class Runtime:
         tracing = _tracing(settings["tracer_provider"])
         own = [*settings["hooks"], *([Listener(settings["on_event"])] if settings["on_event"] else [])]
         if settings["journal"] is None:
+            if settings["answers"]:
+                raise InputError("Answers are for a paused run, so they need its journal")
             run = Run(settings["run_id"] or new_run_id(), self.limits, self._models, [*tracing, *own])
             return await execute(run, main, model)
 
-        from .record.journal import recording
+        from .record.journal.choosing import Wanted
+        from .record.journal.naming import Call, generators_text
+        from .record.journal.runs import recording
 
+        generators = generators_text(model, self._models.table)
+        wanted = Wanted(Call.of(fn, args, kwargs), generators, settings["run_id"])
         # Outside the user's hooks, so that a replayed tool call is not put up for approval again.
-        with recording(settings["journal"], settings["run_id"], fn, args, kwargs, self.limits) as journal:
+        async with recording(settings["journal"], wanted, self.limits, settings["answers"] or {}) as journal:
             run = Run(journal.run_id, self.limits, self._models, [*tracing, journal, *own])
+            journal.attach(run)
             return await execute(run, main, model)
 
     def stream(

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 from .runtime.calls.combinators import gather
 from .runtime.errors import FrameOverflow, JournalError, LimitExceeded, Misconfigured, ProtocolError
 from .runtime.functions import signature_of
-from .runtime.values import freeze
+from .runtime.identity import InProcess
 
 T = TypeVar("T")
 
@@ -79,6 +79,7 @@ async def _sample(fn: Callable[..., Awaitable[T]], args: tuple[Any, ...]) -> tup
 class _Tally:
     def __init__(self, key: Callable[[Any], object] | None) -> None:
         self.key = key
+        self.identity = InProcess(by_equality=True)
         self.votes: dict[Hashable, int] = {}
         self.leader: Any = None
         self.lead = self.failed = 0
@@ -89,7 +90,7 @@ class _Tally:
             self.failed, self.error = self.failed + 1, outcome
             return
         (answer,) = outcome
-        ballot = freeze(answer if self.key is None else self.key(answer))
+        ballot = self.identity.key(answer if self.key is None else self.key(answer))
         self.votes[ballot] = votes = self.votes.get(ballot, 0) + 1
         first, second, *_ = *sorted(self.votes.values(), reverse=True), 0
         self.lead = first - second

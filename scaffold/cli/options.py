@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import os
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -39,6 +39,7 @@ class RunOptions:
     otlp: str | None
     html: Path | None
     json: bool
+    answers: dict[str, str] = field(default_factory=dict)
 
     def limits(self, defaults: Limits | None = None) -> Limits:
         return replace(defaults or Limits(), **self.overrides)
@@ -53,7 +54,9 @@ def run_options(command: Callable[..., None]) -> Callable[..., None]:
         overrides = {name: _limit(name, text) for name, text in texts.items() if text is not None}
         if given.pop("strict"):
             overrides["strict"] = True
-        shared = {name: given.pop(name) for name in ("model", "journal", "fresh", "otlp", "html", "json")}
+        shared = {
+            name: given.pop(name) for name in ("model", "journal", "fresh", "otlp", "html", "json", "answers")
+        }
         command(options=RunOptions(overrides=overrides, **shared), **given)
 
     file = click.Path(dir_okay=False, writable=True, path_type=Path)
@@ -65,6 +68,14 @@ def run_options(command: Callable[..., None]) -> Callable[..., None]:
         click.option("--strict", is_flag=True, help="Count a frame's local variables too."),
         click.option(
             "--journal", type=file, callback=_in_a_folder, help="Record here; the same command resumes."
+        ),
+        click.option(
+            "--answer",
+            "answers",
+            multiple=True,
+            metavar="ID=VALUE",
+            callback=_answers,
+            help="Answer a paused run's question, in JSON or plain text. Repeatable.",
         ),
         click.option("--fresh", is_flag=True, help="Start anew, whatever the journal holds."),
         click.option(
@@ -96,6 +107,16 @@ def _limit(name: str, text: str) -> float | None:
     except ValueError as error:
         raise click.BadParameter(str(error), param_hint=_flag(name)) from None
     return value  # type: ignore[no-any-return]
+
+
+def _answers(_context: click.Context, _parameter: click.Parameter, given: tuple[str, ...]) -> dict[str, str]:
+    answers: dict[str, str] = {}
+    for id, equals, value in (each.partition("=") for each in given):
+        if not (id and equals):
+            raise click.BadParameter(f"expected ID=VALUE; got {id + equals + value!r}")
+        if answers.setdefault(id, value) != value:
+            raise click.BadParameter(f"{id} has two different answers")
+    return answers
 
 
 def _in_a_folder(_context: click.Context, _parameter: click.Parameter, path: Path | None) -> Path | None:

@@ -11,8 +11,9 @@ from pathlib import Path
 from typing import Any, cast
 
 from ..record.display import printable, shorten
+from ..record.journal import QuestionRecord
 from ..redaction import describe, redact
-from ..runtime.errors import ScaffoldError
+from ..runtime.errors import Question, ScaffoldError
 from ..runtime.stats import Result
 from ..runtime.values import to_json
 
@@ -43,6 +44,21 @@ def say_result(result: Result[Any], as_json: bool) -> None:
         say_json(value=result.value, stats=result.stats, run_id=result.run_id)
     else:
         say(result.value if isinstance(result.value, str) else json_text(result.value))
+
+
+def question_fields(question: Question | QuestionRecord) -> dict[str, Any]:
+    return {"id": question.id, "path": question.path, "value": question.value, "schema": question.schema}
+
+
+def question_line(question: Question | QuestionRecord) -> str:
+    value, schema, path = question.value, question.schema, question.path
+    kinds = [each.get("enum") or each.get("type") for each in schema.get("anyOf", [schema])]
+    wanted = " or ".join(kind if isinstance(kind, str) else json_text(kind) for kind in kinds if kind)
+    if "properties" in schema:
+        wanted += f" with {', '.join(schema['properties'])}"
+    place = " > ".join(path if len(path) <= 5 else (*path[:2], "...", *path[-2:]))
+    shown = value if isinstance(value, str) else json_text(value)
+    return f"{question.id}  {shown}  ({wanted + '; ' if wanted else ''}in {place})"
 
 
 def json_text(value: object) -> str:

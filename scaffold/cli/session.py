@@ -13,13 +13,16 @@ import anyio
 import click
 
 from ..record.journal import call_id, retire
+from ..record.journal.answers import Typed
+from ..record.journal.naming import Call
+from ..record.journal.runs import earlier_run
 from ..runner import Runtime
-from ..runtime.errors import ScaffoldError
+from ..runtime.errors import Paused, ScaffoldError
 from ..runtime.limits import Limits
 from ..runtime.routing import GeneratorLike
 from ..runtime.stats import Result
 from .options import RunOptions
-from .output import error_line, say_json, say_result, warn
+from .output import error_line, question_fields, question_line, say, say_json, say_result, warn
 
 if TYPE_CHECKING:
     from ..record.progress import Progress
@@ -35,6 +38,7 @@ class Session:
         self.options = options
         self.progress = progress
         self.run_ids: list[str] = []
+        self._told = False
 
     async def run(self, fn: Callable[..., Awaitable[T]], /, *args: Any, row: object = None) -> Result[T]:
         """Run one problem. Its id comes from the call, and from `row` where a command has several problems."""
@@ -43,6 +47,11 @@ class Session:
             run_id = call_id(fn, *args) + ("" if row is None else f"-{row}")
             if self.options.fresh:
                 retire(journal, run_id)
+            elif earlier := earlier_run(journal, run_id, Call.of(fn, args, {})):
+                run_id, status = earlier
+                self._tell(
+                    f"{'Replaying' if status == 'done' else 'Resuming'} the run {run_id} from {journal}"
+                )
             self.run_ids.append(run_id)
             runtime = runtime.options(run_id=run_id)
         if self.progress is None:
@@ -51,6 +60,11 @@ class Session:
             async for event in events:
                 self.progress.read(event)
         return events.result
+
+    def _tell(self, what: str) -> None:
+        if not self._told:  # once, since a command may have thousands of problems
+            self._told = True
+            warn(f"{what}. --fresh starts anew")
 
 
 @contextmanager
@@ -61,7 +75,9 @@ def open_session(
     journal = options.journal
     if journal and options.html and journal.resolve() == options.html.resolve():
         raise click.UsageError("--html would overwrite the journal")
-    with ExitStack() as stack:
+    if options.answers and (options.fresh or journal is None):
+        raise click.UsageError("--answer goes on with a paused run: it needs --journal, and excludes --fresh")
+    with _reporting_a_pause(options), ExitStack() as stack:
         provider = None
         if options.otlp:
             from ..record.otlp import otlp_provider
@@ -70,7 +86,11 @@ def open_session(
         if options.html and journal is None:
             journal = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "journal.db"
         runtime = Runtime(
-            options.model or model, limits=options.limits(limits), journal=journal, tracer_provider=provider
+            options.model or model,
+            limits=options.limits(limits),
+            journal=journal,
+            tracer_provider=provider,
+            answers={id: Typed(text) for id, text in options.answers.items()},
         )
         session = Session(runtime, options, None)
         if options.html and journal:
@@ -85,11 +105,30 @@ def run_one(options: RunOptions, start: Callable[[Session], Awaitable[Result[Any
     try:
         with open_session(options) as session:
             result = anyio.run(start, session)
+    except click.exceptions.Exit:
+        raise
     except Exception as error:
         if options.json:
             say_json(error=error_line(error), stats=error.stats if isinstance(error, ScaffoldError) else None)
         raise
     say_result(result, options.json)
+
+
+@contextmanager
+def _reporting_a_pause(options: RunOptions) -> Iterator[None]:
+    try:
+        yield
+    except Paused as paused:
+        if options.journal is None:  # it had only the page's, which is gone
+            raise click.UsageError("The run paused, which needs --journal") from None
+        if options.json:
+            questions = [question_fields(question) for question in paused.questions]
+            say_json(questions=questions, stats=paused.stats, run_id=paused.run_id)
+        else:
+            for question in paused.questions:
+                say(question_line(question))
+        warn("Paused. To go on, give the same command with --answer ID=VALUE")
+        raise click.exceptions.Exit(3) from None
 
 
 @contextmanager

@@ -32,7 +32,7 @@ def write_samples(
         JournalError: The journal cannot be read.
         InputError: It has none of these runs, or `output` cannot be written.
     """
-    count, redact = 0, Redactor()
+    count, redact = 0, Redactor(content=True)
     with JournalReader(journal) as reader:
         runs = [run for run in select_runs(reader, run_ids) if run.status == "done" or not successful]
         with saving(output, reader.path) as file:

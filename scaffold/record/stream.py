@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import asyncio
+import sys
 from collections import deque
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
 from contextlib import asynccontextmanager
-from typing import Generic, Self, TypeVar
+from contextvars import copy_context
+from typing import Any, Generic, Self, TypeVar
 
 import anyio
 
@@ -66,21 +69,38 @@ class Stream(Hook, Generic[T]):
     async def _feed(self, run: Callable[[Hook], Awaitable[Result[T]]]) -> None:
         try:
             self._outcome = await run(self)
-        except (Exception, SystemExit) as error:
+        except BaseException as error:  # the reader raises it; a cancellation comes only once that has left
             self._outcome = error
         self._arrived.set()
 
 
 @asynccontextmanager
 async def streaming(run: Callable[[Hook], Awaitable[Result[T]]]) -> AsyncIterator[Stream[T]]:
-    stream = Stream[T]()
-    error = None
-    async with anyio.create_task_group() as group:
-        group.start_soon(stream._feed, run)
+    """The run has a task of its own, and no task group spans the `yield`.
+
+    The block may be in an async generator that its reader drops. Python then closes it from another task, and a
+    group's cancellation would strike the reader, wherever that has got to.
+    """
+    stream, scope, ended = Stream[T](), anyio.CancelScope(), anyio.Event()
+
+    async def feed() -> None:
         try:
-            yield stream
-        except BaseException as raised:
-            error = raised  # raised outside, where the group cannot wrap it
-        group.cancel_scope.cancel()
-    if error is not None:
-        raise error
+            with scope:
+                await stream._feed(run)
+        finally:
+            ended.set()
+
+    task = _spawn(feed)
+    try:
+        yield stream
+    finally:
+        scope.cancel()
+        with anyio.CancelScope(shield=True):
+            await ended.wait()
+        del task  # held until here, since asyncio keeps only a weak reference
+
+
+def _spawn(main: Callable[[], Coroutine[Any, Any, None]]) -> object:
+    if anyio.get_cancelled_exc_class() is asyncio.CancelledError:
+        return asyncio.create_task(main())
+    return sys.modules["trio"].lowlevel.spawn_system_task(main, context=copy_context())

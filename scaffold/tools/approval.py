@@ -6,6 +6,7 @@ import threading
 from collections.abc import Awaitable, Callable
 from functools import partial
 
+from ..runtime.calls.pausing import pause
 from ..runtime.frame import Frame
 from ..runtime.functions import is_async
 from ..runtime.hooks import Hook
@@ -20,13 +21,17 @@ def approval(decide: Decide) -> Hook:
 
     Only `True` lets a call run. A string refuses it and tells the model why. An exception ends the run.
     A sync `decide` runs in a thread, one call at a time, so it may ask at the terminal. The wait does not count
-    towards the tool's time-out.
+    towards the tool's time-out. With `approval(pause)` each call is a question, and the run waits for its answer.
     """
     if not callable(decide):
         raise TypeError(
             f"approval needs a function from a ToolCall to True, False or a reason; got {decide!r}"
         )
-    return _Approval(decide)
+    return _Approval(_pause if decide is pause else decide)
+
+
+async def _pause(call: ToolCall) -> bool | str:
+    return await pause(call, output=bool | str)  # type: ignore[no-any-return]
 
 
 class _Approval(Hook):

@@ -2,17 +2,24 @@
 
 from __future__ import annotations
 
+import inspect
 import json
-from collections.abc import Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable
+from concurrent.futures import Future
 from dataclasses import replace
 from functools import partial
+from time import monotonic
 
 import anyio
 
 from ..redaction import describe
+from ..runtime.calls.branches import BRANCH
+from ..runtime.calls.journaling import CALLED
 from ..runtime.calls.live import live_frame
+from ..runtime.calls.unawaited import check_awaited
 from ..runtime.errors import BudgetExceeded, CycleError, DepthExceeded, GeneratorError, JournalError
-from ..runtime.events import ToolCalled
+from ..runtime.events import ToolCalled, ToolStarted
+from ..runtime.functions import is_async
 from ..runtime.protocol import ToolCall, ToolResult
 from .results import as_result, encodable
 from .tool import Tool, ToolLike, as_tools, invoke
@@ -32,21 +39,47 @@ async def call_tool(call: ToolCall, tools: Iterable[ToolLike]) -> ToolResult:
         ScaffoldError: A scaffold that the tool called ran out of budget or depth, met a cycle, or got no
             answer from its generator.
     """
-    frame = live_frame()
-    hooks = frame.run.hooks
     try:
         tool = _find(call.name, as_tools(tools))
         call = replace(call, arguments=as_object(call.arguments))
         bound = _bind(tool, call.arguments)
     except BadCall as error:
-        result = ToolResult(str(error), is_error=True)
-    else:
-        proceed = partial(_execute, tool, bound)
-        if not tool.hooks:
-            return await proceed()
-        result = await (proceed() if hooks is None else hooks.tool(frame, call, proceed))
-    if hooks is not None:
-        hooks.emit(ToolCalled(frame, call, result))
+        frame, result = live_frame(), ToolResult(str(error), is_error=True)
+        if frame.run.journal is not None:
+            frame.run.journal.invalid_call(call, result)
+        if frame.run.hooks is not None:
+            frame.run.hooks.emit(ToolCalled(frame, call, result))
+        return result
+    execute = partial(_execute, tool, bound)
+    return await (through_hooks(call, tool, execute) if tool.hooks else execute())
+
+
+async def through_hooks(
+    call: ToolCall, tool: object, execute: Callable[[], Awaitable[ToolResult]]
+) -> ToolResult:
+    """Put a valid call through spans, the journal and approval, and `execute` it unless one of them answers.
+
+    Args:
+        tool: The `Tool` or function. A journal replays only what the same one gave.
+    """
+    frame = live_frame()
+    run, hooks = frame.run, frame.run.hooks
+
+    async def start() -> ToolResult:
+        if run.tasks.cancelling:  # a loser of a race must not act while its cancellation is on the way
+            await BRANCH.get().wait_for_cancellation()
+        if hooks is not None:
+            hooks.emit(ToolStarted(frame, call))
+        return await execute()
+
+    if hooks is None:
+        return await start()
+    token = CALLED.set((call, tool))
+    try:
+        result = await hooks.tool(frame, call, start)
+    finally:
+        CALLED.reset(token)
+    hooks.emit(ToolCalled(frame, call, result))
     return result
 
 
@@ -86,9 +119,9 @@ def _bind(tool: Tool, arguments: str) -> Callable[[], object]:
 async def _execute(tool: Tool, bound: Callable[[], object]) -> ToolResult:
     try:
         if tool.timeout is None:  # nested cancel scopes would make deep delegation cost O(depth) a call
-            return as_result(await invoke(bound, tool.function))
+            return await _result(tool, bound)
         with anyio.move_on_after(tool.timeout):
-            return as_result(await invoke(bound, tool.function))
+            return await _result(tool, bound)
     except _FATAL:
         raise
     except (Exception, SystemExit) as error:  # a command-line parser in a tool exits on bad arguments
@@ -97,3 +130,38 @@ async def _execute(tool: Tool, bound: Callable[[], object]) -> ToolResult:
         return ToolResult(encodable(describe(error)), is_error=True)
     message = f"{tool.name} did not finish in {tool.timeout:g} seconds. It may still have had its effect"
     return ToolResult(message, is_error=True)
+
+
+async def _result(tool: Tool, bound: Callable[[], object]) -> ToolResult:
+    journal = live_frame().run.journal
+    if journal is None or not tool.hooks or is_async(tool.function):
+        return _converted(tool, await invoke(bound, tool.function))
+
+    # A thread cannot be cancelled. It has its effect, so its result must be kept, or a resume would act twice.
+    late: Future[ToolResult | None] = Future()
+
+    def in_thread() -> object:
+        if not late.set_running_or_notify_cancel():
+            return None
+        result = None
+        try:
+            value = bound()
+            if inspect.isawaitable(value):
+                return value
+            return (result := _converted(tool, value))
+        finally:
+            late.set_result(result)
+
+    started = monotonic()
+    try:
+        return _converted(tool, await invoke(in_thread, in_thread))
+    except anyio.get_cancelled_exc_class():
+        left = None if tool.timeout is None else tool.timeout - (monotonic() - started)
+        if not late.cancel() and (left is None or left > 0):
+            journal.outlives(late, left)
+        raise
+
+
+def _converted(tool: Tool, value: object) -> ToolResult:
+    check_awaited(value, tool.name)
+    return as_result(value)

@@ -14,12 +14,13 @@ from .delta import Piece
 
 # ASCII keeps lone surrogates storable, and makes a place in the text the same in Python and in JavaScript.
 _encoder = json.JSONEncoder(separators=(",", ":"), default=show, check_circular=False)
+_sorting = json.JSONEncoder(separators=(",", ":"), default=show, check_circular=False, sort_keys=True)
 _quote = json.encoder.encode_basestring_ascii
 
 _REPLAYABLE = {
     kind.__name__: kind for kind in (errors.GeneratorError, errors.BudgetExceeded, errors.FrameOverflow)
 }
-_ERROR_FIELDS = ("limit", "allowed", "used", "partial", "retryable", "retry_after")
+_ERROR_FIELDS = ("limit", "allowed", "used", "partial", "retryable", "retry_after", "rate_limited", "raw")
 
 
 def dumps(value: object) -> str:
@@ -32,46 +33,67 @@ def pieces_text(pieces: list[Piece]) -> str:
     return f"[{','.join(parts)}]"
 
 
-def request_text(request: Request) -> str:
-    fields: dict[str, Any] = {}
+def request_texts(request: Request) -> tuple[str, str]:
+    """The request as it is stored, and as it goes into a key, where the order of a dict must not count."""
+    fields = {
+        name: value
+        for name, value in vars(request).items()
+        if value is not None and value != () and name not in ("frame", "on_text")
+    }
+    if not request.prefill:
+        del fields["prefill"]
+        if len(fields) == 1 and isinstance(request.prompt, str):
+            text = f'{{"prompt":{_quote(request.prompt)}}}'
+            return text, text
     if request.tools:
         fields["tools"] = [vars(tool) for tool in request.tools]
-    if request.stop:
-        fields["stop"] = request.stop
-    for name in ("max_tokens", "temperature", "seed"):
-        if (value := getattr(request, name)) is not None:
-            fields[name] = value
-    if not fields and not request.prefill and isinstance(request.prompt, str):
-        return f'{{"prompt":{_quote(request.prompt)}}}'
-    fields["prompt"] = request.prompt
-    if request.prefill:
-        fields["prefill"] = request.prefill
-    return dumps(fields)
+    # A model is shown a schema's properties in their order, so a sample must keep it.
+    schemas = {name: fields.pop(name) for name in ("tools", "schema") if name in fields}
+    rest = in_order(fields)
+    return (f"{dumps(schemas)[:-1]},{rest[1:]}", in_order(schemas) + rest) if schemas else (rest, rest)
 
 
-def outcome_text(outcome: Reply | ToolResult, usage: Usage | None) -> str:
-    """`usage` is that of all the attempts."""
-    if isinstance(outcome, ToolResult):
-        return dumps(vars(outcome))
-    fields: dict[str, Any] = {"text": outcome.text, "usage": _usage_fields(usage or outcome.usage)}
-    if outcome.finish != "stop":
-        fields["finish"] = outcome.finish
-    if outcome.stop is not None:
-        fields["stop"] = outcome.stop
-    if outcome.tool_calls:
-        fields["tool_calls"] = [vars(call) for call in outcome.tool_calls]
-    if outcome.extra:
-        fields["extra"] = dict(outcome.extra)
-    return dumps(fields)
+def in_order(value: object) -> str:
+    try:
+        return _sorting.encode(value)
+    except TypeError:  # keys of mixed types
+        return _sorting.encode(json.loads(dumps(value)))
 
 
-def error_text(error: Exception, usage: Usage | None, redact: Redactor) -> str:
-    fields: dict[str, Any] = {"error": describe(error, redact), "usage": _usage_fields(usage)}
+def reply_fields(reply: Reply) -> dict[str, Any]:
+    fields: dict[str, Any] = {"text": reply.text}
+    if reply.finish != "stop":
+        fields["finish"] = reply.finish
+    if reply.stop is not None:
+        fields["stop"] = reply.stop
+    if reply.tool_calls:
+        fields["tool_calls"] = [_given(vars(call)) for call in reply.tool_calls]
+    if reply.extra:
+        fields["extra"] = dict(reply.extra)
+    if reply.raw is not None:
+        fields["raw"] = dict(reply.raw)
+    return fields
+
+
+def result_fields(result: ToolResult) -> dict[str, Any]:
+    return {name: value for name, value in vars(result).items() if value or name in ("content", "is_error")}
+
+
+def error_fields(error: Exception, redact: Redactor) -> dict[str, Any]:
+    fields: dict[str, Any] = {"error": describe(error, redact)}
     if _REPLAYABLE.get(type(error).__name__) is type(error):
-        fields["fields"] = {name: getattr(error, name) for name in _ERROR_FIELDS if hasattr(error, name)}
+        fields["fields"] = {name: getattr(error, name) for name in _ERROR_FIELDS if name in vars(error)}
     elif type(error).__module__ == "builtins" and all(isinstance(arg, str | int) for arg in error.args):
         fields["args"] = [redact(arg) if isinstance(arg, str) else arg for arg in error.args]
-    return dumps(fields)
+    return fields
+
+
+def usage_fields(usage: Usage | None) -> dict[str, Any]:
+    if usage is None:
+        return {}
+    return {
+        name: value for name, value in vars(usage).items() if value or (name == "cost" and value is not None)
+    }
 
 
 def read_reply(fields: dict[str, Any]) -> Reply:
@@ -83,7 +105,13 @@ def read_reply(fields: dict[str, Any]) -> Reply:
         Usage(**fields["usage"]),
         calls,
         fields.get("extra"),
+        fields.get("raw"),
     )
+
+
+def read_result(fields: dict[str, Any]) -> ToolResult:
+    own = {name: fields[name] for name in ToolResult.__annotations__ if name in fields}
+    return ToolResult(**{**own, "images": tuple(fields.get("images", ()))})
 
 
 def read_error(fields: dict[str, Any]) -> Exception | None:
@@ -105,9 +133,5 @@ def read_error(fields: dict[str, Any]) -> Exception | None:
     return error
 
 
-def _usage_fields(usage: Usage | None) -> dict[str, Any]:
-    if usage is None:
-        return {}
-    return {
-        name: value for name, value in vars(usage).items() if value or (name == "cost" and value is not None)
-    }
+def _given(fields: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in fields.items() if value is not None}

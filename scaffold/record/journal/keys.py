@@ -2,18 +2,14 @@
 
 from __future__ import annotations
 
-import functools
 import os
-from collections.abc import Callable, Mapping
 from contextvars import ContextVar
+from dataclasses import dataclass
 from hashlib import sha256
-from typing import TYPE_CHECKING, Any
+from typing import Protocol
 
-from ...runtime.values import fields_of, to_json
+from .activity import Work
 from .disk_map import DiskMap
-
-if TYPE_CHECKING:
-    from .races import Gate
 
 _IN_MEMORY = 2048  # distinct things that a lane counts before it moves the counts to disk
 
@@ -22,76 +18,59 @@ def digest(place: bytes, text: str) -> bytes:
     return sha256(place + text.encode("utf-8", "surrogatepass")).digest()[:16]
 
 
-def call_text(name: str, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> str:
-    """A call as it is told from others. A handle is known by its type, and its `fingerprint` if it has one."""
-    values = (*args, dict(sorted(kwargs.items()))) if kwargs else args
-    return "\0".join([name, *[to_json(value, _handle) for value in values]])
+class Contest(Protocol):
+    """A call's part in a race that is being replayed."""
+
+    async def before_new_work(self) -> None: ...
 
 
-def _handle(value: object) -> str:
-    fingerprint = getattr(value, "fingerprint", "")
-    return f"<{type(value).__qualname__} {fingerprint if isinstance(fingerprint, str) else ''}>"
+@dataclass(slots=True)
+class FrameState:
+    """What the lanes of one frame share.
 
+    Attributes:
+        base: The number and text of the latest request here or above, which the next is stored as a change of.
+        tries: The numbers of its latest request, and of the rejected ones that led up to that.
+        failures: By the request's hash, the numbers of failed steps that no success has yet followed.
+    """
 
-def receiver_text(receiver: object) -> str:
-    """What tells a method's `self` from another: its `fingerprint`, or else its attributes."""
-    if isinstance(receiver, type):
-        return receiver.__qualname__
-    if hasattr(receiver, "fingerprint"):
-        return _handle(receiver)
-    return to_json(fields_of(receiver) or getattr(receiver, "__dict__", None), _handle)
-
-
-def name_of(fn: Callable[..., object]) -> str:
-    while isinstance(fn, functools.partial):
-        fn = fn.func
-    named = getattr(fn, "__scaffold__", None)
-    return str(named.name if named else getattr(fn, "__name__", type(fn).__name__))
-
-
-def call_id(fn: Callable[..., object], /, *args: Any, **kwargs: Any) -> str:
-    """An id that is the same for the same scaffold on the same arguments, in any process."""
-    if isinstance(fn, functools.partial):
-        return call_id(fn.func, *fn.args, *args, **{**fn.keywords, **kwargs})
-    if scaffold := getattr(fn, "__scaffold__", None):
-        receiver = (fn.__self__,) if hasattr(fn, "__self__") else ()
-        args, kwargs = scaffold.arguments((*receiver, *args), kwargs), {}
-        if scaffold.is_method:
-            args = receiver_text(args[0]), *args[1:]
-    name = f"{getattr(fn, '__qualname__', '')} {name_of(fn)}"
-    return digest(b"", call_text(name, args, kwargs)).hex()[:16]
+    key: bytes
+    base: tuple[int, str] | None = None
+    tries: tuple[int, ...] = ()
+    failures: dict[int, list[int]] | None = None
+    forced: str | None = None
 
 
 class Lane:
-    """A line of work that goes in order: a frame's body, or a task or a call of a combinator in it.
+    """A line of work that goes in order: a frame's body, a step, a task, or one call of a combinator.
 
     A thing's key is made of the lane's key, the thing itself, and how many equal ones came before it in the
     lane. So five equal requests are five entries, and a new request does not move the keys of later ones.
 
+    Only one task counts in a lane. If two did, the counts would follow the order in which replies arrived, and a
+    replay, where all come at once, would hand each task the other's.
+
     Attributes:
-        frame: The key of the frame that it is in.
-        base: The number and text of the latest request here or above, which the next is stored as a change of.
-        gate: The recorded race that it is part of, while that is being replayed.
+        contest: The innermost recorded race that it is part of, while that is being replayed.
         task: The task that works in it.
-        tries: The numbers of its latest request, and of the rejected ones that led up to that.
+        work: The step or the task that it belongs to.
     """
 
-    __slots__ = ("_counts", "_overflow", "_salt", "base", "frame", "gate", "key", "task", "tries")
+    __slots__ = ("_counts", "_overflow", "_salt", "contest", "frame", "key", "task", "work")
 
-    def __init__(self, key: bytes, frame: bytes, overflow: DiskMap, task: object) -> None:
+    def __init__(self, key: bytes, frame: FrameState, overflow: DiskMap, task: object, work: Work) -> None:
         self.key = key
-        self.task = task
-        self.tries: tuple[int, ...] = ()
         self.frame = frame
-        self.base: tuple[int, str] | None = None
-        self.gate: Gate | None = None
+        self.task = task
+        self.work = work
+        self.contest: Contest | None = None
         self._counts: dict[bytes, int] = {}
         self._overflow = overflow
         self._salt = b""  # set once counts are on disk; it parts them from an earlier lane with the same key
 
-    def below(self, key: bytes, frame: bytes, task: object) -> Lane:
-        lane = Lane(key, frame, self._overflow, task)
-        lane.base, lane.gate = self.base, self.gate
+    def below(self, key: bytes, task: object, work: Work) -> Lane:
+        lane = Lane(key, self.frame, self._overflow, task, work)
+        lane.contest = self.contest
         return lane
 
     def next_key(self, text: str, step: int = 1) -> bytes:

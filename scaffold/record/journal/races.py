@@ -1,23 +1,34 @@
-"""Recording what ended a combinator, and ending it the same way on replay.
+"""Ending a combinator the way that it ended before.
 
 From a journal every reply comes at once, so another call might win. And a loser's last request was in flight
-when the race ended, so it has no entry. On replay the losers therefore wait at their first unrecorded request,
-and the winner waits for the calls that ended before it. If the winner's own work has changed, all go on live.
+when the race ended, so it has no entry. Three rules make a replay end as the run did:
+
+1. A loser waits at its first step that has no entry. Otherwise a finished run would send requests.
+2. The winner waits for the calls that ended before it, and until the losers have got as far as they did. Otherwise
+   the scaffold would miss what those left behind, such as an item in a list.
+3. If the winner needs new work, or the calls have moved, the old ending proves nothing and all go on live.
+   Otherwise the losers would wait for a win that may not come.
 """
 
 from __future__ import annotations
 
-from collections.abc import Awaitable, Callable
+import json
+from collections.abc import Awaitable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import anyio
 import anyio.lowlevel
 
-from ...runtime.calls.run import task_getter
+from ...runtime.calls.journaling import Lineup
+from . import codec
+from .activity import Work
 from .keys import LANE, Lane, digest
+from .naming import Names, is_ours
+from .seats import Seats
+from .visit import Visit
 
-_TURNS = 8  # turns of the loop without a replayed answer, after which the losers are taken to be waiting
+_TURNS = 8  # turns of the loop without progress, after which the losers are taken to be waiting
 _PATIENCE = 5  # seconds without progress after which waiting calls go on: the winner may be waiting for them
 
 
@@ -30,57 +41,49 @@ class Decision:
     unfinished: list[int]
 
 
-@dataclass(slots=True)
-class Gate:
-    race: Race
-    loser: bool
-    outer: Gate | None
+class Race(Lineup):
+    """The `Fork` of one combinator."""
 
-
-class Race:
-    """The `Fork` of one combinator.
-
-    Args:
-        progress: Gives a number that changes whenever the run gets an answer from the journal.
-    """
-
-    def __init__(
-        self,
-        lane: Lane,
-        key: bytes,
-        recorded: Decision | None,
-        record: Callable[[Decision], object],
-        progress: Callable[[], int],
-    ) -> None:
-        self.lane, self.key, self.record, self.progress = lane, key, record, progress
+    def __init__(self, visit: Visit, names: Names) -> None:
+        self.visit, self.names = visit, names
+        self.lane = visit.lane("")
+        self.key = self.lane.next_key("")
+        self.seats = Seats(visit, self.key)
         self.started = 0
         self.running: set[int] = set()
-        self.recorded = recorded
+        note = json.loads(visit.noted(self.key) or "null")
+        self.recorded = recorded = Decision(**note) if note else None
         if recorded is not None:
             self.losers = set(recorded.unfinished)
             self.earlier = recorded.started - len(self.losers) - 1  # calls that must end before the winner
             self.winners_turn, self.live = anyio.Event(), anyio.Event()
 
+    def line_up(self, calls: Sequence[Awaitable[Any]], *, whole: bool) -> None:
+        # While more calls may come, a new one must not take a seat whose owner is still to come.
+        may_inherit = [whole or not is_ours(call) for call in calls]
+        if not self.seats.assign(self.names.branches(calls), may_inherit) and self.recorded is not None:
+            self.go_live()
+            self.recorded = None
+            self.visit.note(self.key, "null")
+
     async def branch(self, index: int, call: Awaitable[Any]) -> Any:
         self.running.update(range(self.started, index + 1))  # trio starts tasks in any order
         self.started = max(self.started, index + 1)
-        lane = self.lane.below(digest(self.key, str(index)), self.lane.frame, task_getter()())
+        activity, work = self.visit.activity, Work("branch", self.lane.work)
+        seat = self.seats.taken[index] if index < len(self.seats.taken) else f"+{index}"  # a list that grew
+        lane = self.lane.below(digest(self.key, str(seat)), self.visit.task(), work)
         LANE.set(lane)
-        if self.recorded is None:
-            return await call
-        lane.gate = Gate(self, self._lost(index), lane.gate)
+        activity.open.add(work)
         try:
-            value = await call
-        except Exception:
-            await self._await_turn(index)
-            raise
-        await self._await_turn(index)
-        return value
+            return await (call if self.recorded is None else self._in_turn(index, call, lane))
+        finally:
+            activity.open.remove(work)
+            activity.changes += 1
 
     def ended(self, index: int, decided: bool) -> None:
         self.running.discard(index)
         if decided:
-            self.record(Decision(index, self.started, sorted(self.running)))
+            self.visit.note(self.key, codec.dumps(vars(Decision(index, self.started, sorted(self.running)))))
         elif self.recorded is not None:
             self.earlier -= 1
             if index == self.recorded.winner:
@@ -94,15 +97,26 @@ class Race:
 
     async def wait(self, event: anyio.Event) -> None:
         while not event.is_set():
-            before = self.progress()
+            before = self.visit.replayed
             with anyio.move_on_after(_PATIENCE):
                 await event.wait()
                 return
-            if self.progress() == before:
+            if self.visit.replayed == before:
                 self.go_live()
 
     def _lost(self, index: int) -> bool:
         return self.recorded is not None and (index in self.losers or index >= self.recorded.started)
+
+    async def _in_turn(self, index: int, call: Awaitable[Any], lane: Lane) -> Any:
+        assert isinstance(lane.contest, Contestant | None)
+        lane.contest = Contestant(self, self._lost(index), lane.contest)
+        try:
+            value = await call
+        except Exception:
+            await self._await_turn(index)
+            raise
+        await self._await_turn(index)
+        return value
 
     async def _await_turn(self, index: int) -> None:
         if self._lost(index):
@@ -111,23 +125,28 @@ class Race:
             if self.earlier > 0:
                 await self.wait(self.winners_turn)
             before = None
-            while self.losers and before != self.progress():  # the losers get as far as they did before
-                before = self.progress()
+            while self.losers and before != self.visit.replayed:
+                before = self.visit.replayed
                 for _ in range(_TURNS):
                     await anyio.lowlevel.checkpoint()
 
 
-async def pass_gates(lane: Lane) -> None:
-    """Call before something that the journal has no answer for."""
-    gates = []
-    gate = lane.gate
-    while gate is not None:
-        gates.append(gate)
-        gate = gate.outer
-    for gate in gates:
-        if gate.loser:
-            await gate.race.wait(gate.race.live)
-    for gate in gates:
-        gate.race.go_live()
-        gate.outer = None
-    lane.gate = None
+@dataclass(slots=True)
+class Contestant:
+    """One call of a race that is being replayed, inside a call of an `outer` one."""
+
+    race: Race
+    lost: bool
+    outer: Contestant | None
+
+    async def before_new_work(self) -> None:
+        """Rules 1 and 3. A winner inside a loser is a loser, so all the waits come before any race goes live."""
+        chain = [self]
+        while chain[-1].outer is not None:
+            chain.append(chain[-1].outer)
+        for each in chain:
+            if each.lost:
+                await each.race.wait(each.race.live)
+        for each in chain:
+            each.race.go_live()
+            each.outer = None  # so that a deep tree does not walk the chain again at each step

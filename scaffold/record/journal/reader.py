@@ -12,22 +12,26 @@ from pathlib import Path
 from typing import Any, Literal, Self
 from zlib import crc32
 
+from ...redaction import Redactor
 from ...runtime.errors import JournalError
 from .delta import Piece, apply
-from .store import OF_RUN, damaged, explained, holds_a_journal
+from .schema import OF_RUN, SPENT_IN_FORMAT_1
+from .seals import Seals
+from .store import damaged, explained, format_of, is_alive
 
 
 @dataclass(frozen=True, slots=True)
 class RunRecord:
-    """A run. One that was killed stays "running". Times here and below are seconds since 1970."""
+    """A run. One that was killed stays "running", but is not `alive`. Times here and below are seconds since 1970."""
 
     number: int
     id: str
     scaffold: str
-    status: Literal["running", "done", "failed", "interrupted"]
+    status: Literal["running", "done", "failed", "interrupted", "paused"]
     error: str | None
     started: float
     settled: int  # rows last touched before this visit were left behind by an edit
+    alive: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,15 +44,16 @@ class FrameRecord:
     arguments: str
     bound: int | None
     size: int
-    status: Literal["open", "done", "failed", "cancelled"]
+    status: Literal["open", "done", "failed", "cancelled", "paused"]
     outcome: str | None
     opened: float
     closed: float | None
+    forced: str | None = None  # the limit that made it answer early
 
 
 @dataclass(frozen=True, slots=True)
 class StepRecord:
-    """A request or a tool call; `docs/journal.md` lists the keys of its request and its outcome.
+    """A request or a tool call; `docs/journal-format.md` lists the keys of its request and its outcome.
 
     Attributes:
         frame: The key of its frame.
@@ -72,6 +77,20 @@ class StepRecord:
     current: bool
 
 
+@dataclass(frozen=True, slots=True)
+class QuestionRecord:
+    """What a `pause` asked. `value` and `answer` are as JSON has them. A "withdrawn" one needs no answer now."""
+
+    id: str
+    frame: bytes
+    path: tuple[str, ...]
+    value: Any
+    schema: dict[str, Any]
+    status: Literal["open", "answered", "withdrawn"]
+    answer: Any
+    asked: float
+
+
 class JournalReader:
     """One unchanging view of a journal. Use it in a `with` block.
 
@@ -81,6 +100,7 @@ class JournalReader:
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path).expanduser().resolve()
+        self._seals = Seals(self.path, Redactor(content=True))
         with explained(self.path):
             self.path.stat()
             # Not mode=ro: only a connection that may write removes the write-ahead files when it is the last.
@@ -90,7 +110,8 @@ class JournalReader:
             try:
                 self._db.execute("PRAGMA query_only = ON")
                 self._db.execute("BEGIN")
-                if not holds_a_journal(self._db, self.path):
+                self._format = format_of(self._db, self.path)
+                if not self._format:
                     raise JournalError(f"{self.path} is empty, not a journal")
             except BaseException:
                 self._db.close()
@@ -104,13 +125,41 @@ class JournalReader:
 
     def runs(self) -> list[RunRecord]:
         """All runs, oldest first."""
-        query = "SELECT number, id, scaffold, status, error, started, settled FROM runs ORDER BY number"
-        return [RunRecord(*row) for row in self._rows(query)]
+        query = (
+            "SELECT number, id, scaffold, status, error, started, settled, owner FROM runs ORDER BY number"
+        )
+        rows = list(self._rows(query))
+        living = {owner for owner in {row[-1] for row in rows} if owner and is_alive(self.path, owner)}
+        return [RunRecord(*row, alive=owner in living) for *row, owner in rows]  # type: ignore[misc]
+
+    def spent(self, run: RunRecord) -> tuple[int, float]:
+        """The requests sent and the US dollars spent in all of a run's visits, with those in flight at a kill."""
+        rows = "SELECT * FROM spent WHERE run = :run AND budget = x'' AND NOT replayed"
+        if self._format == 1:
+            rows = f"{SPENT_IN_FORMAT_1} AND {OF_RUN}"
+        ((requests, cost),) = self._rows(f"SELECT total(requests), total(cost) FROM ({rows})", run=run.number)
+        return int(requests), cost
+
+    def questions(self, run: RunRecord) -> list[QuestionRecord]:
+        """A run's questions, oldest first."""
+        query = """SELECT id, frame, path, value, schema, status, coalesce(answer, 'null'), asked
+            FROM questions WHERE run = :run ORDER BY rowid"""
+        found = []
+        for id, frame, *texts, status, answer, asked in (
+            self._rows(query, run=run.number) if self._format > 1 else ()
+        ):
+            try:
+                path, value, schema, answer = map(json.loads, (*texts, self._seals.blank(answer)))
+            except ValueError as error:
+                raise damaged(self.path, f"question {id}: {error}") from None
+            found.append(QuestionRecord(id, frame, tuple(path), value, schema, status, answer, asked))
+        return found
 
     def frames(self, run: RunRecord) -> Iterator[FrameRecord]:
         """A run's frames in the order of their first opening. A memoized one may come before its parent."""
         # A memoized call that was cancelled and taken over has two rows.
-        query = f"""SELECT key, parent, name, arguments, bound, size, status, outcome, opened, closed FROM frames
+        query = f"""SELECT key, parent, name, arguments, bound, size, status, outcome, opened, closed,
+            {"NULL" if self._format == 1 else "forced"} FROM frames
             WHERE number IN (SELECT max(number) FROM frames WHERE {OF_RUN} AND visit >= :settled GROUP BY key)
             ORDER BY number"""
         return (FrameRecord(*row) for row in self._rows(query, run=run.number, settled=run.settled))
@@ -125,7 +174,7 @@ class JournalReader:
             try:
                 if crc32(outcome.encode()) != checksum:
                     raise ValueError("wrong checksum")
-                parsed = json.loads(request), json.loads(outcome)
+                parsed = json.loads(request), json.loads(self._seals.blank(outcome))
             except (ValueError, AttributeError) as error:
                 raise damaged(self.path, f"step {number}: {error}") from None
             frame, kind, name, base = head

@@ -1,277 +1,180 @@
-"""The hook that answers from the journal what it holds, and writes down what it does not."""
+"""The hook through which a run reaches its journal."""
 
 from __future__ import annotations
 
 import json
 from collections.abc import Awaitable, Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from concurrent.futures import Future
+from contextlib import AbstractContextManager, contextmanager
+from itertools import islice
 from time import time
-from typing import Any, TypeVar
-from zlib import crc32
+from typing import Any, cast
 
-from ...redaction import Redactor, describe
-from ...runtime.calls.live import live
-from ...runtime.calls.run import task_getter
-from ...runtime.errors import JournalError, ProtocolError
-from ...runtime.events import Event, FrameClosed
+from ...redaction import describe
+from ...runtime.calls.live import LiveFrame, live
+from ...runtime.calls.run import Run
+from ...runtime.errors import JournalError, Paused, ProtocolError
+from ...runtime.events import Event, Forced, FrameClosed, RequestSent, ToolStarted
 from ...runtime.frame import Frame
 from ...runtime.hooks import Fork, Hook
 from ...runtime.protocol import Reply, ToolCall, ToolResult
 from ...runtime.query import Query
-from ...runtime.values import Identity
+from ...runtime.requests.live import LiveQuery
 from ..display import shorten, show, show_arguments
-from . import codec
-from .delta import difference
-from .disk_map import DiskMap
-from .keys import LANE, Lane, call_text, receiver_text
-from .races import Decision, Race, pass_gates
-from .store import OF_RUN, Row, Store, damaged
-
-Outcome = TypeVar("Outcome", Reply, ToolResult)
+from .accounts import JournalAccount
+from .activity import Work
+from .format_1 import OldNames
+from .inputs import Inputs
+from .keys import LANE, FrameState
+from .naming import Call, Names
+from .questions import Questions
+from .races import Race
+from .requests import Requests
+from .steps import do_anew, storable
+from .store import Row
+from .tools import ToolCalls
+from .visit import Visit
 
 _PREVIEW = 400  # characters kept of a frame's arguments and result, which are only for show
 _ROOT_PREVIEW = 20_000
-_PENDING = 512  # rows that may wait for the next answer's transaction
 
 # A replay must not make a finished frame look open, or change its times.
-_FRAME = """INSERT INTO frames VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO UPDATE SET
-    (visit, parent, arguments, bound, size, status, outcome, closed) = (excluded.visit, excluded.parent,
+_FRAME = """INSERT INTO frames VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO UPDATE SET
+    (visit, parent, arguments, bound, size, status, outcome, closed, forced) = (excluded.visit, excluded.parent,
     excluded.arguments, excluded.bound, excluded.size, excluded.status, excluded.outcome,
-    iif(status = 'done', closed, excluded.closed)) WHERE status != 'done' OR excluded.status != 'open'"""
-_STEP = "INSERT INTO steps VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)"
-_OUTCOME = "SELECT outcome, checksum FROM steps WHERE number = ?"
-_REPLAYED = "UPDATE steps SET visit = ? WHERE number = ?"
-_RACE = "REPLACE INTO races VALUES (?, ?, ?)"
+    iif(status = 'done', closed, excluded.closed), excluded.forced)
+    WHERE status != 'done' OR excluded.status != 'open'"""
 
 
 class Recorder(Hook):
-    """One visit to a run: its first start, a resumption or a replay.
+    """The hook, and the run's `Journal`.
 
-    An answer is committed before the scaffold sees it. Rows that only describe the tree ride along with it.
+    Attributes:
+        rejected: The latest `ProtocolError`, and the numbers of the replies that led to it.
     """
 
-    def __init__(self, store: Store, run_id: str, run: int, visit: int) -> None:
-        self.store, self.run_id, self.run, self.visit = store, run_id, run, visit
-        self.redact = Redactor()
-        self.asked = self.replayed = 0
-        self.failure: JournalError | None = None
-        self._counts = DiskMap()
-        self._task = task_getter()
-        self.top = Lane(b"", b"", self._counts, self._task())  # of the root, and of all memoized calls
-        self._receivers: dict[Identity, str] = {}
-        self._tries: dict[bytes, tuple[int, ...]] = {}  # of the latest request in each open frame
-        self.rejected: tuple[ProtocolError, tuple[int, ...]] | None = None  # and the steps that led to it
-        self._earlier = DiskMap()  # the numbers of the frames and steps of earlier visits
-        self._last = run << 32
-        self._open: dict[Frame, Row] = {}
-        self._frames: dict[int, Row] = {}
-        self._replays: list[Row] = []
-        self._races: list[Row] = []
+    def __init__(self, visit: Visit, call: Call, answers: Mapping[str, object]) -> None:
+        self.visit, self.run_id = visit, visit.claim.run_id
+        self.inputs = Inputs(visit, call.given)
+        self.questions = Questions(visit, answers)
+        self.rejected: tuple[ProtocolError, tuple[int, ...]] | None = None
+        self._requests, self._tools = Requests(visit), ToolCalls(visit, self.inputs)
+        self._names = OldNames(call) if visit.claim.old_visits else Names(call)
+        self._open: dict[Frame, tuple[Row, FrameState]] = {}
 
-    def read_earlier_visits(self) -> None:
-        for table in ("frames", "steps") if self.visit > 1 else ():
-            rows = self.store.all(
-                f"SELECT key, number FROM {table} WHERE {OF_RUN} ORDER BY number", run=self.run
-            )
-            self._earlier.put(self._noted(rows))
-
-    def _noted(self, rows: Iterator[Row]) -> Iterator[tuple[bytes, int]]:
-        for key, number in rows:
-            self._last = max(self._last, number)
-            yield key, number
-
-    def _next_number(self) -> int:
-        self._last += 1
-        return self._last
-
-    def close(self) -> None:
-        self._counts.close()
-        self._earlier.close()
+    def attach(self, run: Run) -> None:
+        run.journal = self
+        run.budget.account = JournalAccount(self.visit, b"", run.budget, None)
 
     @contextmanager
     def frame(self, frame: Frame, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> Iterator[None]:
-        frame = live(frame)
-        root, memoized = frame.depth == 1, frame.scaffold.memo
-        if root:
-            text = ""
-        elif memoized:
-            values = frame.scaffold.arguments((*frame.receiver, *args), kwargs)
-            text = call_text(
-                frame.name, (*map(self._receiver, frame.receiver), *values[len(frame.receiver) :]), {}
-            )
-        else:
-            text = call_text(frame.name, args, kwargs)
-        outer = self._lane(text)
-        key = (self.top if memoized else outer).next_key(text)
-        arguments = self._preview(show_arguments(args, kwargs), frame)
-        number = self._earlier.get(key) or self._next_number()
-        # sqlite3 binds a bytearray several times as fast as bytes, for which it first looks for an adapter.
-        parent = bytearray(outer.frame) or None
-        head = number, bytearray(key), self.visit, parent, frame.name, arguments, frame.bound, time()
-        self._open[frame] = head
-        self._frames[number] = *head, frame.size, "open", None, None
-        token = LANE.set(outer.below(key, key, outer.task))
+        frame, visit = live(frame), self.visit
+        # A memoized call is keyed from the top, since on a replay another caller may be the first to make it.
+        shared = self._names.memoized(frame, args, kwargs) if frame.scaffold.memo else None
+        # The root's arguments are in no key, so that a change of them asks again only what it changes.
+        text = "" if frame.depth == 1 else shared or self._names.frame(frame, args, kwargs)
+        outer = visit.lane(text)
+        key = (visit.top if shared else outer).next_key(text)
+        named = {name: _start_of(value) for name, value in kwargs.items()} if kwargs else kwargs
+        arguments = self._preview(show_arguments(tuple(map(_start_of, args)), named), frame)
+        number = visit.earlier.get(key) or visit.next_number()
+        outer.work.contains(number)
+        parent = bytearray(outer.frame.key) or None
+        head = number, bytearray(key), visit.number, parent, frame.name, arguments, frame.bound, time()
+        lane = outer.below(key, outer.task, outer.work)
+        lane.frame = FrameState(key, outer.frame.base)
+        self._open[frame] = head, lane.frame
+        visit.put(_FRAME, number, (*head, frame.size, "open", None, None, None))
+        token = LANE.set(lane)
         try:
             yield
         except BaseException as error:
-            if memoized and not isinstance(error, Exception):
-                self.top.next_key(text, -1)  # whoever takes the call over takes its place too
+            if shared and not isinstance(error, Exception):
+                visit.top.next_key(text, -1)  # whoever takes the call over takes its place too
             raise
         finally:
             LANE.reset(token)
 
-    def _receiver(self, receiver: object) -> str:
-        """As it was when first seen: a method may change its `self`."""
-        if (identity := Identity(receiver)) not in self._receivers:
-            self._receivers[identity] = receiver_text(receiver)
-        return self._receivers[identity]
-
-    def _lane(self, text: str) -> Lane:
-        """The current lane. A task that the user started gets its own, named after the first thing it does."""
-        lane, task = LANE.get(), self._task()
-        if lane.task is not task:
-            lane = lane.below(lane.next_key(f"task\0{text}"), lane.frame, task)
-            LANE.set(lane)
-        return lane
-
     def event(self, event: Event) -> None:
-        if type(event) is not FrameClosed:
-            return
-        frame, error = event.frame, event.error
-        if error is None:
-            status, outcome = "done", self._preview(show(event.value), frame)
+        try:
+            if type(event) is RequestSent:
+                self._requests.sending(event.id)
+            elif type(event) is FrameClosed:
+                self._close(live(event.frame), event.value, event.error)
+            elif type(event) is ToolStarted:
+                self._tools.tool_started()
+            elif type(event) is Forced and event.frame in self._open:
+                self._open[event.frame][1].forced = event.limit
+        except JournalError as error:
+            live(event.frame).run.halt = error
+
+    def _close(self, frame: LiveFrame, value: object, error: BaseException | None) -> None:
+        visit, outcome = self.visit, None
+        if frame.run.verdict is not None:
+            status = (
+                "paused"
+                if isinstance(frame.run.verdict, Paused) or visit.claim.status == "paused"
+                else "cancelled"
+            )
+        elif error is None:
+            status, outcome = "done", self._preview(show(_start_of(value)), frame)
         elif isinstance(error, Exception):
-            status, outcome = "failed", self._preview(describe(error, self.redact), frame)
+            status, outcome = "failed", self._preview(describe(error, visit.redact_errors), frame)
         else:
-            status, outcome = "cancelled", None
-        head = self._open.pop(frame)
-        tries = self._tries.pop(bytes(head[1]), ())
+            status = "cancelled"
+        head, state = self._open.pop(frame)
         if isinstance(error, ProtocolError) and not (self.rejected and self.rejected[0] is error):
-            self.rejected = error, tries
-        self._frames[head[0]] = *head, frame.size, status, outcome, time()
-        self._flush_if_many()
+            self.rejected = error, state.tries
+        visit.put(_FRAME, head[0], (*head, frame.size, status, outcome, time(), state.forced))
+        visit.commit_if_many()
+
+    def _preview(self, text: str, frame: Frame) -> str:
+        length = _ROOT_PREVIEW if frame.depth == 1 else _PREVIEW
+        return storable(shorten(self.visit.redact(text[: 2 * length]), length))
 
     async def request(self, query: Query, proceed: Callable[[], Awaitable[Reply]]) -> Reply:
-        text = codec.request_text(query.request)
-        model = query.model
         try:
-            return await self._step(
-                "request", model.name, model.fingerprint, text, codec.read_reply, proceed, query
-            )
+            return await self._requests.request(cast(LiveQuery, query), proceed)
         finally:
-            live(query.frame).run.halt = self.failure
+            live(query.frame).run.halt = self.visit.failure
 
     async def tool(
         self, frame: Frame, call: ToolCall, proceed: Callable[[], Awaitable[ToolResult]]
     ) -> ToolResult:
-        text = codec.dumps({"arguments": call.arguments})
-        return await self._step(
-            "tool", call.name, call.name, text, lambda fields: ToolResult(**fields), proceed, None
-        )
+        return await self._tools.tool(live(frame), call, proceed)
 
     def fork(self) -> Fork:
-        lane = self._lane("")
-        key = lane.next_key("")
-        query = "SELECT decision FROM races WHERE run = ? AND key = ?"
-        row = self.store.one(query, self.run, key) if self.visit > 1 else None
+        return Race(self.visit, self._names)
 
-        def record(decision: Decision) -> None:
-            self._races.append((self.run, key, codec.dumps(vars(decision))))
+    async def ask(self, frame: Frame, value: object, output: object) -> Any:
+        return await self.questions.ask(live(frame), value, output)
 
-        return Race(lane, key, Decision(**json.loads(row[0])) if row else None, record, lambda: self.replayed)
+    async def keep(self, name: str, produce: Callable[[], Any]) -> Any:
+        visit = self.visit
+        lane = visit.lane(f"value\0{name}")
+        key = lane.next_key(f"value\0{name}")
+        if (note := visit.noted(key)) is not None:
+            return json.loads(visit.seals.unseal(note))
+        text = json.dumps(await do_anew(visit, lane, key, Work("step", lane.work), produce))
+        visit.note(key, visit.seals.seal(text))
+        visit.commit()
+        return json.loads(text)  # as a replay will have it
 
-    async def _step(
-        self,
-        kind: str,
-        name: str,
-        identity: str,
-        text: str,
-        read: Callable[[dict[str, Any]], Outcome],
-        proceed: Callable[[], Awaitable[Outcome]],
-        query: Query | None,
-    ) -> Outcome:
-        if self.failure is not None:  # spend nothing that cannot be kept
-            raise self.failure
-        lane = self._lane(text)
-        key = lane.next_key(f"{kind}\0{identity}\0{text}")
-        if (number := self._earlier.get(key)) and (recorded := self._recall(number, read)) is not None:
-            self.replayed += 1
-            self._replays.append((self.visit, number))
-            self._flush_if_many()
-            if isinstance(recorded, Exception):
-                raise recorded
-            self._note_try(lane, number, query)
-            return recorded
-        if lane.gate is not None:
-            await pass_gates(lane)
+    def idle(self) -> AbstractContextManager[object]:
+        return self.visit.activity.idle(LANE.get().work)
 
-        head = bytearray(key), self.visit, bytearray(lane.frame), kind, name, time()
-        # What a tool asks in its turn is skipped on replay, so it must not count in this lane.
-        token = LANE.set(lane.below(key, lane.frame, lane.task))
-        try:
-            outcome = await proceed()
-        except Exception as error:
-            self._write(lane, head, text, query, error)
-            raise
-        finally:
-            LANE.reset(token)
-        self._write(lane, head, text, query, outcome)
-        return outcome
+    def invalid_call(self, call: ToolCall, result: ToolResult) -> None:
+        self._tools.invalid_call(call, result)
 
-    def _recall(self, number: int, read: Callable[[dict[str, Any]], Outcome]) -> Outcome | Exception | None:
-        text, checksum = self.store.one(_OUTCOME, number) or (None, 0)
-        if not isinstance(text, str) or crc32(text.encode()) != checksum:
-            self.failure = damaged(self.store.path, "a step fails its checksum")
-            raise self.failure
-        fields = json.loads(self.redact.restore(text))
-        return codec.read_error(fields) if "error" in fields else read(fields)
+    def outlives(self, result: Future[ToolResult | None], seconds: float | None) -> None:
+        self._tools.outlives(result, seconds)
 
-    def _write(
-        self, lane: Lane, head: Row, request: str, query: Query | None, outcome: Outcome | Exception
-    ) -> None:
-        request = self.redact(request)
-        base, old = lane.base or self.top.base or (None, "")
-        pieces = difference(old, request)
-        if len(pieces) == 1 and isinstance(pieces[0], str):
-            base = None
-        usage = query.usage if query else None
-        size = query.size + (usage.output_tokens if usage else 0) if query else 0
-        if isinstance(outcome, Exception):
-            failed, text = 1, codec.error_text(outcome, usage, self.redact)
-        else:
-            failed, text = 0, codec.outcome_text(outcome, usage)
-        text = self.redact.hide(text)
-        number = self._next_number()
-        self.asked += 1
-        row = number, *head, time(), size, base, codec.pieces_text(pieces), failed, text, crc32(text.encode())
-        self.flush((_STEP, row))
-        if query and not failed:  # a failed step may be deleted, so it is no base
-            lane.base = self.top.base = number, request
-            self._note_try(lane, number, query)
 
-    def _note_try(self, lane: Lane, number: int, query: Query | None) -> None:
-        if query is not None:
-            lane.tries = self._tries[lane.frame] = (*lane.tries, number) if query.rejections else (number,)
-
-    def _preview(self, text: str, frame: Frame) -> str:
-        length = _ROOT_PREVIEW if frame.depth == 1 else _PREVIEW
-        text = shorten(self.redact(text[: 2 * length]), length)
-        # SQLite refuses lone surrogates.
-        return text if text.isascii() else text.encode("utf-8", "replace").decode()
-
-    def _flush_if_many(self) -> None:
-        if self.failure is None and len(self._frames) + len(self._replays) + len(self._races) > _PENDING:
-            with suppress(JournalError):  # the next request, or the end of the run, raises it
-                self.flush()
-
-    def flush(self, last: tuple[str, Row] | None = None) -> None:
-        try:
-            self.store.write(
-                {_FRAME: self._frames.values(), _REPLAYED: self._replays, _RACE: self._races}, last
-            )
-        except JournalError as error:
-            self.failure = error
-            raise
-        self._frames.clear()
-        self._replays.clear()
-        self._races.clear()
+def _start_of(value: Any) -> object:
+    """More than a preview shows, so that a huge argument is not written out whole for one."""
+    kind = type(value)
+    if kind is str:
+        return value[: 2 * _ROOT_PREVIEW]
+    if kind is list or kind is tuple:
+        return value[:_PREVIEW]
+    return dict(islice(value.items(), _PREVIEW)) if kind is dict else value

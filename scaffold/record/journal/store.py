@@ -1,4 +1,4 @@
-"""The SQLite file: its schema, opening it safely, and telling whether a run's owner is alive."""
+"""The SQLite file: opening it safely, and telling whether a run's owner is alive."""
 
 from __future__ import annotations
 
@@ -6,43 +6,17 @@ import os
 import sqlite3
 import threading
 import time
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
 from ...runtime.errors import JournalError
-
-APPLICATION_ID = int.from_bytes(b"SCAF")
-VERSION = 1
-
-_SCHEMA = (
-    """CREATE TABLE runs (
-        number INTEGER PRIMARY KEY, id TEXT NOT NULL UNIQUE, call TEXT NOT NULL, scaffold TEXT NOT NULL,
-        status TEXT NOT NULL, owner TEXT, limits TEXT NOT NULL, started REAL NOT NULL,
-        visit INTEGER NOT NULL, settled INTEGER NOT NULL, error TEXT)""",
-    "CREATE INDEX unfinished ON runs (call) WHERE status != 'done'",
-    # No index on the keys, which are random: it would double the pages that each answer writes.
-    """CREATE TABLE frames (
-        number INTEGER PRIMARY KEY, key BLOB NOT NULL, visit INTEGER NOT NULL, parent BLOB, name TEXT NOT NULL,
-        arguments TEXT NOT NULL, bound INTEGER, opened REAL NOT NULL,
-        size INTEGER NOT NULL, status TEXT NOT NULL, outcome TEXT, closed REAL)""",
-    """CREATE TABLE steps (
-        number INTEGER PRIMARY KEY, key BLOB NOT NULL, visit INTEGER NOT NULL, frame BLOB NOT NULL,
-        kind TEXT NOT NULL, name TEXT NOT NULL, started REAL NOT NULL, ended REAL NOT NULL, size INTEGER NOT NULL,
-        base INTEGER, request TEXT NOT NULL, failed INTEGER NOT NULL, outcome TEXT NOT NULL,
-        checksum INTEGER NOT NULL)""",
-    "CREATE TABLE races (run INTEGER, key BLOB, decision TEXT NOT NULL, PRIMARY KEY (run, key)) WITHOUT ROWID",
-    f"PRAGMA application_id = {APPLICATION_ID}",
-    f"PRAGMA user_version = {VERSION}",
-)
+from .schema import APPLICATION_ID, FORMAT_1, TO_FORMAT_2, VERSION
 
 _BUSY_SECONDS = 60
 
 Row = Sequence[Any]
-
-OF_RUN = "number BETWEEN :run << 32 AND (:run << 32) + 0xFFFFFFFF"
-"""Selects a run's frames or steps: the high bits of their numbers are the run's number."""
 
 
 @contextmanager
@@ -73,20 +47,34 @@ def damaged(path: Path, detail: str) -> JournalError:
     )
 
 
-def holds_a_journal(db: sqlite3.Connection, path: Path) -> bool:
-    """True for a journal that we can read and False for an empty database; anything else is refused."""
+def format_of(db: sqlite3.Connection, path: Path) -> int:
+    """The format of a journal that we can read, or 0 for an empty database; anything else is refused."""
     application, version, tables = db.execute(
         "SELECT *, (SELECT count(*) FROM sqlite_master) FROM pragma_application_id, pragma_user_version"
     ).fetchone()
     if application != APPLICATION_ID:
         if application or version or tables or path.stat().st_size == 1:  # SQLite takes one byte for none
             raise JournalError(f"{path} is not a journal; it was left as it is")
-        return False
+        return 0
     if version > VERSION:
         raise JournalError(
             f"The journal {path} has format {version}, and this version reads {VERSION}. Upgrade scaffold"
         )
-    return True
+    return int(version)
+
+
+def is_alive(journal: Path, owner: str) -> bool:
+    file = _lock_file(journal, owner)
+    try:
+        with closing(sqlite3.connect(f"{file.as_uri()}?mode=ro", uri=True, timeout=0)) as probe:
+            probe.execute("PRAGMA user_version")
+    except sqlite3.OperationalError as error:
+        return error.sqlite_errorname.startswith("SQLITE_BUSY")
+    return False
+
+
+def _lock_file(journal: Path, owner: str) -> Path:
+    return journal.with_name(f"{journal.name}-owner-{owner}")
 
 
 class Store:
@@ -104,9 +92,9 @@ class Store:
         try:
             self._prepare()
             # The system drops a lock when its process dies, however it dies. A process id could be reused.
-            os.close(os.open(self._lock_file(self.owner), os.O_RDWR | os.O_CREAT, 0o600))
+            os.close(os.open(_lock_file(self.path, self.owner), os.O_RDWR | os.O_CREAT, 0o600))
             self._alive = sqlite3.connect(
-                self._lock_file(self.owner), isolation_level=None, check_same_thread=False
+                _lock_file(self.path, self.owner), isolation_level=None, check_same_thread=False
             )
             self._alive.execute("PRAGMA journal_mode = OFF")
             self._alive.execute("BEGIN EXCLUSIVE")
@@ -116,7 +104,7 @@ class Store:
 
     def _prepare(self) -> None:
         db = self._db
-        if not holds_a_journal(db, self.path):
+        if not format_of(db, self.path):
             self.path.chmod(0o600)
             db.execute("PRAGMA page_size = 1024")  # each commit writes whole pages, and rows are small
         elif self.path not in _checked:
@@ -128,10 +116,16 @@ class Store:
         # A commit then survives the process without a sync; a power cut may lose the last few, never the file.
         db.execute("PRAGMA synchronous = NORMAL")
         db.execute("PRAGMA wal_autocheckpoint = 32768")
-        with self.transaction():
-            if not holds_a_journal(db, self.path):
-                for statement in _SCHEMA:
-                    db.execute(statement)
+        with self.transaction():  # so a kill leaves the file in one format or the other
+            found = format_of(db, self.path)
+            if found == 1 and any(
+                self.is_alive(*row) for row in db.execute("SELECT DISTINCT owner FROM runs")
+            ):
+                raise JournalError(
+                    f"An older version of scaffold is writing to {self.path}. Wait until it ends"
+                )
+            for statement in {0: FORMAT_1 + TO_FORMAT_2, 1: TO_FORMAT_2}.get(found, ()):
+                db.execute(statement)
 
     def _use_wal(self) -> None:
         """SQLite does not wait for other processes when it makes this switch, so we do."""
@@ -163,42 +157,40 @@ class Store:
         with self._lock, explained(self.path):
             yield from self._db.execute(query, parameters)
 
-    def write(self, batches: Mapping[str, Iterable[Row]], last: tuple[str, Row] | None = None) -> None:
-        """Run each statement on its rows, and then `last`, in one transaction."""
+    def write(self, batches: Mapping[str, Mapping[Any, Row]]) -> None:
+        """Run each statement on its rows, all in one transaction."""
         # As `transaction`, for the hot path: no generators, one cursor, and a COMMIT that is compiled once.
         writer = self._writer
         try:
             with self._lock, self._db:  # rolls back after a failure
                 writer.execute("BEGIN IMMEDIATE")
                 for statement, rows in batches.items():
-                    if rows:
-                        writer.executemany(statement, rows)
-                if last:
-                    writer.execute(*last)
+                    writer.executemany(statement, rows.values())
                 writer.execute("COMMIT")
         except sqlite3.Error as error:
             raise explain(self.path, error) from None
 
     def is_alive(self, owner: str | None) -> bool:
-        if owner is None or owner == self.owner:
+        """Whether a run's owner lives. The lock file of a dead one is removed."""
+        if owner is None or owner == self.owner or is_alive(self.path, owner):
             return owner is not None
-        file = self._lock_file(owner)
-        try:
-            with closing(sqlite3.connect(f"{file.as_uri()}?mode=ro", uri=True, timeout=0)) as probe:
-                probe.execute("PRAGMA user_version")
-        except sqlite3.OperationalError as error:
-            if error.sqlite_errorname.startswith("SQLITE_BUSY"):
-                return True
-        file.unlink(missing_ok=True)
+        _lock_file(self.path, owner).unlink(missing_ok=True)
         return False
 
-    def _lock_file(self, owner: str) -> Path:
-        return self.path.with_name(f"{self.path.name}-owner-{owner}")
+    def erase_remains(self) -> bool:
+        """Rebuild the file without what has been deleted. False if a reader keeps old pages in the log for now."""
+        with self._lock, explained(self.path):
+            self._db.execute("VACUUM")
+            self._db.execute("PRAGMA busy_timeout = 5000")
+            try:
+                return not self._db.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()[0]
+            finally:
+                self._db.execute(f"PRAGMA busy_timeout = {_BUSY_SECONDS * 1000}")
 
     def close(self) -> None:
         self._db.close()
         self._alive.close()
-        self._lock_file(self.owner).unlink(missing_ok=True)
+        _lock_file(self.path, self.owner).unlink(missing_ok=True)
 
 
 _open: dict[Path, Store] = {}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import asyncio
 from collections.abc import Awaitable, Callable
 from contextvars import ContextVar
 from typing import TypeVar
@@ -30,6 +31,12 @@ class Tasks:
         self.trunk = Branch(self, None)
         self.cancellations = 0  # ever made: while this rises, a cancellation is still on its way down
         self.cancelling = 0  # branches so marked now; at 0, a request need not look at its own
+        self.holds: dict[Branch, set[Hold]] = {}
+
+    def withdraw_all(self) -> None:
+        for holds in self.holds.values():
+            for hold in holds:
+                hold.withdraw()
 
     async def keep(self) -> None:
         # Behind a shield, in a task of its own: anyio visits every task under a cancelled scope on each turn
@@ -55,7 +62,7 @@ class Branch:
         self.tasks = tasks
         self.ended = False
         self.parent = parent = tasks.trunk if parent and parent.ended else parent
-        self.scope = anyio.CancelScope(shield=True)
+        self.scope = anyio.CancelScope(shield=parent is not None)
         self.children: set[Branch] = set()
         self.cancelling = False
         if parent is not None:
@@ -64,6 +71,9 @@ class Branch:
 
     def cancel(self) -> None:
         self.scope.cancel()
+        self.mark_cancelling()
+
+    def mark_cancelling(self) -> None:
         self.tasks.cancellations += 1
         pending = [self]
         while pending:
@@ -71,6 +81,15 @@ class Branch:
             if not branch.cancelling:
                 branch._mark(True)
                 pending.extend(branch.children)
+
+    def withdraw(self) -> None:
+        """End the holds here and below, which `cancel` alone leaves waiting."""
+        pending = [self] if self.tasks.holds else []
+        while pending:
+            branch = pending.pop()
+            pending.extend(branch.children)
+            for hold in self.tasks.holds.get(branch, ()):
+                hold.withdraw()
 
     async def wait_for_cancellation(self) -> None:
         """Wait to be cancelled. Return if that is not coming, because a shield stands in the way."""
@@ -94,19 +113,83 @@ class Branch:
         self.cancelling = cancelling
 
 
-async def with_tasks(main: Callable[[Tasks], Awaitable[T]]) -> T:
-    """Run `main` as the trunk of a new tree of branches, and leave no task behind."""
-    async with anyio.create_task_group() as group:
-        trunk = Tasks().trunk
-        group.start_soon(trunk.tasks.keep)
-        token = BRANCH.set(trunk)
+class Suspended(BaseException):
+    """Unwinds a call that waits in a `Hold`, when its race or its run is over.
+
+    It is no cancellation, because an expired time-out on the way up would catch one and let the code go on.
+    """
+
+
+class Hold:
+    """A wait that no time-out ends, only `release`, the loss of a race, or the end of the run."""
+
+    def __init__(self) -> None:
+        self._over = anyio.Event()
+        self.withdrawn = False
+
+    def release(self) -> None:
+        self._over.set()
+
+    def withdraw(self) -> None:
+        self.withdrawn = True
+        self._over.set()
+
+    async def wait(self) -> None:
+        branch = BRANCH.get()
+        holds = branch.tasks.holds
+        task = asyncio.current_task() if anyio.get_cancelled_exc_class() is asyncio.CancelledError else None
+        holds.setdefault(branch, set()).add(self)
         try:
-            return await main(trunk.tasks)
-        except BaseException as raised:
-            error = raised  # raised outside, where the group cannot wrap it
+            with anyio.CancelScope(shield=True):
+                while not self._over.is_set():
+                    try:
+                        await self._over.wait()
+                    except asyncio.CancelledError:  # from `wait_for` and its like, which pass a shield
+                        assert task is not None
+                        task.uncancel()
         finally:
-            BRANCH.reset(token)
-            for stray in trunk.children:
+            holds[branch].remove(self)
+            if not holds[branch]:
+                del holds[branch]
+        if self.withdrawn:
+            if task is not None:  # nobody may be left to look at a user's task, and asyncio would log that
+                task.add_done_callback(lambda done: done.cancelled() or done.exception())
+            raise Suspended
+
+
+async def with_tasks(main: Callable[[Tasks], Awaitable[T]]) -> T:
+    """Run `main` as the trunk of a new tree of branches, and leave no task behind.
+
+    The caller's own task only waits. `Task.cancel` strikes once, so if users' code ran in that task, a tool that
+    caught the `CancelledError` would keep the run alive.
+    """
+    tasks, finished = Tasks(), anyio.Event()
+    values: list[T] = []
+    errors: list[BaseException] = []  # raised outside the group, which would wrap them
+
+    async def in_trunk() -> None:
+        BRANCH.set(tasks.trunk)
+        try:
+            with tasks.trunk.scope:
+                values.append(await main(tasks))
+        except BaseException as error:
+            errors.append(error)
+        finally:
+            for stray in tasks.trunk.children:
                 stray.cancel()
-            trunk.tasks.done.set()
-    raise error
+            tasks.withdraw_all()
+            tasks.done.set()
+            finished.set()
+
+    async with anyio.create_task_group() as group:
+        group.start_soon(tasks.keep)
+        group.start_soon(in_trunk)
+        try:
+            await finished.wait()
+        except BaseException as error:
+            errors.insert(0, error)
+            tasks.trunk.cancel()
+            tasks.withdraw_all()
+    if errors:
+        raise errors[0]
+    return values[0]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 from collections.abc import Awaitable, Callable, Collection, Iterable
 from itertools import islice
+from types import CoroutineType
 from typing import Any, TypeVar
 
 import anyio
@@ -13,7 +14,9 @@ from ..errors import outlived
 from ..hooks import Fork
 from ..limits import check_limit
 from .branches import BRANCH, Branch, with_tasks
+from .journaling import Lineup
 from .live import LIVE
+from .unawaited import never_awaited
 
 T = TypeVar("T")
 
@@ -65,14 +68,25 @@ class _Race:
             waiting = enumerate(calls)
             if not (ready := BRANCH.get().tasks.ready).is_set():
                 await ready.wait()
+            lineup = self.fork if isinstance(self.fork, Lineup) else None
+            if lineup is not None and isinstance(calls, Collection):
+                lineup.line_up(list(calls), whole=True)
+                lineup = None
             while not self.over:
+                started = []
                 for index, call in islice(waiting, limit and limit - len(self.running)):
                     self._start(index, call)
+                    started.append(call)
+                if lineup is not None and started:  # no task has begun yet, since nothing was awaited
+                    lineup.line_up(started, whole=limit is None)
                 if not self.running:
                     break
                 await self._change()
+        except Exception:
+            self._stop(for_good=True)
+            raise
         finally:
-            self._stop()
+            self._stop(for_good=False)
             # No call outlives its combinator: otherwise a loser could spend, or act, after the caller moved on.
             if self.running:
                 with anyio.CancelScope(shield=True):
@@ -104,6 +118,8 @@ class _Race:
             with branch.scope:
                 value = await (call if self.fork is None else self.fork.branch(index, call))
                 if not self.over:
+                    if type(value) is CoroutineType:  # it would count as true
+                        raise never_awaited(value, "A concurrent call")
                     self.decided = bool(self.decides(index, value))
                     self._ended(index, self.decided)
             if branch.scope.cancel_called and not self.over:  # not by this race, so by the end of the run
@@ -111,7 +127,10 @@ class _Race:
         except BaseException as error:  # one that left this task would cancel the group, and so the whole run
             if not self.over:
                 self.error = error
-                self._ended(index, True)
+                if isinstance(error, Exception):
+                    self._ended(index, True)
+                else:  # the run is being unwound, which decides nothing that a resume should repeat
+                    self._stop(for_good=True)
         finally:
             branch.end()
             self.running.discard(branch)
@@ -119,15 +138,18 @@ class _Race:
 
     def _ended(self, index: int, decided: bool) -> None:
         if decided:
-            self._stop()
+            self._stop(for_good=True)
         if self.fork is not None:
             self.fork.ended(index, decided)
 
-    def _stop(self) -> None:
+    def _stop(self, *, for_good: bool) -> None:
+        """Cancel the calls. A cancellation from above may be only a time-out, so paused calls wait it out."""
         if not self.over:
             self.over = True
             for branch in self.running:
                 branch.cancel()
+                if for_good:
+                    branch.withdraw()
 
 
 def _close(calls: Iterable[object]) -> None:

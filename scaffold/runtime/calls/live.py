@@ -68,13 +68,20 @@ class LiveFrame(Frame):
             return (self.run.limits.depth or math.inf) - self.depth
         if limit not in BUDGETED:
             raise ValueError(f"limit must be one of depth, {', '.join(BUDGETED)}; got {limit!r}")
-        left = BUDGET.get(self.run.budget).left()
+        budget, names = BUDGET.get(self.run.budget), [limit]
         if limit == "requests" and any(model.hosted for model in self.models):
-            return min(left.get(limit, math.inf), left.get("hosted_requests", math.inf))
-        return left.get(limit, math.inf)
+            names.append("hosted_requests")
+        if not any(name in each.allowed for each in budget.chain() for name in names):
+            return math.inf  # spares a journal the entry
+        left = budget.left_for_scaffold()
+        return min(left.get(name, math.inf) for name in names)
 
     def note_forced(self, limit: str) -> None:
         self.run.forced += 1
+        if limit == "depth":
+            self.run.too_deep += 1
+        else:
+            BUDGET.get(self.run.budget).refusals += 1
         if self.run.hooks is not None:
             self.run.hooks.emit(Forced(self, limit))
 

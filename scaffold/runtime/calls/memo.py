@@ -1,19 +1,21 @@
 """The memo: equal calls share one evaluation, and a call that needs itself is an error.
 
 An entry is in the run's table from the moment that its call starts, so an equal call joins it and does not start a
-second. It stays only if it ends with a value that holds for every caller. An error reaches those who were waiting,
-and the next call tries again.
+second. It stays only if it ends with a value, and is shared with the callers for which that holds. An error
+reaches those who were waiting, and the next call tries again.
 """
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from operator import attrgetter
 from typing import Any
 
 import anyio
 
 from ..errors import CycleError, ScaffoldError
-from ..values import Identity, freeze
+from ..identity import InProcess
+from ..resources.budgets import Budget
 from .scaffolds import Scaffold
 
 NOTHING: Any = object()
@@ -24,12 +26,26 @@ class Entry:
 
     Attributes:
         caller: The memoized call that started it.
-        joiners: The memoized calls that wait for it besides.
+        waiters: That one and the memoized calls that have joined it, each with its number of waits.
+        awaits: The same links, seen from the other end.
+        budget: The `with budget(...)` that cut its work short, if one did. Then it holds only under that.
+        depth: Its caller's depth, if the limit on depth cut its work short. Then it holds only there and deeper.
         assumes: The open calls about which a `CycleError` was raised below it. Its outcome may rest on having
             caught those, so it holds for this caller alone.
     """
 
-    __slots__ = ("assumes", "caller", "done", "error", "joiners", "open", "value")
+    __slots__ = (
+        "assumes",
+        "awaits",
+        "budget",
+        "caller",
+        "depth",
+        "done",
+        "error",
+        "open",
+        "value",
+        "waiters",
+    )
 
     def __init__(self, caller: Entry | None) -> None:
         self.caller = caller
@@ -37,8 +53,15 @@ class Entry:
         self.value = NOTHING
         self.error: Exception | None = None
         self.done: anyio.Event | None = None
-        self.joiners: list[Entry] | None = None
         self.assumes: set[Entry] | None = None
+        self.budget: Budget | None = None
+        self.depth = 0
+        self.waiters: dict[Entry, int] = {}
+        self.awaits: dict[Entry, int] = {}
+        _link(caller, self, 1)
+
+    def holds_for(self, budget: Budget, depth: int) -> bool:
+        return depth >= self.depth and (self.budget is None or self.budget in budget.chain())
 
     def assume(self, others: set[Entry]) -> None:
         # Merging the smaller set into the larger keeps a long chain of cycles from costing O(depth) a frame.
@@ -49,50 +72,68 @@ class Entry:
             self.assumes = others
 
 
-def key(scaffold: Scaffold, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Hashable:
+def key(identity: InProcess, scaffold: Scaffold, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Hashable:
     arguments = scaffold.arguments(args, kwargs)
     try:
-        if scaffold.is_method:
-            return scaffold, Identity(arguments[0]), *map(freeze, arguments[1:])
-        return scaffold, *map(freeze, arguments)
+        if scaffold.is_method:  # not by its state, which a method may well change
+            return scaffold, identity.number(arguments[0]), *map(identity.key, arguments[1:])
+        return scaffold, *map(identity.key, arguments)
     except RecursionError:
         raise ScaffoldError(
-            f"The arguments of {scaffold.name} are circular or nested too deeply to compare for memo=True"
+            f"The arguments of {scaffold.name} are nested too deeply to compare for memo=True"
         ) from None
+
+
+def refusals(budget: Budget) -> int:
+    """How often the `with budget(...)` blocks around a call have stopped work. The run's own stops all alike."""
+    return 0 if budget.outer is None else sum(each.refusals for each in budget.chain() if each.outer)
 
 
 async def join(entry: Entry, waiter: Entry | None, name: str) -> None:
     """Wait for an open entry.
 
-    Callers and joiners form a graph of who waits for whom, and it never has a circle: the join that would close
-    one raises. Looking at ancestors alone would miss two siblings that need each other, and they would hang.
+    The entries that wait for each other form a graph, and it never has a circle: the join that would close one
+    raises. Looking at ancestors alone would miss two siblings that need each other, and they would hang.
     """
     if waiter is not None and _waits_for(entry, waiter):
         waiter.assume({entry})
         raise CycleError(f"A call of {name} needs its own result")
     entry.done = entry.done or anyio.Event()
-    joiners = entry.joiners = entry.joiners or []
-    if waiter is not None:
-        joiners.append(waiter)
+    _link(waiter, entry, 1)
     try:
         await entry.done.wait()
     finally:
-        if waiter is not None and entry.open:
-            joiners.remove(waiter)
+        _link(waiter, entry, -1)
+
+
+def _link(waiter: Entry | None, awaited: Entry, change: int) -> None:
+    """Count the waits of one entry for another, since several of its branches may join the same call."""
+    if waiter is not None:
+        for counts, other in (waiter.awaits, awaited), (awaited.waiters, waiter):
+            counts[other] = counts.get(other, 0) + change
+            if not counts[other]:
+                del counts[other]
 
 
 def _waits_for(entry: Entry, other: Entry) -> bool:
-    """Whether `entry` is `other`, or cannot finish before it."""
-    pending, seen = [other], {other}
+    """Whether `entry` is `other`, or cannot finish before it.
+
+    Either search would tell, and they go in step so that the shorter one does. The one upwards alone would cost
+    each join its depth.
+    """
+    downwards, upwards = _reached(entry, attrgetter("awaits")), _reached(other, attrgetter("waiters"))
+    return any(below is other or above is entry for below, above in zip(downwards, upwards, strict=False))
+
+
+def _reached(start: Entry, neighbours: Callable[[Entry], Iterable[Entry]]) -> Iterator[Entry]:
+    yield start
+    pending, seen = [start], {start}
     while pending:
-        current = pending.pop()
-        if current is entry:
-            return True
-        for waiter in (current.caller, *(current.joiners or ())):
-            if waiter is not None and waiter not in seen:
-                seen.add(waiter)
-                pending.append(waiter)
-    return False
+        for entry in neighbours(pending.pop()):
+            if entry not in seen:
+                seen.add(entry)
+                pending.append(entry)
+                yield entry
 
 
 def finish(entry: Entry) -> None:
@@ -108,6 +149,7 @@ def finish(entry: Entry) -> None:
         if entry.caller is not None:
             entry.caller.assume(assumes)
     entry.open = False
-    entry.caller = entry.joiners = entry.assumes = None
+    _link(entry.caller, entry, -1)
+    entry.caller = entry.assumes = None
     if entry.done is not None:
         entry.done.set()

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Awaitable, Coroutine
+from collections.abc import Awaitable, Coroutine, Iterable
+from contextlib import nullcontext
 from time import monotonic
 from typing import Any
 
@@ -11,6 +12,7 @@ from ..errors import BudgetExceeded, DepthExceeded, FrameOverflow, ScaffoldError
 from ..events import FrameClosed, FrameOpened
 from ..hooks import Hooks
 from ..models import at_depth
+from ..protocol import Text
 from ..resources.budgets import BUDGET
 from ..values import measure
 from . import memo
@@ -18,7 +20,9 @@ from .driver import drive, push
 from .live import LIVE, LiveFrame, Trail, live_frame
 from .scaffolds import Scaffold
 from .strict import check_held
+from .unawaited import check_awaited
 
+_WITHOUT_PARTS = frozenset({str, Text, int, bool, type(None)})
 _TRACEBACK_LEVELS = 5  # an error shows this many frames from where it began, and as many from the root
 
 
@@ -64,8 +68,11 @@ async def enter(
     frame.task = task = run.current_task()
     frame.receiver, given = (args[:1], args[1:]) if scaffold.is_method else ((), args)
     size = 0
-    for value in (*given, *kwargs.values()) if kwargs else given:
-        size += measure(value, count)
+    counted: Iterable[Any] = (*given, *kwargs.values()) if kwargs else given
+    if scaffold.handles:
+        counted = scaffold.counted(args, kwargs)
+    for value in counted:
+        size += measure(value, count, models)
     frame.arguments_size = size
 
     if threading.get_ident() != run.thread:
@@ -73,6 +80,7 @@ async def enter(
             "A run stays on one event loop. From a thread, use anyio.from_thread.run(scaffold, ...)"
         )
     if depth > run.max_depth:
+        run.too_deep += 1
         raise DepthExceeded(allowed=run.max_depth, used=depth).at(frame)
     if bound is not None and size > bound:
         raise FrameOverflow("The arguments do not fit", allowed=bound, used=size).at(frame)
@@ -122,26 +130,40 @@ async def _share(scaffold: Scaffold, args: tuple[Any, ...], kwargs: dict[str, An
     run = caller.run
     if monotonic() > run.turn_at:
         await run.give_turn()
-    key = memo.key(scaffold, args, kwargs)
+    key, budget = memo.key(run.identity, scaffold, args, kwargs), BUDGET.get()
     while (entry := run.memo.get(key)) is not None:
         if entry.open:
-            await memo.join(entry, caller.entry, scaffold.name)
+            with run.journal.idle() if run.journal else nullcontext():
+                await memo.join(entry, caller.entry, scaffold.name)
+        if not entry.holds_for(budget, caller.depth):
+            if run.memo.get(key) is entry:
+                del run.memo[key]
+            continue
+        # The calls above now rest on the same limits.
+        run.too_deep += entry.depth > 0
+        budget.refusals += entry.budget is not None
         if entry.error is not None:
             raise entry.error
         if entry.value is not memo.NOTHING:
             run.memo_hits += 1
             if run.limits.strict and caller.depth:
-                check_held(caller, (entry.value,), measure(entry.value, caller.count))
+                check_held(caller, (entry.value,), measure(entry.value, caller.count, caller.models))
             return entry.value
         # It was cancelled, or its outcome was not for sharing. The first waiter to wake takes over.
 
     run.memo[key] = entry = memo.Entry(caller.entry)
+    refusals, too_deep = memo.refusals(budget), run.too_deep
     try:
         entry.value = value = await enter(scaffold, args, kwargs, entry)
     except Exception as error:
-        entry.error = error
+        if not (run.limits.strict and isinstance(error, FrameOverflow)):  # which may be the caller's own
+            entry.error = error
         raise
     finally:
+        if memo.refusals(budget) != refusals:
+            entry.budget = budget
+        if run.too_deep != too_deep:
+            entry.depth = caller.depth
         memo.finish(entry)
         if entry.value is memo.NOTHING:
             run.memo.pop(key, None)
@@ -171,7 +193,9 @@ def _charge(frame: LiveFrame) -> None:
 
 
 def _measure_result(frame: LiveFrame, value: object) -> int:
-    size = measure(value, frame.count)
+    if type(value) not in _WITHOUT_PARTS:
+        check_awaited(value, frame.name)
+    size = measure(value, frame.count, frame.models)
     if size > frame.size:
         if frame.bound is not None and size > frame.bound:
             raise FrameOverflow("The result does not fit", allowed=frame.bound, used=size)

@@ -11,7 +11,7 @@ from ..errors import ScaffoldError
 from ..resources.budgets import BUDGET
 from ..routing import GeneratorLike
 from ..stats import Result
-from .branches import Tasks, with_tasks
+from .branches import Suspended, Tasks, with_tasks
 from .live import LIVE, LiveFrame
 from .run import Run
 
@@ -26,17 +26,18 @@ async def execute(run: Run, main: Callable[[], Awaitable[T]], model: GeneratorLi
     async def in_time(tasks: Tasks) -> T:
         run.tasks = tasks
         with anyio.move_on_after(run.limits.seconds) as deadline:
+            run.deadline = deadline
             if model is not None:
                 run.route = run.models.known(model) or await run.models.load(model)
             try:
                 value = await main()
-            except Exception:
+            except (Exception, Suspended, BaseExceptionGroup):
                 if not deadline.cancel_called:
                     raise
             # A scaffold that swallowed the cancellation has no answer to give.
             if not deadline.cancel_called and anyio.current_time() < deadline.deadline:
                 return value
-        raise run.budget.out_of_time().at(origin.trail.origin if origin.trail else origin)
+        raise run.verdict or run.budget.out_of_time().at(origin.trail.origin if origin.trail else origin)
 
     frame_token, budget_token = LIVE.set(origin), BUDGET.set(run.budget)
     try:

@@ -18,12 +18,14 @@ import anyio.lowlevel
 
 from ..errors import ScaffoldError, outlived
 from ..hooks import Hook, Hooks
+from ..identity import InProcess
 from ..limits import Limits
 from ..models import Models, Route
 from ..resources.budgets import BUDGETED, Budget
 from ..resources.slots import Slots
 from ..stats import ModelStats, Stats
 from .branches import Tasks
+from .journaling import Journal
 from .memo import Entry
 
 _TURN = 0.005  # seconds that a tree may keep the event loop to itself
@@ -37,6 +39,8 @@ class Run:
         self.hooks = Hooks(hooks) if hooks else None
         self.route: Route = ((),)
         self.memo: dict[Hashable, Entry] = {}
+        self.identity = InProcess()
+        self.journal: Journal | None = None
         self.slots = Slots(limits.concurrency)
         allowed = {name: amount for name in BUDGETED if (amount := getattr(limits, name)) is not None}
         self.budget = Budget(allowed)
@@ -50,12 +54,21 @@ class Run:
         self.ended = False
         # A hook sets this to fail the requests that are waiting to be sent.
         self.halt: ScaffoldError | None = None
+        self.verdict: ScaffoldError | None = None  # set by `stop`
 
         self.frames = self.depth = self.space = self.local_space = self.global_space = 0
-        self.queries = self.memo_hits = self.replayed = self.forced = 0
+        self.queries = self.memo_hits = self.replayed = self.forced = self.too_deep = 0
         self.by_model: dict[str, ModelStats] = defaultdict(ModelStats)
 
     tasks: Tasks
+    deadline: anyio.CancelScope
+
+    def stop(self, verdict: ScaffoldError) -> None:
+        """Unwind the whole tree, and end the run with `verdict` whatever its code catches on the way."""
+        self.verdict = verdict
+        self.deadline.cancel()
+        self.tasks.trunk.mark_cancelling()
+        self.tasks.withdraw_all()
 
     async def give_turn(self) -> None:
         """Let deadlines, Ctrl-C and other tasks in, even if this tree never waits."""

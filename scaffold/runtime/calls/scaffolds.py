@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Coroutine, Mapping
+from collections.abc import Callable, Coroutine, Iterable, Mapping
+from inspect import Parameter
 from typing import Any
 
 from ..functions import signature_of
@@ -19,6 +20,7 @@ class Scaffold:
         model: GeneratorLike | None = None,
         frame_tokens: int | None = None,
         memo: bool = False,
+        handles: Iterable[str] = (),
     ) -> None:
         self.function = function
         self.name = name
@@ -31,6 +33,28 @@ class Scaffold:
         self.is_method = in_class and bool(parameters) and parameters[0].name in ("self", "cls")
         positional = all(parameter.kind <= parameter.POSITIONAL_OR_KEYWORD for parameter in parameters)
         self.arity = len(parameters) if positional else -1
+        self.handles = frozenset([handles] if isinstance(handles, str) else handles)
+        if unknown := self.handles - self.signature.parameters.keys():
+            raise ValueError(f"handles names {min(unknown)!r}, which is not a parameter of {name}")
+
+    @property
+    def fingerprint(self) -> object:
+        return self.name, self.function, self.model
+
+    def counted(self, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> list[Any]:
+        """The arguments that take room: all but a method's `self` and the `handles`."""
+        values = []
+        for name, value in list(self.signature.bind(*args, **kwargs).arguments.items())[self.is_method :]:
+            if name not in self.handles:
+                values += self.spread(name, value)
+        return values
+
+    def spread(self, name: str, value: Any) -> list[Any]:
+        """The arguments that a parameter holds."""
+        kind = self.signature.parameters[name].kind
+        if kind is Parameter.VAR_KEYWORD and isinstance(value, dict):
+            return list(value.values())
+        return list(value) if kind is Parameter.VAR_POSITIONAL and isinstance(value, tuple) else [value]
 
     def arguments(self, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> tuple[Any, ...]:
         """One value for each parameter, so that `f(1)`, `f(x=1)` and a default of 1 are the same call."""

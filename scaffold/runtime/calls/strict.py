@@ -19,7 +19,7 @@ _RUNTIME = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 def held(frame: LiveFrame, besides: Iterable[object] = ()) -> int:
     """Tokens in the frame's local variables, each object once, leaving out `besides`."""
-    seen = {id(value) for value in (*frame.receiver, *besides)}
+    seen = {id(value) for value in (*frame.receiver, *besides, *_handles(frame))}
     pending = [value for value in _locals(frame) if not isinstance(value, int | float | None)]
     total = 0
     while pending:
@@ -43,6 +43,14 @@ def check_held(frame: LiveFrame, passing: Iterable[object], size: int) -> None:
         what = "The frame's local variables do not fit in strict mode"
         raise FrameOverflow(what, allowed=frame.bound, used=total).at(frame)
     frame.resize(max(total, frame.arguments_size))
+
+
+def _handles(frame: LiveFrame) -> Iterator[Any]:
+    scope = getattr(frame.body, "cr_frame", None)
+    for name in frame.scaffold.handles if scope is not None else ():
+        value = scope.f_locals.get(name)  # type: ignore[union-attr]
+        yield value
+        yield from frame.scaffold.spread(name, value)
 
 
 def _locals(frame: LiveFrame) -> Iterator[Any]:

@@ -1,0 +1,84 @@
+"""`scaffold runs`."""
+
+from __future__ import annotations
+
+from datetime import UTC, datetime
+from typing import Any
+
+import click
+
+from ..record.journal import JournalReader, RunRecord, delete_run
+from .output import question_fields, question_line, say, say_json, warn
+from .view import journal_as_input
+
+_HEADINGS = "ID", "SCAFFOLD", "STATUS", "STARTED", "REQUESTS", "COST"
+
+
+@click.command()
+@click.argument("journal")
+@click.option("--json", "as_json", is_flag=True, help="Print one JSON object for each run.")
+@click.option(
+    "--delete", "to_delete", multiple=True, metavar="ID", help="Remove this run and its text. Repeatable."
+)
+def runs(journal: str, as_json: bool, to_delete: tuple[str, ...]) -> None:
+    """List a journal's runs and their open questions.
+
+    Requests and cost are those of the whole run, across crashes and resumes.
+    """
+    with journal_as_input():
+        with JournalReader(journal) as reader:  # also refuses a missing file, which deleting would create
+            records = reader.runs()
+            rows = [] if to_delete else [_row(reader, run) for run in records]
+        if unknown := set(to_delete) - {run.id for run in records}:
+            raise click.BadParameter(f"{journal} has no run {min(unknown)}", param_hint="--delete")
+        for run_id in dict.fromkeys(to_delete):
+            erased = delete_run(journal, run_id)
+            warn(
+                f"Deleted {run_id}"
+                + ("" if erased else ". Its text stays until the journal's readers have closed it")
+            )
+    if as_json:
+        for row in rows:
+            say_json(**row | {"questions": [question_fields(question) for question in row["questions"]]})
+    elif rows:
+        _say_table(rows)
+    elif not to_delete:
+        warn(f"{journal} holds no runs")
+
+
+def _row(reader: JournalReader, run: RunRecord) -> dict[str, Any]:
+    requests, cost = reader.spent(run)
+    return {
+        "id": run.id,
+        "scaffold": run.scaffold,
+        "status": "interrupted" if run.status == "running" and not run.alive else run.status,
+        "started": run.started,
+        "requests": requests,
+        "cost": round(cost, 10),
+        "questions": [question for question in reader.questions(run) if question.status == "open"],
+    }
+
+
+def _say_table(rows: list[dict[str, Any]]) -> None:
+    table: list[tuple[str, ...]] = [_HEADINGS]
+    for row in rows:
+        started = datetime.fromtimestamp(row["started"], UTC).astimezone().strftime("%Y-%m-%d %H:%M")
+        table.append(
+            (
+                row["id"],
+                row["scaffold"],
+                row["status"],
+                started,
+                f"{row['requests']:,}",
+                f"${row['cost']:.4f}",
+            )
+        )
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    for cells, row in zip(table, [{}, *rows], strict=True):
+        say(
+            "  ".join(
+                f"{cell:{side}{width}}" for cell, side, width in zip(cells, "<<<<>>", widths, strict=True)
+            )
+        )
+        for question in row.get("questions", ()):
+            say(f"  {question_line(question)}")

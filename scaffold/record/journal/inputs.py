@@ -1,0 +1,80 @@
+"""The files that a run's arguments name. When one changes between visits, the tools that name it run again."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+import stat
+from collections.abc import Iterable
+from itertools import islice
+from pathlib import PurePath
+
+from ...runtime.values import members_of
+from .visit import Visit
+
+_SAVE = "UPDATE runs SET files = ? WHERE number = ?"
+_HASHED = 1 << 28  # bytes; a larger file goes by its size and time
+_LOOKED_AT = 1000
+
+
+class Inputs:
+    """A file that changes while the run goes on is the run's own output, and keeps the version that it had.
+
+    Otherwise a tool that appends to a file would find it changed on the resume, and append again.
+    """
+
+    def __init__(self, visit: Visit, arguments: Iterable[object]) -> None:
+        self._visit = visit
+        (saved,) = visit.store.one("SELECT files FROM runs WHERE number = ?", visit.run) or (None,)
+        # Only the first visit lists them: a file that has appeared since may be one that the run made.
+        self._files: dict[str, list[str | bool]] = (
+            json.loads(saved) if saved else {path: ["", False] for path in _paths(arguments)}
+        )
+        self._marks = {path: _mark(path) for path, (_, own) in self._files.items() if not own}
+        for path in self._marks:
+            self._files[path][0] = _version(path)
+        self._save()
+
+    def named_in(self, texts: list[str]) -> str:
+        """The versions of the files whose names are in `texts`."""
+        return " ".join(
+            str(version)
+            for path, (version, _) in self._files.items()
+            for name in [os.path.basename(path)]
+            if any(name in text for text in texts)
+        )
+
+    def notice_writes(self) -> None:
+        for path in [path for path, mark in self._marks.items() if _mark(path) != mark]:
+            del self._marks[path]
+            self._files[path][1] = True
+            self._save()
+
+    def _save(self) -> None:
+        self._visit.put(_SAVE, None, (json.dumps(self._files), self._visit.run))
+
+
+def _paths(arguments: Iterable[object]) -> list[str]:
+    values = [item for value in arguments for item in (value, *islice(members_of(value) or (), _LOOKED_AT))]
+    names = (os.fspath(value) for value in values if isinstance(value, str | PurePath))
+    return [name for name in names if len(name) < 1024 and _mark(name)]
+
+
+def _mark(path: str) -> tuple[int, int] | None:
+    try:
+        found = os.stat(path)
+    except (OSError, ValueError):
+        return None
+    return (found.st_size, found.st_mtime_ns) if stat.S_ISREG(found.st_mode) else None
+
+
+def _version(path: str) -> str:
+    mark = _mark(path)
+    if mark is None or mark[0] > _HASHED:
+        return str(mark)
+    try:
+        with open(path, "rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()[:32]
+    except OSError:
+        return "unreadable"

@@ -1,0 +1,149 @@
+"""Pauses: asking, taking answers, and ending the run once everything waits.
+
+An answer's type is known only where its `pause` is reached. So each answered pause waits until all the answers have
+passed, and they are committed together. Otherwise a wrong one would be found after a right one had been acted on.
+"""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from time import monotonic, time
+from typing import Any
+
+import anyio
+
+from ...files import InputError
+from ...runtime.calls.branches import BRANCH, Hold, Suspended
+from ...runtime.calls.live import LiveFrame
+from ...runtime.calls.run import Run
+from ...runtime.errors import Paused, Question, ScaffoldError, outlived
+from ...runtime.identity import Settled
+from ...runtime.requests.admission import SENDING, release
+from ...runtime.values import to_json
+from . import codec
+from .answers import AnswerType
+from .keys import Lane, digest
+from .naming import text_of
+from .steps import check_going_on
+from .visit import Visit
+
+_POLL = 0.02
+_FIND = "SELECT answer FROM questions WHERE id = ?"
+_ASK = """INSERT INTO questions VALUES (?, ?, ?, ?, ?, ?, ?, 'open', NULL)
+    ON CONFLICT DO UPDATE SET status = 'open' WHERE answer IS NULL"""
+_ANSWER = "UPDATE questions SET (status, answer) = ('answered', ?) WHERE id = ?"
+_WITHDRAW = """UPDATE questions SET status = 'withdrawn'
+    WHERE run = ? AND status = 'open' AND id NOT IN (SELECT value FROM json_each(?))"""
+
+
+class Questions:
+    """The pauses of one visit. `answers` are to questions that the run has open."""
+
+    def __init__(self, visit: Visit, answers: Mapping[str, object]) -> None:
+        self._visit = visit
+        self._given = dict(answers)
+        self._passed: dict[str, str] = {}
+        self._waiting: dict[str, tuple[Question, Hold]] = {}
+        self._watching = False
+        self.refusal: InputError | None = None
+
+    async def ask(self, frame: LiveFrame, value: object, output: object) -> Any:
+        visit, run, kind = self._visit, frame.run, AnswerType(output)
+        if run.ended:
+            raise outlived()
+        check_going_on(visit, frame)
+        text = f"pause\0{text_of(Settled(), value)}\0{codec.in_order(kind.schema)}"
+        lane = visit.lane(text)
+        id = digest(lane.next_key(text), f"{visit.run} {visit.claim.run_id}").hex()[:12]
+        if (row := visit.store.one(_FIND, id)) and row[0] is not None:
+            visit.replayed += 1
+            return kind.read(visit.seals.unseal(row[0]))
+
+        if id not in self._given and lane.contest is not None:
+            await lane.contest.before_new_work()
+        # A hold cannot be cancelled, so a cancellation that is already on its way must arrive first.
+        await BRANCH.get().wait_for_cancellation()
+        await run.tasks.ready.wait()
+        if run.tasks.done.is_set():
+            raise outlived()
+        question = Question(id, frame.path, value, kind.schema)
+        if id in self._given:
+            self._check(question, kind)
+        else:
+            visit.begin_new_work()
+            texts = codec.dumps(question.path), visit.redact(_as_json(value)), codec.dumps(kind.schema)
+            visit.put(_ASK, id, (id, visit.run, lane.frame.key, *texts, time()))
+            visit.commit()
+        if id not in self._passed or self._given:
+            await self._wait(run, lane, question)
+        return kind.read(self._passed[id])
+
+    def _check(self, question: Question, kind: AnswerType) -> None:
+        visit = self._visit
+        try:
+            self._passed[question.id] = kind.accept(self._given[question.id])
+        except ValueError as error:
+            self.refusal = self.refusal or InputError(f"The answer to {question.id} is refused: {error}")
+        if len(self._passed) == len(self._given):
+            visit.begin_new_work()
+            for id, answer in self._passed.items():
+                visit.put(_ANSWER, id, (visit.seals.seal(answer), id))
+            visit.commit()
+            self._given.clear()
+            for id in self._passed.keys() & self._waiting.keys():
+                self._waiting[id][1].release()
+
+    async def _wait(self, run: Run, lane: Lane, question: Question) -> None:
+        if (query := SENDING.get()) is not None:
+            release(query)  # a generator that pauses must not keep its siblings from their requests
+        self._waiting[question.id] = question, (hold := Hold())
+        if not self._watching:
+            self._watching = True
+            run.tasks.group.start_soon(self._watch, run)
+        try:
+            with self._visit.activity.idle(lane.work):
+                await hold.wait()
+        except Suspended:
+            for work in lane.work.chain():
+                if work.unwound or (work.kind == "branch" and run.verdict is None):
+                    break  # above the loser of a race, the work goes on
+                work.unwound = True
+            raise
+        finally:
+            del self._waiting[question.id]
+
+    async def _watch(self, run: Run) -> None:
+        """Runs only while something is paused, so that other runs pay nothing for it."""
+        activity, seen, since = self._visit.activity, -1, 0.0
+        try:
+            while self._waiting:
+                if run.deadline.cancel_called or run.tasks.done.is_set():
+                    run.tasks.withdraw_all()
+                elif activity.changes != seen:
+                    seen, since = activity.changes, monotonic()
+                elif (needed := activity.quiet_needed()) is not None and monotonic() - since >= needed:
+                    run.stop(self._verdict())
+                await anyio.sleep(_POLL)
+        finally:
+            self._watching = False
+
+    def _verdict(self) -> ScaffoldError:
+        if self.refusal is None and (unasked := self._given.keys() - self._passed.keys()):
+            self.refusal = InputError(
+                f"The run no longer asks {min(unasked)}: its code or its arguments have changed. "
+                "Run it without answers to see what it asks now"
+            )
+        return self.refusal or Paused(
+            self._visit.claim.run_id, tuple(each for each, _ in self._waiting.values())
+        )
+
+    def keep_open(self, questions: tuple[Question, ...]) -> None:
+        """Withdraw all the others that have no answer."""
+        ids = json.dumps([question.id for question in questions])
+        self._visit.put(_WITHDRAW, None, (self._visit.run, ids))
+
+
+def _as_json(value: object) -> str:
+    text = to_json(value, lambda handle: f'"<{type(handle).__name__}>"')
+    return codec.dumps(json.loads(text))  # in ASCII, which SQLite always takes

@@ -1,0 +1,151 @@
+"""Tool calls: answering from the journal what it holds, and writing down what it does not."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Awaitable, Callable
+from concurrent.futures import Future
+from contextvars import ContextVar
+from dataclasses import dataclass
+from time import time
+from typing import Any
+
+from ...runtime.calls.journaling import CALLED
+from ...runtime.calls.live import LiveFrame
+from ...runtime.hooks import logger
+from ...runtime.identity import Settled
+from ...runtime.protocol import ToolCall, ToolResult
+from . import codec
+from .activity import Work
+from .inputs import Inputs
+from .keys import LANE, Lane, digest
+from .late import write_late
+from .steps import StepRows, check_going_on, do_anew
+from .visit import Visit
+
+
+class ToolCalls:
+    def __init__(self, visit: Visit, inputs: Inputs) -> None:
+        self.visit, self.inputs = visit, inputs
+        self.rows = StepRows(visit)
+        self._warned: set[str] = set()
+
+    async def tool(
+        self, frame: LiveFrame, call: ToolCall, proceed: Callable[[], Awaitable[ToolResult]]
+    ) -> ToolResult:
+        visit = self.visit
+        check_going_on(visit, frame)
+        lane, key = self._place(call)
+        tool = self._identity(call)
+        if number := visit.earlier.get(key):
+            fields, failed, _ = self.rows.read(number)
+            if fields.get("tool", tool) != tool:
+                self._warn_of_change(call.name)
+            elif not failed:  # what escapes a tool comes from a step inside it, or from a hook
+                self.rows.replayed(lane, number, key, fields)
+                return codec.read_result(fields)
+
+        step = _ToolStep(lane, Work("step", lane.work), key, call, tool, time())
+        token = _TOOL_STEP.set(step)
+        try:
+            result = await do_anew(visit, lane, key, step.work, proceed)
+        except Exception as error:
+            self._write_tool(step, codec.error_fields(error, visit.redact_errors))
+            raise
+        finally:
+            _TOOL_STEP.reset(token)
+        self._write_tool(step, codec.result_fields(result))
+        return result
+
+    def tool_started(self) -> None:
+        if (step := _TOOL_STEP.get()) is not None:
+            step.ran = True
+        self.visit.commit()
+
+    def invalid_call(self, call: ToolCall, result: ToolResult) -> None:
+        """It is only for show, and must not name a user's task: that would move the keys of an older run."""
+        lane = LANE.get()
+        key = lane.next_key(f"invalid\0{call.name}\0{call.arguments}")
+        if number := self.visit.earlier.get(key):
+            self.rows.replayed(lane, number, key, {})
+        else:
+            fields = {**codec.result_fields(result), "id": call.id, "invalid": True}
+            self.rows.add(lane, None, key, "tool", call.name[:100], time(), 0, _stored(call), fields)
+
+    def outlives(self, result: Future[ToolResult | None], seconds: float | None) -> None:
+        step, visit = _TOOL_STEP.get(), self.visit
+        if step is not None and not step.work.unwound:
+            row = self.rows.reserve(
+                step.lane.frame, step.key, step.call.name, step.started, _stored(step.call)
+            )
+            fields = {"id": step.call.id, "tool": step.tool}
+            write_late(
+                visit.store.path,
+                visit.run,
+                result,
+                seconds,
+                lambda late: row(codec.result_fields(late) | fields),
+            )
+
+    def _place(self, call: ToolCall) -> tuple[Lane, bytes]:
+        text = _stored(call) if self.visit.claim.old_visits else _in_order(call.arguments)
+        lane = self.visit.lane(text)
+        return lane, lane.next_key(f"tool\0{call.name}\0{text}")
+
+    def _identity(self, call: ToolCall) -> str:
+        """It is beside the key and not in it, so that a tool that runs again can be reported."""
+        called, view = CALLED.get(), Settled(with_code=True)
+        text = view(called[1]) if called is not None and called[0] is call else ""
+        return digest(b"", text + self.inputs.named_in([_in_order(call.arguments), *view.texts])).hex()[:16]
+
+    def _write_tool(self, step: _ToolStep, fields: dict[str, Any]) -> None:
+        fields |= {"id": step.call.id, "tool": step.tool}
+        if fields.get("is_error") and not step.ran:
+            fields["refused"] = True
+        self.rows.add(
+            step.lane,
+            step.work,
+            step.key,
+            "tool",
+            step.call.name,
+            step.started,
+            0,
+            _stored(step.call),
+            fields,
+        )
+        self.inputs.notice_writes()
+        self.visit.commit()
+
+    def _warn_of_change(self, name: str) -> None:
+        if name not in self._warned:
+            self._warned.add(name)
+            logger.warning(
+                "The tool %s runs again in the run %s: its code, what it holds or a file that it names has changed",
+                name,
+                self.visit.claim.run_id,
+            )
+
+
+@dataclass(slots=True)
+class _ToolStep:
+    lane: Lane
+    work: Work
+    key: bytes
+    call: ToolCall
+    tool: str
+    started: float
+    ran: bool = False  # no hook refused it
+
+
+_TOOL_STEP: ContextVar[_ToolStep | None] = ContextVar("scaffold.tool_step", default=None)
+
+
+def _stored(call: ToolCall) -> str:
+    return codec.dumps({"arguments": call.arguments})
+
+
+def _in_order(arguments: str) -> str:
+    try:
+        return json.dumps(json.loads(arguments), sort_keys=True, ensure_ascii=False)
+    except (ValueError, RecursionError):
+        return arguments

@@ -1,0 +1,41 @@
+"""What calls need of a journal, beyond its being a hook. `record/journal/` provides it."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Awaitable, Callable, Sequence
+from concurrent.futures import Future
+from contextlib import AbstractContextManager
+from contextvars import ContextVar
+from typing import Any, Protocol
+
+from ..frame import Frame
+from ..protocol import ToolCall, ToolResult
+
+CALLED: ContextVar[tuple[ToolCall, object] | None] = ContextVar("scaffold.called", default=None)
+"""The call that is passing through the hooks, with its tool. Hooks are told only the tool's name."""
+
+
+class Journal(Protocol):
+    async def ask(self, frame: Frame, value: object, output: object) -> Any:
+        """As `pause`."""
+
+    async def keep(self, name: str, produce: Callable[[], Any]) -> Any:
+        """As `recorded`."""
+
+    def idle(self) -> AbstractContextManager[object]:
+        """Around a wait for another branch. If that one pauses, the run must not wait for this one."""
+
+    def invalid_call(self, call: ToolCall, result: ToolResult) -> None:
+        """Note a tool call that reached no hook."""
+
+    def outlives(self, result: Future[ToolResult | None], seconds: float | None) -> None:
+        """The current tool call was cancelled, but its thread goes on, for `seconds` at most, to give `result`."""
+
+
+class Lineup(ABC):
+    """A `Fork` that needs to see a combinator's calls before any of them runs."""
+
+    @abstractmethod
+    def line_up(self, calls: Sequence[Awaitable[Any]], *, whole: bool) -> None:
+        """The next calls, in order; with `whole`, all that there are."""
