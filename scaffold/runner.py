@@ -183,6 +183,7 @@ class Runtime:
         workers: int | None = None,
         cluster: str | None = None,
         fresh: bool = False,
+        budget: Mapping[str, float] | None = None,
     ) -> Job[T]:
         """Run `fn` on each input as a run of its own, with its own limits. With a journal, the job resumes.
 
@@ -190,19 +191,20 @@ class Runtime:
                 row.value, row.error
 
         Args:
-            inputs: Values, or the path of a JSON Lines file. A dict whose keys are all parameters gives keyword
+            inputs: Values, or the path of a JSON or CSV file. A dict whose keys are all parameters gives keyword
                 arguments. Inputs are read as they are needed.
             roots: How many run at once in each process. None is 16, or on a cluster each worker's threads.
             workers: Start this many processes. None runs in this one.
             cluster: The address of a Dask scheduler, whose workers do the work.
             fresh: Start anew, whatever the journal holds.
+            budget: The most `cost`, `requests` or `output_tokens` of all the roots together, as in `{"cost": 5}`.
 
         Raises:
             InputError: The options are out of range, or exclude each other.
         """
         from .mapping import Job, Placement, Plan
 
-        return Job(Plan(self, fn, fresh), inputs, Placement(roots, workers, cluster))
+        return Job(Plan(self, fn, fresh), inputs, Placement(roots, workers, cluster), budget)
 
     def run_sync(self, fn: Callable[P, Awaitable[T]], /, *args: P.args, **kwargs: P.kwargs) -> Result[T]:
         """`run`, from code that has no event loop.
