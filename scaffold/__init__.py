@@ -8,6 +8,7 @@ from .runtime import events
 from .runtime.calls.combinators import all_of, any_of, gather
 from .runtime.calls.live import current_frame
 from .runtime.calls.opening import self_call
+from .runtime.calls.pausing import pause, recorded
 from .runtime.errors import (
     BudgetExceeded,
     CycleError,
@@ -16,7 +17,9 @@ from .runtime.errors import (
     GeneratorError,
     JournalError,
     LimitExceeded,
+    Paused,
     ProtocolError,
+    Question,
     ScaffoldError,
 )
 from .runtime.frame import Frame
@@ -62,9 +65,11 @@ __all__ = [
     "LimitExceeded",
     "Limits",
     "Message",
+    "Paused",
     "Prompt",
     "ProtocolError",
     "Query",
+    "Question",
     "Reply",
     "Request",
     "Result",
@@ -89,6 +94,8 @@ __all__ = [
     "find_stop",
     "gather",
     "gen",
+    "pause",
+    "recorded",
     "recursive",
     "self_call",
     "split_reasoning",

@@ -17,7 +17,7 @@ from ..runtime.errors import JournalError
 from .output import error_line, warn
 
 _GROUP = "scaffold.commands"
-_OWN = ("run", "ask", "view", "export", "map")
+_OWN = ("run", "ask", "view", "export", "runs", "map")
 
 
 class Script(click.Command):
@@ -80,7 +80,7 @@ class _Commands(Script, click.Group):
 def command() -> None:
     """Run recursive agents with bounded frames.
 
-    Exit status: 0 done, 1 the run failed, 2 bad usage or input, 130 interrupted.
+    Exit status: 0 done, 1 the run failed, 2 bad usage or input, 3 paused, 130 interrupted.
     Set SCAFFOLD_TRACEBACK=1 to see where an error came from.
     """
 

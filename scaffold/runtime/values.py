@@ -12,7 +12,7 @@ import datetime
 import json
 import sys
 from collections import deque
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from decimal import Decimal
 from enum import Enum
 from fractions import Fraction
@@ -142,36 +142,3 @@ def measure(value: object, count: Callable[[str], int], models: tuple[Model, ...
     for image in images:
         size += image_tokens(image, models[0].name if models else "")
     return size
-
-
-class Identity:
-    """Compares by identity, and keeps the object alive so that its id stays its own."""
-
-    __slots__ = ("value",)
-
-    def __init__(self, value: object) -> None:
-        self.value = value
-
-    def __hash__(self) -> int:
-        return id(self.value)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Identity) and other.value is self.value
-
-
-def freeze(value: object) -> Hashable:
-    """A snapshot that equals another only for an equal value of the same type: 1, 1.0 and True all differ."""
-    kind: Any = type(value)
-    if kind is str or kind is int or value is None:
-        return value
-    if isinstance(value, str) and not isinstance(value, Enum):
-        return str(value)
-    if isinstance(value, float | bytearray):
-        return kind, repr(value)
-    if isinstance(value, set | frozenset):
-        return kind, frozenset(map(freeze, value))
-    if isinstance(value, _SEQUENCES):
-        return kind, *map(freeze, value)
-    if (fields := fields_of(value)) is not None:
-        return kind, frozenset((freeze(key), freeze(item)) for key, item in fields.items())
-    return (kind, value) if isinstance(value, Hashable) else Identity(value)
