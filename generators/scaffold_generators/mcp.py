@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-import json
 import os
 import re
 import shlex
 import tempfile
 from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
-from functools import partial
+from hashlib import sha256
 from typing import Any, TextIO
 from urllib.parse import urlsplit
 
 import anyio
-from anyio.abc import TaskStatus
+from anyio.abc import TaskGroup, TaskStatus
 
 from scaffold import ScaffoldError, Tool, ToolResult
 from scaffold.extend import InputError, describe, needs, redact
@@ -24,7 +23,9 @@ with needs("mcp", "An MCP server"):
     from mcp import Client, StdioServerParameters, types
     from mcp.client.stdio import stdio_client
     from mcp.client.streamable_http import streamable_http_client
-    from mcp.shared.exceptions import ConnectionClosedError
+    from mcp.shared.exceptions import ConnectionClosedError, SessionNotFoundError
+
+    from .mcp_results import as_result
 
 _ASSIGNMENT = re.compile(r"([A-Za-z_]\w*)=(.*)", re.DOTALL)
 _MOST_PAGES = 1000  # of the list of tools
@@ -55,58 +56,127 @@ async def mcp_tools(
         InputError: `server` is neither a command nor a URL.
         ScaffoldError: The server cannot be started or reached. Later failures are errors of single calls.
     """
-    connection = _Connection(_target(server, env or {}), headers or {}, stderr)
+    target = _target(server, env or {})
     async with anyio.create_task_group() as group:
+        connection = _Connection(target, headers or {}, stderr, startup, group)
         try:
-            listed = await group.start(connection.hold, startup)
-            yield _as_tools(listed, connection, timeout)
+            yield _as_tools(await connection.open(), connection, timeout)
             return
         except BaseException as raised:
             error = raised  # raised outside, where the group cannot wrap it
         finally:
-            connection.closing.set()
+            connection.close()
     raise error
 
 
+class _Session:
+    """One client, until `over` is set.
+
+    Attributes:
+        client: None once its transport has ended.
+        calls: How many are under way.
+    """
+
+    def __init__(self) -> None:
+        self.client: Client | None = None
+        self.calls = 0
+        self.over = anyio.Event()
+
+
 class _Connection:
-    """One client. A task of its own holds it open, so that a failing transport cancels nobody else."""
+    """A server. A task of its own holds each session open, so that a failing transport cancels nobody else."""
 
     def __init__(
-        self, target: str | StdioServerParameters, headers: Mapping[str, str], stderr: TextIO | None
+        self,
+        target: str | StdioServerParameters,
+        headers: Mapping[str, str],
+        stderr: TextIO | None,
+        startup: float,
+        group: TaskGroup,
     ) -> None:
         self.target = target
         self.headers = dict(headers)
         self.stderr = stderr
-        self.closing = anyio.Event()
-        self.client: Client | None = None
+        self.startup = startup
+        self.group = group
+        self.sessions: list[_Session] = []  # the last is the current one
+        self.renewing = anyio.Lock()
+        self.closed = False
         self.log: TextIO | None = None
         # Arguments, paths and queries often hold keys, so errors name only the program or the host.
         if isinstance(target, str):
             self.name = urlsplit(target).netloc.rpartition("@")[2]
             self.secrets = [target, *headers.values()]
+            identity: list[object] = [target, sorted(headers.items())]
         else:
             self.name = target.command
             self.secrets = list((target.env or {}).values())
+            identity = [target.command, target.args, sorted((target.env or {}).items())]
+        # With the credentials, or a journal would give one user what the server told another.
+        self.fingerprint = sha256(ascii(identity).encode()).hexdigest()[:32]
 
-    async def hold(self, startup: float, *, task_status: TaskStatus[list[types.Tool]]) -> None:
+    async def open(self) -> list[types.Tool]:
+        session = _Session()
+        tools: list[types.Tool] = await self.group.start(self._hold, session)
+        self.sessions = [*(each for each in self.sessions if not each.over.is_set()), session]
+        if self.closed:  # while it was opening
+            self.close()
+        return tools
+
+    def close(self) -> None:
+        self.closed = True
+        for session in self.sessions:
+            session.over.set()
+
+    async def call(self, name: str, arguments: dict[str, Any]) -> ToolResult:
+        session = self.sessions[-1]
+        try:
+            return await self._call(session, name, arguments)
+        except SessionNotFoundError:
+            # The server refused the call unread, so it is safe to send again. The protocol asks for a new session.
+            async with self.renewing:
+                if session is self.sessions[-1] and not self.closed:
+                    await self.open()
+            self._end_if_replaced(session)
+        return await self._call(self.sessions[-1], name, arguments)
+
+    async def _call(self, session: _Session, name: str, arguments: dict[str, Any]) -> ToolResult:
+        if self.closed:
+            return ToolResult(self._explain("is closed: its `async with` block has ended"), is_error=True)
+        session.calls += 1
+        try:
+            if session.client is not None:
+                return as_result(await session.client.call_tool(name, arguments))
+        except ConnectionClosedError:
+            pass
+        finally:
+            session.calls -= 1
+            self._end_if_replaced(session)
+        return ToolResult(self._explain("has closed the connection"), is_error=True)
+
+    def _end_if_replaced(self, session: _Session) -> None:
+        if session is not self.sessions[-1] and not session.calls:
+            session.over.set()
+
+    async def _hold(self, session: _Session, *, task_status: TaskStatus[list[types.Tool]]) -> None:
         with tempfile.TemporaryFile("a+", errors="replace") as self.log:
-            problem, started = f"no answer in {startup:g} seconds", False
+            problem, started = f"no answer in {self.startup:g} seconds", False
             try:
-                with anyio.move_on_after(startup) as limit:
+                with anyio.move_on_after(self.startup) as limit:
                     async with AsyncExitStack() as stack:
-                        self.client = await self._open(stack)
-                        tools = await _list_tools(self.client)
+                        session.client = await self._connect(stack)
+                        tools = await _list_tools(session.client)
                         limit.deadline, started = float("inf"), True
                         task_status.started(tools)
-                        await self.closing.wait()
+                        await session.over.wait()
             except Exception as error:
                 problem = describe(_first(error))
             finally:
-                self.client = None
+                session.client = None
             if not started:
                 raise ScaffoldError(self._explain(f"could not be started or reached: {problem}"))
 
-    async def _open(self, stack: AsyncExitStack) -> Client:
+    async def _connect(self, stack: AsyncExitStack) -> Client:
         if isinstance(self.target, str):
             # Each call has a time-out of its own, so reads need none.
             http = httpx2.AsyncClient(headers=self.headers, timeout=httpx2.Timeout(30, read=None))
@@ -117,16 +187,6 @@ class _Connection:
             transport = stdio_client(self.target, errlog=self.stderr or self.log)
         return await stack.enter_async_context(Client(transport))
 
-    async def call(self, name: str, arguments: dict[str, Any]) -> ToolResult:
-        if self.closing.is_set():
-            return ToolResult(self._explain("is closed: its `async with` block has ended"), is_error=True)
-        try:
-            if self.client is not None:
-                return _as_result(await self.client.call_tool(name, arguments))
-        except ConnectionClosedError:
-            pass
-        return ToolResult(self._explain("has closed the connection"), is_error=True)
-
     def _explain(self, problem: str) -> str:
         message = f"The MCP server {self.name} {problem}"
         if self.log is not None and not self.log.closed:
@@ -134,6 +194,16 @@ class _Connection:
             if lines := self.log.read().strip().splitlines():
                 message += f". Its last words: {lines[-1].strip()}"
         return redact(message, *self.secrets)[:500]
+
+
+class _Caller:
+    def __init__(self, connection: _Connection, name: str) -> None:
+        self.connection = connection
+        self.name = name
+        self.fingerprint = f"{connection.fingerprint} {name}"
+
+    async def __call__(self, arguments: dict[str, Any]) -> ToolResult:
+        return await self.connection.call(self.name, arguments)
 
 
 def _target(server: str | Sequence[str], env: Mapping[str, str]) -> str | StdioServerParameters:
@@ -179,34 +249,13 @@ def _as_tools(listed: list[types.Tool], connection: _Connection, timeout: float 
         if name in tools:
             name = f"{name[:58]}_{len(tools)}"
         tools[name] = Tool(
-            partial(connection.call, tool.name),
+            _Caller(connection, tool.name),
             name=name,
             description=tool.description or "",
             parameters={"properties": {}, **tool.input_schema},
             timeout=timeout,
         )
     return list(tools.values())
-
-
-def _as_result(result: types.CallToolResult) -> ToolResult:
-    parts = [_as_text(block) for block in result.content]
-    has_text = any(isinstance(block, types.TextContent) for block in result.content)
-    if result.structured_content is not None and not has_text:
-        parts.append(json.dumps(result.structured_content, ensure_ascii=False))
-    return ToolResult("\n".join(parts), is_error=result.is_error)
-
-
-def _as_text(block: types.ContentBlock) -> str:
-    if isinstance(block, types.TextContent):
-        return block.text
-    if isinstance(block, types.ResourceLink):
-        return f"[Link to {block.name}: {block.uri}]"
-    if isinstance(block, types.EmbeddedResource):
-        resource = block.resource
-        if isinstance(resource, types.TextResourceContents):
-            return resource.text
-        return f"[Binary content, not shown: {resource.uri}]"
-    return f"[Content of type {block.mime_type}, not shown]"
 
 
 def _first(error: BaseException) -> BaseException:

@@ -10,10 +10,11 @@ from typing import Any
 from ..document import Document
 from ..files import LIMIT
 from ..runtime.protocol import ToolResult
+from .images import Image, format_of
 
 
 def as_result(value: object) -> ToolResult:
-    """Text as it is, and anything else as JSON.
+    """Text as it is, and anything else as JSON. Images, also inside a list or a dict, go beside the text.
 
     Raises:
         ValueError: It cannot be written whole.
@@ -22,9 +23,14 @@ def as_result(value: object) -> ToolResult:
         return replace(value, content=encodable(value.content))
     if isinstance(value, Document):  # a journal can keep text, but not a handle
         value = _read(value)
+    if image := _image(value):
+        return ToolResult("[Image]", images=(image.url,))
     if isinstance(value, bytes):
         value = value.decode("utf-8", "backslashreplace")
-    return ToolResult(encodable(value if isinstance(value, str) else _as_json(value)))
+    if isinstance(value, str):
+        return ToolResult(encodable(value))
+    images: list[str] = []
+    return ToolResult(encodable(_as_json(value, images)), images=tuple(images), is_json=True)
 
 
 def encodable(text: str) -> str:
@@ -32,17 +38,36 @@ def encodable(text: str) -> str:
     return text.encode("utf-8", "backslashreplace").decode()
 
 
-def _as_json(value: object) -> str:
+def _image(value: object) -> Image | None:
+    if isinstance(value, Image):
+        return value
+    if not isinstance(value, bytes | type) and hasattr(
+        value, "_repr_png_"
+    ):  # Pillow's, as a notebook shows it
+        value = value._repr_png_()
+    return Image(value) if isinstance(value, bytes) and format_of(value) else None
+
+
+def _as_json(value: object, images: list[str]) -> str:
     from pydantic_core import to_jsonable_python  # it would double the time of `import scaffold`
 
+    def unknown(item: object) -> object:
+        if image := _image(item):
+            images.append(image.url)
+            return f"[Image {len(images)}]"
+        return _plain(item)
+
     def convert(item: object) -> Any:
-        return to_jsonable_python(item, bytes_mode="base64", fallback=_plain)
+        if isinstance(item, bytes) and format_of(item):
+            return unknown(item)
+        return to_jsonable_python(item, bytes_mode="base64", fallback=unknown)
 
     # Python's writer goes first, since pydantic's refuses a lone surrogate.
     options: dict[str, Any] = {"ensure_ascii": False, "separators": (",", ":")}
     try:
         return json.dumps(value, default=convert, **options)
     except TypeError:  # a key that is a date, a tuple or the like
+        images.clear()
         return json.dumps(convert(value), **options)
 
 

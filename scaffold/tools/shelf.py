@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from functools import cached_property
 from itertools import count, islice
 
-from ..document import Document
+from ..document import Document, Hit
 from .tool import Tool
 
 PAGE = 8000
@@ -31,11 +31,18 @@ class Shelf:
         for document in documents:
             self.add(document)
 
+    @property
+    def fingerprint(self) -> object:
+        """What a journal knows its tools by. Without it, a page of one document would replay for another."""
+        return self.documents
+
     def add(self, document: Document) -> str:
-        """Keep a document, and give its name here: its own, with a number if that is taken."""
+        """Keep a document, and give its name here: its own, or if that is taken its path, or else a number."""
         if not isinstance(document, Document):
             raise TypeError(f"Expected a Document, such as Document.open(path); got {document!r:.80}")
         name, numbers = document.name, count(2)
+        if name in self.documents and document.path:
+            name = document.path
         while name in self.documents:
             name = f"{document.name}-{next(numbers)}"
         self.documents[name] = document
@@ -81,7 +88,7 @@ class Shelf:
         hits = list(islice(self._from(name, start).search(*terms), _MOST_HITS + 1))
         if not hits:
             return "No match"
-        lines = Document("".join(f"{start + hit.start}: {hit.excerpt}\n" for hit in hits[:_MOST_HITS]))
+        lines = Document("".join(_line(hit, start) for hit in hits[:_MOST_HITS]))
         page = lines.head(self.page).read()
         shown = max(page.count("\n"), 1)
         return (
@@ -99,3 +106,8 @@ class Shelf:
         if not 0 <= start <= len(document):
             raise ValueError(f"start must be from 0 to {len(document)}")
         return document[start:]
+
+
+def _line(hit: Hit, start: int) -> str:
+    place = f" ({hit.place})" if hit.place else ""
+    return f"{start + hit.start}{place}: {hit.excerpt}\n"

@@ -3,25 +3,70 @@
 from __future__ import annotations
 
 import inspect
+import json
 from collections.abc import Callable
 from functools import partial
 from types import SimpleNamespace
 from typing import Annotated, Any, get_type_hints
 
 from pydantic import ConfigDict, Field, PydanticUserError, ValidationError, create_model
-from pydantic.json_schema import GenerateJsonSchema
+from pydantic.fields import FieldInfo
+from pydantic.json_schema import GenerateJsonSchema, JsonSchemaValue
+from pydantic_core import core_schema
 
+from ..runtime.functions import signature_of
 from ..runtime.requests.typed import explain
 from . import docstrings
 
 
 class _Compact(GenerateJsonSchema):
-    """A schema is sent with every request, so it leaves out titles that only repeat a name."""
+    """A schema is sent with every request, so it leaves out titles that only repeat a name.
+
+    It also keeps to what every provider takes.
+    """
 
     ignored_warning_kinds = {"skipped-choice", "non-serializable-default"}  # noqa: RUF012 (pydantic's own attribute)
 
     def field_title_should_be_set(self, schema: object) -> bool:
         return False
+
+    def default_schema(self, schema: core_schema.WithDefaultSchema) -> JsonSchemaValue:
+        written = super().default_schema(schema)
+        if isinstance(shown := schema.get("default"), _Default):
+            written = super().default_schema({**schema, "default": shown.value})
+        try:
+            json.dumps(written.get("default"), allow_nan=False)
+        except ValueError:  # JSON has no infinity
+            del written["default"]
+        return written
+
+    def tuple_schema(self, schema: core_schema.TupleSchema) -> JsonSchemaValue:
+        """With `items`: OpenAI refuses an array without it, and Gemini reads nothing else."""
+        written = super().tuple_schema(schema)
+        places = written.get("prefixItems", [])
+        if places and "items" not in written:
+            kinds = [kind for index, kind in enumerate(places) if kind not in places[:index]]
+            written["items"] = kinds[0] if len(kinds) == 1 else {"anyOf": kinds}
+            if len(kinds) == 1:
+                del written["prefixItems"]
+        return written
+
+    def literal_schema(self, schema: core_schema.LiteralSchema) -> JsonSchemaValue:
+        """With `enum`, since Gemini drops `const`."""
+        written = super().literal_schema(schema)
+        if "const" in written:
+            written["enum"] = [written.pop("const")]
+        return written
+
+    def encode_default(self, dft: Any) -> Any:
+        return None if isinstance(dft, _Default) else super().encode_default(dft)
+
+
+class _Default:
+    """A parameter's default. Pydantic would give the function a copy of a list or a dict, and not the one it has."""
+
+    def __init__(self, value: object) -> None:
+        self.value = value
 
 
 class Signature:
@@ -32,11 +77,12 @@ class Signature:
     """
 
     def __init__(self, function: Callable[..., object]) -> None:
-        self.function = function
         inner, bound = function, set[str]()
         while isinstance(inner, partial):
             bound.update(inner.keywords)
             inner = inner.func
+        if scaffold := getattr(inner, "__scaffold__", None):
+            bound.update(getattr(scaffold, "handles", ()))  # such as an agent's history, which is not the model's to write
         self.name: str = getattr(inner, "__name__", type(inner).__name__)
         if not (inspect.isroutine(inner) or inspect.isclass(inner)):
             inner = type(inner).__call__ if type(inner).__call__.__doc__ else inner
@@ -59,7 +105,7 @@ class Signature:
             ) from None
         del self.schema["title"]
 
-    def bind(self, arguments: str) -> Callable[[], object]:
+    def bind(self, function: Callable[..., object], arguments: str) -> Callable[[], object]:
         """The call that a JSON object asks for.
 
         Raises:
@@ -71,16 +117,18 @@ class Signature:
             raise ValueError(explain(error)) from None
         args, kwargs = [], {}
         for field, parameter in self._parameters.items():
+            if isinstance(value := getattr(values, field), _Default):
+                value = value.value
             if parameter.kind is parameter.POSITIONAL_ONLY:
-                args.append(getattr(values, field))
+                args.append(value)
             else:
-                kwargs[parameter.name] = getattr(values, field)
-        return partial(self.function, *args, **kwargs)
+                kwargs[parameter.name] = value
+        return partial(function, *args, **kwargs)
 
 
 def _named(function: Callable[..., object], bound: set[str]) -> list[inspect.Parameter]:
     """The parameters that a model can set. `*args` and `**kwargs` stay empty."""
-    free = [item for item in inspect.signature(function).parameters.values() if item.name not in bound]
+    free = [item for item in signature_of(function).parameters.values() if item.name not in bound]
     named = [item for item in free if item.kind not in (item.VAR_POSITIONAL, item.VAR_KEYWORD)]
     if free and not named:
         raise TypeError(f"a schema cannot describe {free[0]}")
@@ -101,4 +149,7 @@ def _field(parameter: inspect.Parameter, note: str | None, scope: dict[str, Any]
         holder = SimpleNamespace(__annotations__={"kind": parameter.annotation})
         kind = get_type_hints(holder, scope, include_extras=True)["kind"]
     field = Field(alias=parameter.name, description=note) if note else Field(alias=parameter.name)
-    return Annotated[kind, field], ... if parameter.default is parameter.empty else parameter.default
+    default = ... if parameter.default is parameter.empty else parameter.default
+    return Annotated[kind, field], default if default is ... or isinstance(default, FieldInfo) else _Default(
+        default
+    )

@@ -17,6 +17,7 @@ import anyio.to_thread
 
 from ..runtime.functions import is_async
 from ..runtime.protocol import ToolSchema
+from ..runtime.requests.options import as_schema
 
 TIMEOUT = 120.0
 
@@ -28,7 +29,7 @@ class Tool:
 
     Args:
         function: Sync (run in a thread) or async. Its signature and docstring give the schema. It may return
-            text, anything that pydantic can write as JSON, or a `ToolResult`.
+            text, an `Image`, anything that pydantic can write as JSON, or a `ToolResult`.
         name: None is the function's name.
         description: None is its docstring.
         parameters: A JSON Schema to show in place of the signature's. The function then gets the model's JSON
@@ -74,6 +75,17 @@ class Tool:
     def name(self) -> str:
         return self.schema.name
 
+    @property
+    def fingerprint(self) -> object:
+        """What a journal knows it by."""
+        return self.schema, self.function
+
+    def with_function(self, function: Callable[..., object]) -> Self:
+        """The same tool, run by another function of the same parameters. It saves making the schema again."""
+        tool = copy.copy(self)
+        tool.function = function
+        return tool
+
     def renamed(self, name: str) -> Self:
         """The same tool under another name, as when two servers offer a `search`."""
         tool = copy.copy(self)
@@ -88,7 +100,7 @@ class Tool:
         """
         if self._signature is None:
             return partial(self.function, json.loads(arguments))
-        return self._signature.bind(arguments)
+        return self._signature.bind(self.function, arguments)
 
     def __repr__(self) -> str:
         return f"<Tool {self.name}>"
@@ -112,6 +124,13 @@ def as_tools(tools: Iterable[ToolLike]) -> tuple[Tool, ...]:
             raise ValueError(f"Two tools are named {tool.name}. Give one another name with Tool.renamed")
         by_name[tool.name] = tool
     return tuple(by_name.values())
+
+
+def _schema_of(function: Callable[..., object]) -> ToolSchema:
+    return Tool(function).schema
+
+
+as_schema.register(Callable, _schema_of)  # for `gen(tools=[function])`: the runtime cannot import `Tool`
 
 
 async def invoke(call: Callable[[], object], function: object) -> object:

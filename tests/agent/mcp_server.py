@@ -1,10 +1,12 @@
 """An MCP server for the tests: on stdio, or with the argument "http" on a loopback port that it prints."""
 
+import io
 import os
 import socket
 import sys
 
 import anyio
+import PIL.Image
 from mcp.server.mcpserver import Context, Image, MCPServer
 from mcp.server.mcpserver.exceptions import ToolError
 
@@ -35,6 +37,17 @@ def pid() -> int:
 @server.tool()
 def picture() -> Image:
     return Image(data=b"not really", format="png")
+
+
+@server.tool()
+def photo() -> Image:
+    PIL.Image.new("RGB", (2, 2)).save(file := io.BytesIO(), "png")
+    return Image(data=file.getvalue(), format="png")
+
+
+@server.tool()
+def primes() -> list[int]:
+    return [2, 3]
 
 
 @server.tool()

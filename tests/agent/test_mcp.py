@@ -1,8 +1,11 @@
+import json
 import os
 import shlex
 import socket
 import subprocess
 import sys
+import threading
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
@@ -28,6 +31,8 @@ async def test_a_servers_tools_are_tools_like_any_other(server, call, calls, mon
             assert (await call(tools, "env_get", {"name": "GREETING"})).content == "hello there"
             assert (await call(tools, "env_get", {"name": "PRIVATE"})).content == "unset"
             assert "image/png, not shown" in (await call(tools, "picture", {})).content
+            assert (await call(tools, "photo", {})).images[0].startswith("data:image/png;base64,")
+            assert (await call(tools, "primes", {})).content == "2\n3"
 
             hang = next(tool for tool in tools if tool.name == "hang")
             hang.timeout = 0.05
@@ -58,6 +63,66 @@ async def test_a_server_over_http_gets_its_headers_and_may_die_too(server, call)
                 assert (await call(tools, "add", {"a": 1, "b": 2})).is_error
         finally:
             process.kill()
+
+
+class Forgetful(BaseHTTPRequestHandler):
+    """A server of the protocol's 2025 versions, which knows only its latest session."""
+
+    def do_GET(self):
+        self.reply(405)
+
+    do_DELETE = do_GET
+
+    def do_POST(self):
+        message, server = json.loads(self.rfile.read(int(self.headers["content-length"]))), self.server
+        session = self.headers.get("mcp-session-id")
+        if message["method"] == "initialize":
+            server.opened += 1
+            server.session = str(server.opened)
+            info = {"name": "forgetful", "version": "1"}
+            result = {"protocolVersion": "2025-11-25", "capabilities": {"tools": {}}, "serverInfo": info}
+        elif session != server.session:
+            return self.reply(404 if session else 400)
+        elif "id" not in message:
+            return self.reply(202)
+        elif message["method"] == "tools/list":
+            result = {"tools": [{"name": "rows", "inputSchema": {"type": "object"}}]}
+        else:
+            server.calls.append(session)
+            result = {
+                "content": [{"type": "text", "text": "Two rows"}],
+                "structuredContent": {"rows": [1, 2]},
+            }
+        return self.reply(200, json.dumps({"jsonrpc": "2.0", "id": message["id"], "result": result}))
+
+    def reply(self, status, body=""):
+        self.send_response(status)
+        self.send_header("content-type", "application/json")
+        self.send_header("content-length", str(len(body)))
+        if body:
+            self.send_header("mcp-session-id", self.server.session)
+        self.end_headers()
+        self.wfile.write(body.encode())
+
+    def log_message(self, *_):
+        pass
+
+
+async def test_an_expired_session_is_renewed_once_for_all_the_calls_that_meet_it(calls):
+    with ThreadingHTTPServer(("127.0.0.1", 0), Forgetful) as server:
+        server.opened, server.session, server.calls = 0, "none", []
+        threading.Thread(target=server.serve_forever, args=(0.01,)).start()
+        try:
+            async with mcp_tools(f"http://127.0.0.1:{server.server_port}/mcp") as tools:
+                server.session = "expired"
+                script = Scripted(calls(*[("rows", {})] * 3), "done")
+                await agent(tools=tools, using=script)("Read")
+        finally:
+            server.shutdown()
+    assert (server.opened, server.calls) == (2, ["2"] * 3)
+    assert {message["content"] for message in script.requests[1].prompt[-3:]} == {
+        'Two rows\n{"rows": [1, 2]}'
+    }
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ import threading
 from typing import TYPE_CHECKING, Annotated, Literal
 
 import anyio
+import numpy
 import pytest
 from pydantic import BaseModel, Field
 
@@ -17,6 +18,7 @@ from scaffold import (
     BudgetExceeded,
     Document,
     Limits,
+    Runtime,
     Tool,
     ToolResult,
     approval,
@@ -88,6 +90,75 @@ def test_the_schema_comes_from_the_signature_and_the_docstring(docstring):
     assert properties["nights"] == {"type": "integer", "minimum": 1, "default": 2, "description": "How long."}
     assert properties["seat"]["enum"] == ["a", "b"]
     assert schema.parameters["required"] == ["place"]
+
+
+@pytest.mark.parametrize(
+    "docstring",
+    [
+        "Args:\n    a: First.\n    b: Second.",
+        "Add.\nArgs:\n    a (tuple(int, int), optional): First.\n    b: Second.",
+        "Add.\n\nParams:\n\n  a: First.\n  b: Second.",
+        "Add.\n\nArguments:\n- a: First.\n- `b` (int): Second.",
+        "Add.\n\nArgs:\n    a:\n        First.\n\nKeyword Arguments:\n    b: Second.",
+        "Add.\n\nParameters\n----------\na : int\n    First.\n\nOther Parameters\n----------------\nb\n    Second.",
+        "Add.\n\n:arg a: First.\n:keyword b: Second.",
+        "Add.\n\n@param a: First.\n@type a: int\n@param b: Second.",
+    ],
+    ids=range(8),
+)
+def test_common_styles_keep_their_descriptions(docstring, caplog):
+    def add(a: int, b: int): ...
+
+    add.__doc__ = docstring
+    schema = Tool(add).schema
+    assert [each.get("description") for each in schema.parameters["properties"].values()] == [
+        "First.",
+        "Second.",
+    ]
+    assert schema.description in ("", "Add.") and not caplog.records
+
+
+@pytest.mark.parametrize("listed", ["", "Args:\n    a: First.\n\n"])
+def test_the_rest_of_a_docstring_reaches_the_model(listed):
+    def add(a: int): ...
+
+    add.__doc__ = (
+        f"Add.\n\nRules:\n- never: twice\n\n{listed}Note:\n    Slow.\n\nRaises:\n    KeyError: If unknown.\n\n"
+        "Examples:\n    >>> add(1)\n    2\n\nLast words."
+    )
+    kept = "- never: twice", "Slow.", "KeyError: If unknown.", ">>> add(1)", "Last words."
+    assert [text for text in kept if text not in Tool(add).schema.description] == []
+
+
+async def test_an_omitted_argument_is_the_functions_own_default(call):
+    notes, state = [], {"lock": threading.Lock()}
+
+    def remember(text: str, into: list = notes, /, shared: dict = state, most: float = float("inf")):
+        into.append(text)
+        return [shared is state, most > 1e308]
+
+    assert (await call([remember], "remember", {"text": "a"})).content == "[true,true]" and notes == ["a"]
+    json.dumps(Tool(remember).schema.parameters, allow_nan=False)
+
+
+def test_a_schema_keeps_to_what_every_provider_reads():
+    def move(
+        point: tuple[int, int], tag: tuple[str, int], unit: Literal["cm"], top: list[float] = [float("nan")]
+    ): ...  # noqa: B006
+
+    point, tag, unit, top = (
+        Tool(move).schema.parameters["properties"][key] for key in ("point", "tag", "unit", "top")
+    )
+    assert point == {"type": "array", "items": {"type": "integer"}, "minItems": 2, "maxItems": 2}
+    assert tag["items"] == {"anyOf": tag["prefixItems"]} and unit["enum"] == ["cm"] and "default" not in top
+
+
+def test_gen_takes_a_plain_function():
+    async def asking():
+        await gen("Sum", tools=[add])
+
+    Runtime(script := Scripted("3")).run_sync(asking)
+    assert script.requests[0].tools == (Tool(add).schema,)
 
 
 async def test_arguments_arrive_as_their_types_under_any_name(call):
@@ -172,7 +243,18 @@ async def test_a_failure_is_an_error_without_secrets(call, monkeypatch, error):
 
 @pytest.mark.parametrize(
     ("value", "text"),
-    [(None, "null"), (b"caf\xc3\xa9", "café"), ("a\udcff", "a\\udcff"), (Document("whole")[1:], "hole")],
+    [
+        (None, "null"),
+        (b"caf\xc3\xa9", "café"),
+        ("a\udcff", "a\\udcff"),
+        ({"a\udcff": ["fine", "b\udcff"]}, '{"a\\udcff":["fine","b\\udcff"]}'),
+        (Document("whole")[1:], "hole"),
+        ([Document("whole")], '["whole"]'),
+        ({numpy.int64(1): numpy.bool_(False), "x": numpy.float32(0.5)}, '{"1":false,"x":0.5}'),
+        (numpy.arange(2000), json.dumps(list(range(2000)), separators=(",", ":"))),
+        (numpy.array(["2024-01-02"], "datetime64[ns]"), '["2024-01-02T00:00:00.000000000"]'),
+    ],
+    ids=range(9),
 )
 async def test_any_result_becomes_text(call, value, text):
     assert await call([Tool(lambda: value, name="get")], "get", {}) == ToolResult(text)

@@ -173,10 +173,10 @@ def test_a_template_without_a_system_role_or_tools_gets_both_from_the_user(token
         "{% if (m.role == 'user') != (loop.index0 % 2 == 0) %}{{ raise_exception('alternate') }}{% endif %}"
     )
     tokenizer.chat_template = CHATML.replace("<|im_start|>", check + "<|im_start|>", 1)
-    first, said, results, _ = tokenizer.decode(encode_prompt(tokenizer, chat(), tools=TOOLS)).split(
+    first, *_, said, results, _ = tokenizer.decode(encode_prompt(tokenizer, chat(), tools=TOOLS)).split(
         "<|im_end|>"
     )
-    assert all(word in first for word in ("RULES", "Adds.", "TASK"))
+    assert all(word in first for word in ("RULES", "Adds."))
     assert said.count("ARGUMENT") == 2 and "RESULT0" in results and "RESULT1" in results
 
 
@@ -185,7 +185,8 @@ def test_a_template_without_a_system_role_or_tools_gets_both_from_the_user(token
     [(None, True, None), ("none", False, None), ("required", True, 2), ("b", True, 1)],
 )
 def test_tool_choice_holds_a_model_with_a_format_of_its_own(folder, choice, shown, allowed):
-    template = "{% for t in tools or [] %}{{ t.function.name }}:{% endfor %}{{ messages[-1].content }}"
+    template = "{% for t in tools or [] %}{{ t.function.name }}:{% endfor %}"
+    template += "{% for m in messages %}{{ m.content }}{% endfor %}"
     reader = Reader(Source(str(folder("llama", template=template))))
     request = Request("q", tools=(*TOOLS, ToolSchema("b", "", {})), tool_choice=choice)
     job = reader.job(request, "model")
