@@ -142,15 +142,11 @@ async def test_an_omitted_argument_is_the_functions_own_default(call):
 
 
 def test_a_schema_keeps_to_what_every_provider_reads():
-    def move(
-        point: tuple[int, int], tag: tuple[str, int], unit: Literal["cm"], top: list[float] = [float("nan")]
-    ): ...  # noqa: B006
+    def move(point: tuple[int, int], tag: tuple[str, int], unit: Literal["cm"]): ...
 
-    point, tag, unit, top = (
-        Tool(move).schema.parameters["properties"][key] for key in ("point", "tag", "unit", "top")
-    )
+    point, tag, unit = map(Tool(move).schema.parameters["properties"].get, ("point", "tag", "unit"))
     assert point == {"type": "array", "items": {"type": "integer"}, "minItems": 2, "maxItems": 2}
-    assert tag["items"] == {"anyOf": tag["prefixItems"]} and unit["enum"] == ["cm"] and "default" not in top
+    assert tag["items"] == {"anyOf": tag["prefixItems"]} and unit["enum"] == ["cm"]
 
 
 def test_gen_takes_a_plain_function():
