@@ -81,6 +81,13 @@ def test_an_adapters_chat_template_replaces_the_bases(adapter):
     assert Local(adapter).count_prompt("12") == 5
 
 
+def test_an_adapters_tokenizer_replaces_the_bases(folder, adapter):
+    assert Local(adapter).count_tokens("true") == 4
+    for file in folder("llama", any_text=True).glob("tokenizer*"):
+        shutil.copy(file, adapter)
+    assert Local(adapter).count_tokens("true") == 1
+
+
 def test_the_fingerprint_tells_weights_adapters_bits_and_settings_apart(folder, adapter, tmp_path):
     base, other = folder("llama"), tmp_path / "other"
     train(base, other, lora_alpha=3)

@@ -246,6 +246,8 @@ async def test_a_pickle_is_read_when_allowed(folder, reference, copy):
 
 
 async def test_bad_settings_are_named(copy):
+    with pytest.raises(GeneratorError, match=r"GGUF file\. Serve it with"):
+        Local("models/smol-Q8_0.gguf")
     with pytest.raises(ValueError, match="batch must be"):
         Local(copy, batch=0)
     with pytest.raises(ValueError, match="memory must be"):

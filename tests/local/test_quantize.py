@@ -13,11 +13,13 @@ import torch
 import transformers
 
 from scaffold import GeneratorError, Request, Runtime, gather, gen, recursive
+from scaffold.extend import from_spec
 from scaffold_generators import Local
 from scaffold_generators.local import linears
 from scaffold_generators.local.engine import layered
 from scaffold_generators.local.engine.prefixes import as_string
 from scaffold_generators.local.engine.rows import Row
+from scaffold_generators.local.pages import page_out
 
 needs_fbgemm = pytest.mark.skipif(not linears.has_fbgemm(), reason="FBGEMM needs an x86 CPU with AVX2")
 BITS = ["int8", pytest.param("float16", marks=needs_fbgemm)]
@@ -118,6 +120,22 @@ def test_no_second_copy_of_a_weight_is_kept(folder, quantize):
         linears.pack(model, quantize, join=True, done=lambda _: None)
     gc.collect()
     assert not any(weight() is not None for weight in weights)
+
+
+def test_a_spec_takes_options(folder):
+    path = folder("llama")
+    assert from_spec(f"hf:{path},quantize=int8").fingerprint == Local(path, quantize="int8").fingerprint
+    for option, message in (("quantize=int3", "quantize must be"), ("trust_remote_code=1", "no option")):
+        with pytest.raises(GeneratorError, match=message):
+            from_spec(f"hf:{path},{option}")
+
+
+def test_paging_out_changes_no_number(folder):
+    mapped = transformers.AutoModelForCausalLM.from_pretrained(folder("llama")).lm_head.weight
+    for weight in (mapped, torch.ones(1 << 20)):
+        before = weight.clone()
+        page_out(weight)
+        assert torch.equal(weight, before)
 
 
 async def test_a_sliding_window_longer_than_the_trial_is_kept(folder, tmp_path):

@@ -10,7 +10,7 @@ from typing import Any
 
 import huggingface_hub
 import torch
-from transformers.utils import find_adapter_config_file
+from transformers.utils.peft_utils import find_adapter_config_file
 
 from scaffold.extend import needs
 

@@ -17,6 +17,7 @@ from transformers.pytorch_utils import Conv1D
 
 _Floats = NDArray[np.float32]
 _TYPICAL = 16  # tokens in a pass: a hint for the layout
+_ROWS = 256  # that are rounded at a time, or the largest layer would be in float32 twice over
 _SAME_INPUT = (("q_proj", "k_proj", "v_proj"), ("gate_proj", "up_proj"))
 
 
@@ -61,6 +62,8 @@ class Float16(Packed):
     """On FBGEMM. Only the weights have 16 bits, since few CPUs compute with such numbers."""
 
     def __init__(self, weight: torch.Tensor, bias: torch.Tensor | None) -> None:
+        if not has_fbgemm():
+            raise ValueError("float16 weights need an x86 CPU with AVX2")
         super().__init__(weight, bias)
         packed = torch.ops.quantized.linear_prepack_fp16(weight.float().contiguous(), None)
         self._product = lambda x: torch.ops.quantized.linear_dynamic_fp16(x, packed)
@@ -79,13 +82,10 @@ class Int8(Packed):
         self._round = round_rows
         whole = torch.empty(len(weight), padded(self.in_features), dtype=torch.int8)
         scales = torch.empty(len(weight), 1)
-        for start in range(
-            0, len(weight), 256
-        ):  # in parts, or the largest layer would be in float32 twice over
-            rows = slice(start, start + 256)
-            whole[rows], scales[rows] = map(
-                torch.from_numpy, round_rows(weight[rows].float().contiguous().numpy(), True)
-            )
+        for start in range(0, len(weight), _ROWS):
+            rows = slice(start, start + _ROWS)
+            rounded = round_rows(weight[rows].float().contiguous().numpy(), True)
+            whole[rows], scales[rows] = map(torch.from_numpy, rounded)
         self._product = _fbgemm(whole, scales[:, 0]) or partial(_portable, whole, scales[:, 0])
 
     def _multiply(self, x: _Floats) -> _Floats:
@@ -118,9 +118,8 @@ def pack(model: Any, quantize: str | None, *, join: bool, done: Callable[[torch.
         path, _, own = name.rpartition(".")
         parent = model.get_submodule(path)
         if not isinstance(getattr(parent, own), Part):
-            _replace(
-                parent, next((group for group in _SAME_INPUT if join and own in group), (own,)), kind, done
-            )
+            together = next((group for group in _SAME_INPUT if join and own in group), (own,))
+            _replace(parent, together, kind, done)
     # The table stays as its file has it, since only the rows that are looked up are then read.
     embedding = model.get_input_embeddings()
     table, embedding.weight = embedding.weight, None
@@ -151,10 +150,8 @@ def _fbgemm(whole: torch.Tensor, scales: torch.Tensor) -> Callable[[torch.Tensor
     if not has_fbgemm():
         return None
     try:
-        with (
-            warnings.catch_warnings()
-        ):  # that quantized tensors will go; then the portable product takes over
-            warnings.simplefilter("ignore")
+        # PyTorch warns that quantized tensors will go. When they have, the portable product takes over.
+        with warnings.catch_warnings(action="ignore"):
             zeros = torch.zeros(len(scales), dtype=torch.long)
             weight = torch._make_per_channel_quantized_tensor(whole, scales.double(), zeros, 0)
             packed = torch.ops.quantized.linear_prepack(weight, None)

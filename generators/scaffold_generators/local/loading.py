@@ -22,24 +22,30 @@ def load(source: Source, kind: Kind, settings: Settings) -> Any:
     if source.quantize and kind != "causal":
         raise GeneratorError(f"Cannot quantize {source.location}: it is not a causal model")
     model = source.model(kind)
-    on_host = model.device.type == "cpu" and model.dtype == torch.float32
-    if not source.quantize and not (
-        settings.kernel and kind == "causal" and on_host and not fits_kernel(model)
-    ):
+    if not source.quantize and not (settings.kernel and kind == "causal" and _worth_packing(model)):
         return model
     try:
-        with torch.inference_mode():
-            done = page_out if source.is_as_stored else lambda _: None
-            pack(model, source.quantize, join=settings.kernel and fits_layers(model), done=done)
-            model(input_ids=torch.zeros(1, 2, dtype=torch.long))
+        _pack(model, source, settings)
+        return model
     except Exception as error:  # an architecture may use a layer's weight in any way
         if source.quantize:
             raise GeneratorError(f"Cannot quantize {source.location}: {one_line(error)}") from error
-        log.info("%s keeps its own linear layers: %s", source.location, error)
-    else:
-        if source.is_as_stored:
-            keep_paged_out(model.get_input_embeddings())
-        trim_heap()
-        return model
+        log.info("%s keeps its own linear layers: %s", source.location, one_line(error))
     del model
     return source.model(kind)
+
+
+def _worth_packing(model: Any) -> bool:
+    return model.device.type == "cpu" and model.dtype == torch.float32 and not fits_kernel(model)
+
+
+@torch.inference_mode()
+def _pack(model: Any, source: Source, settings: Settings) -> None:
+    done = page_out if source.is_as_stored else lambda _: None
+    pack(model, source.quantize, join=settings.kernel and fits_layers(model), done=done)
+    # A prompt and then a token, since some layers take another way for each.
+    ids = torch.zeros(1, 2, dtype=torch.long)
+    model(input_ids=ids[:, :1], cache=model(input_ids=ids, use_cache=True).cache, use_cache=True)
+    if source.is_as_stored:
+        keep_paged_out(model.get_input_embeddings())
+    trim_heap()

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import ctypes
 import mmap
+import os
 import sys
 from contextlib import suppress
 
@@ -45,8 +46,8 @@ def _in_a_file(weight: torch.Tensor) -> bool:
     if _C is not None:
         with suppress(OSError), open("/proc/self/maps", "rb") as maps:
             for line in maps:
-                span, _, _, _, inode, *_ = line.split()
+                span, *_, path = line.rstrip(b"\n").split(maxsplit=5)
                 low, high = span.split(b"-")
                 if int(low, 16) <= weight.data_ptr() < int(high, 16):
-                    return inode != b"0"
+                    return path.startswith(b"/") and os.path.isfile(path)
     return False

@@ -116,7 +116,7 @@ def prefetch(_: Any, array: Any, at: Any) -> Any:
     def build(context: Any, builder: Any, _: Any, values: Any) -> None:
         pointer, number = ir.IntType(8).as_pointer(), ir.IntType(32)
         signature = ir.FunctionType(ir.VoidType(), [pointer, number, number, number])
-        function = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
+        function = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")  # type: ignore[no-untyped-call]
         address = builder.bitcast(_address(context, builder, array, *values), pointer)
         builder.call(
             function, [address, number(0), number(3), number(1)]

@@ -31,6 +31,7 @@ _CLASSES = {
     "encoder-decoder": "AutoModelForSeq2SeqLM",
     "masked": "AutoModelForMaskedLM",
 }
+_PICKLES = ("pytorch_model*.bin", "adapter_model.bin")
 _SAMPLE = 1 << 18  # bytes that a fingerprint reads at each of 64 places in a file
 _NO_CONVERSION = "DISABLE_SAFETENSORS_CONVERSION"  # or transformers asks a bot to convert a pickle, in public
 _LOADING = threading.RLock()  # transformers changes global state while it loads
@@ -58,7 +59,7 @@ class Source:
     def fingerprint(self) -> str:
         """A digest of each folder's weights and settings, or a name and a revision, and how they are loaded."""
         parts = [f"hf:{_identity(self.location, self.revision)} {self.dtype or 'auto'}"]
-        if Path(self.location, adapters.CONFIG).is_file():
+        if Path(self.location).is_dir() and self._own_adapter:
             parts.append(f"base={_identity(*self._base)}")
         if self.adapter:
             parts.append(f"adapter={_identity(self.adapter, None)}")
@@ -169,6 +170,10 @@ def locate(name_or_folder: str | os.PathLike[str]) -> str:
     where = os.path.expanduser(name_or_folder)
     if not where.strip():
         raise GeneratorError("A local model needs a name or a folder, as in hf:distilbert/distilgpt2")
+    if where.lower().endswith(".gguf") and not os.path.isdir(where):
+        raise GeneratorError(
+            f"{redact(where)} is a GGUF file. Serve it with llama.cpp's llama-server, and use it as a hosted model"
+        )
     if os.path.isfile(where):
         raise GeneratorError(f"{where} is a file; a local model is a folder that holds config.json")
     if os.path.isdir(where):
@@ -208,7 +213,7 @@ def _identity(location: str, revision: str | None) -> str:
     folder, digest = Path(location), hashlib.sha256()
     if not folder.is_dir():
         return f"{location}@{revision or 'main'}"
-    for pattern in ("*config.json", "tokenizer.json", "*.jinja", "*.safetensors", "*_model*.bin"):
+    for pattern in ("*config.json", "tokenizer.json", "*.jinja", "*.safetensors", *_PICKLES):
         for path in sorted(folder.glob(pattern)):
             with suppress(OSError), path.open("rb") as file:  # loading says what is wrong
                 size = path.stat().st_size
