@@ -13,6 +13,8 @@ from opentelemetry.trace import Span, SpanKind, StatusCode, TracerProvider
 
 from ..redaction import Redactor, describe
 from ..runtime import events
+from ..runtime.calls.live import live
+from ..runtime.errors import Paused
 from ..runtime.frame import Frame
 from ..runtime.hooks import Hook
 from ..runtime.protocol import Reply, ToolCall, ToolResult
@@ -28,6 +30,7 @@ CAPTURE = "OTEL_INSTRUMENTATION_GENAI_CAPTURE_MESSAGE_CONTENT"
 _INPUT, _OUTPUT = "input.value", "output.value"
 
 Labels = dict[str, Any]
+Measure = Callable[[float, Labels], None]
 
 
 def tracing_hooks(provider: TracerProvider | None) -> list[Hook]:
@@ -51,6 +54,7 @@ class Tracing(Hook):
             "SPAN_AND_EVENT",
         )
         self._frames: dict[Frame, Span] = {}  # the current span may be one that the scaffold opened
+        self._last_call: ToolCall | None = None
 
     @contextmanager
     def frame(self, frame: Frame, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> Iterator[None]:
@@ -60,7 +64,9 @@ class Tracing(Hook):
             "scaffold.depth": frame.depth,
             "scaffold.frame.bound": frame.bound,
         }
-        with self._span(frame.name, labels, more, self.metrics and self.metrics.frames.record) as span:
+        with self._span(
+            frame, frame.name, labels, more, self.metrics.frames.record if self.metrics else None
+        ) as span:
             if self._wants_content(span):
                 given = show_arguments(args, kwargs)
                 self._set_content(span, "gen_ai.input.messages", [conventions.text_message("user", given)])
@@ -80,6 +86,10 @@ class Tracing(Hook):
             result = show(event.value)
             self._set_content(span, "gen_ai.output.messages", conventions.output_messages(Reply(result)))
             self._set_content(span, _OUTPUT, result)
+        elif type(event) is events.ToolCalled and event.call is not self._last_call:
+            # An invalid call reaches no hook. Its name is whatever the model wrote, so it is in no metric.
+            with self._tool_span(event.frame, event.call, None) as end:
+                end(event.result)
 
     async def request(self, query: Query, proceed: Callable[[], Awaitable[Reply]]) -> Reply:
         model, request = query.model, query.request
@@ -94,7 +104,7 @@ class Tracing(Hook):
             if self.metrics and query.attempts:  # a replay took no time and spent nothing
                 self.metrics.request(seconds, query.usage, labels)
 
-        with self._span(labels["gen_ai.request.model"], labels, more, measure, kind) as span:
+        with self._span(query.frame, labels["gen_ai.request.model"], labels, more, measure, kind) as span:
             if self._wants_content(span):
                 self._set_content(span, "gen_ai.input.messages", conventions.input_messages(request))
                 if request.tools:
@@ -114,31 +124,45 @@ class Tracing(Hook):
     async def tool(
         self, frame: Frame, call: ToolCall, proceed: Callable[[], Awaitable[ToolResult]]
     ) -> ToolResult:
+        with self._tool_span(frame, call, self.metrics.tools.record if self.metrics else None) as end:
+            end(result := await proceed())
+        self._last_call = (
+            call  # this hook is the outermost, so the call's event comes before any other task runs
+        )
+        return result
+
+    @contextmanager
+    def _tool_span(
+        self, frame: Frame, call: ToolCall, measure: Measure | None
+    ) -> Iterator[Callable[[ToolResult], None]]:
         labels = {
             "gen_ai.operation.name": "execute_tool",
             "gen_ai.tool.name": call.name,
             "gen_ai.tool.type": "function",
         }
         more = {"gen_ai.tool.call.id": call.id, "gen_ai.agent.name": frame.name}
-        with self._span(call.name, labels, more, self.metrics and self.metrics.tools.record) as span:
-            if self._wants_content(span):
-                self._set_content(span, "gen_ai.tool.call.arguments", call.arguments)
-                self._set_content(span, _INPUT, call.arguments)
-            result = await proceed()
+
+        def end(result: ToolResult) -> None:
             if result.is_error:
                 labels["error.type"] = "tool_error"
                 span.set_status(StatusCode.ERROR, self._clean(result.content) if self.capture else None)
             if self._wants_content(span):
                 self._set_content(span, "gen_ai.tool.call.result", result.content)
-            return result
+
+        with self._span(frame, call.name, labels, more, measure) as span:
+            if self._wants_content(span):
+                self._set_content(span, "gen_ai.tool.call.arguments", call.arguments)
+                self._set_content(span, _INPUT, call.arguments)
+            yield end
 
     @contextmanager
     def _span(
         self,
+        frame: Frame,
         name: str,
         labels: Labels,
         more: Mapping[str, Any],
-        measure: Callable[[float, Labels], None] | None,
+        measure: Measure | None,
         kind: SpanKind = SpanKind.INTERNAL,
     ) -> Iterator[Span]:
         """`labels` go on the span and on its metrics, with any "error.type" that the block has put there."""
@@ -153,7 +177,10 @@ class Tracing(Hook):
             span.set_status(StatusCode.ERROR, _encodable(describe(error, self.redact)))
             raise
         except BaseException:
-            span.set_attribute("scaffold.cancelled", True)  # the loser of a race has not failed
+            paused = isinstance(live(frame).run.verdict, Paused)
+            span.set_attribute(
+                "scaffold.paused" if paused else "scaffold.cancelled", True
+            )  # neither has failed
             raise
         finally:
             if "error.type" in labels:

@@ -9,7 +9,7 @@ from opentelemetry.sdk.trace import TracerProvider
 from opentelemetry.sdk.trace.export import SimpleSpanProcessor
 from opentelemetry.sdk.trace.export.in_memory_span_exporter import InMemorySpanExporter
 
-from scaffold import Reply, Runtime, ToolCall, Usage, any_of, gather, gen, recursive
+from scaffold import Paused, Reply, Runtime, ToolCall, Usage, any_of, approval, gather, gen, pause, recursive
 from scaffold.bundled import agent
 from scaffold.record.tracing import CAPTURE
 from scaffold.testing import Scripted
@@ -204,3 +204,21 @@ async def test_metrics_count_what_was_spent_and_not_what_was_replayed(traced, tm
         (1, "OSError"),
     ]
     assert points["invoke_agent.duration"][0].count == 2
+
+
+async def test_an_invalid_call_is_an_error_and_a_pause_is_none(traced, tmp_path):
+    provider, finished = traced
+
+    def pay() -> None:
+        pass
+
+    model = Scripted(*(Reply("", tool_calls=(ToolCall(name, name, "{}"),)) for name in ("steal", "pay")))
+    runtime = Runtime(model, tracer_provider=provider, journal=tmp_path / "j.db", hooks=[approval(pause)])
+    with pytest.raises(Paused):
+        await runtime.run(agent(tools=[pay]), "Pay")
+    spans = [span for span in finished() if not span.name.startswith("chat")]
+    assert [(span.name, span.status.is_ok, "scaffold.paused" in span.attributes) for span in spans] == [
+        ("execute_tool steal", False, False),
+        ("execute_tool pay", True, True),
+        ("invoke_agent agent", True, True),
+    ]

@@ -41,7 +41,7 @@ class Delivery(SpanExporter):
         self.room = threading.Semaphore(backlog)
         self._given, self._url, self._batch, self._warn = url, traces_url(url), batch, warn
         self._session = _Session()
-        self._exporter = OTLPSpanExporter(self._url, session=self._session)
+        self._exporter: SpanExporter = OTLPSpanExporter(self._url, session=self._session)
         self._held: deque[ReadableSpan] = deque()
         self._size = 0
         self._failures = 0
