@@ -62,6 +62,7 @@ nav:
   - Start:
       - docs/concepts.md
       - docs/first-scaffold.md
+      - docs/recipes.md
       - docs/examples.md
   - Build:
       - docs/limits.md
