@@ -3,27 +3,51 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import click
 
 from ..files import InputError
 from ..runtime.errors import JournalError
+from .output import say, warn
 
 
 @click.command()
 @click.argument("journal")
-@click.option("-o", "--output", metavar="FILE.html", required=True, help='The page; "-" is standard output.')
+@click.option("-o", "--output", metavar="FILE.html", help='Write the page here; "-" is standard output.')
+@click.option(
+    "--follow", is_flag=True, help="Serve the page on loopback, and keep it up to date until Ctrl-C."
+)
+@click.option(
+    "--port", type=click.IntRange(0, 65535), metavar="N", help="For --follow; the default is a free one."
+)
 @click.option("--run", "run_id", metavar="ID", help="Show this run alone.")
-def view(journal: str, output: str, run_id: str | None) -> None:
-    """Write a journal's call trees as one page.
+def view(journal: str, output: str | None, follow: bool, port: int | None, run_id: str | None) -> None:
+    """Show a journal's call trees as one page.
 
     The page loads nothing from the network. A run that is still going on is shown as far as it has come.
     """
     from ..record.page import write_page
 
+    if follow == (output is not None):
+        raise click.UsageError("Give either -o FILE.html or --follow")
+    if port is not None and not follow:
+        raise click.UsageError("--port needs --follow")
+    run_ids = None if run_id is None else [run_id]
     with journal_as_input():
-        write_page(journal, output, None if run_id is None else [run_id])
+        if output is not None:
+            write_page(journal, output, run_ids)
+        else:
+            _follow(journal, run_ids, port or 0)
+
+
+def _follow(journal: str, run_ids: list[str] | None, port: int) -> None:
+    from ..record.page.server import PageServer
+
+    with PageServer(journal, run_ids, port) as server, suppress(KeyboardInterrupt):
+        say(server.url)
+        warn("Open that address. Ctrl-C stops the page, and not the run.")
+        server.serve_forever()
 
 
 @contextmanager

@@ -1,8 +1,5 @@
 """The page in real Chromium."""
 
-import json
-import shutil
-
 import anyio
 import pytest
 
@@ -12,48 +9,9 @@ from scaffold.record.page import write_page
 from scaffold.testing import Scripted
 from scaffold.tools import call_tool
 
-sync_api = pytest.importorskip("playwright.sync_api")
-expect = sync_api.expect
-expect.set_options(timeout=30_000)
+expect = pytest.importorskip("playwright.sync_api").expect
 
-OFFLINE = [
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--disable-sync",
-    "--disable-quic",
-]
 SELECTED = ".row[aria-selected=true] .arguments"
-
-
-@pytest.fixture(scope="module")
-def browser():
-    if not (
-        path := shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
-    ):
-        pytest.skip("no Chromium on PATH")
-    with sync_api.sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=path, args=OFFLINE)
-        yield browser
-        browser.close()
-
-
-@pytest.fixture
-def show(browser, journal):
-    """Open the journal's page. No page may report an error, break its policy or load anything."""
-    page, problems, file = browser.new_page(), [], journal.with_name("page.html")
-    page.on("pageerror", problems.append)
-    page.on("console", lambda message: problems.append(message.text))
-    page.on("request", lambda request: request.url == file.as_uri() or problems.append(request.url))
-
-    def show(write=True):
-        if write:
-            write_page(journal, file)
-        page.goto(file.as_uri())
-        return page
-
-    yield show
-    page.close()
-    assert problems == []
 
 
 @recursive
@@ -126,7 +84,7 @@ def test_it_opens_where_the_fatal_error_began_and_goes_to_caught_ones_by_key(rec
     expect(page.locator(SELECTED)).to_contain_text("brrlrl, 0")
     expect(page.locator(SELECTED)).to_be_in_viewport()
     expect(page.locator("#detail pre.error")).to_have_text("ValueError: no good at brrlrl")
-    expect(page.locator("#next-failure")).to_have_text("2 failures")
+    expect(page.locator("#marks button")).to_have_text("2 failed")
     page.keyboard.press("e")
     expect(page.locator(SELECTED)).to_contain_text("alr, 0")
 
@@ -162,7 +120,7 @@ def test_the_charts_select_and_the_icicle_zooms(record, show):
     record(tree, "t", 2)
     page = show()
     icicle = page.locator("#icicle")
-    second_row = {"x": icicle.bounding_box()["width"] - 5, "y": 60}
+    second_row = {"x": icicle.bounding_box()["width"] - 5, "y": 80}
     icicle.click(position=second_row)
     expect(page.locator(SELECTED)).to_have_text("tr, 1")
     page.keyboard.press("+")
@@ -227,9 +185,9 @@ def test_tool_steps_and_failed_requests_are_shown(record, show):
 
     call = ToolCall("1", "divide", '{"a": 6, "b": 3}')
     record(main, model=Scripted(Reply("", "tool_calls", tool_calls=(call,)), OSError("down")))
-    tools, *rest = fields(show())
-    assert json.loads(tools[1])["name"] == "divide"
-    assert rest == [
+    page = show()
+    expect(page.locator("#marks button")).to_have_text("1 failed")  # and not the frame that it ended too
+    assert fields(page) == [
         ("Prompt", "use it"),
         ("Tool calls", 'divide({"a": 6, "b": 3})'),
         ("Arguments", call.arguments),

@@ -6,22 +6,41 @@ requests stay as the journal's differences: that is why a large run opens quickl
 
 from __future__ import annotations
 
+import json
 from collections.abc import Iterator
+from math import inf
 from typing import Any
 
 from ...redaction import Redactor
-from ..journal import JournalReader, RunRecord, StepRecord
+from ..journal import JournalReader, QuestionRecord, RunRecord
+from .marks import Mark
+from .steps import Steps, microseconds
 from .tree import Tree
 
 BLOCK_ROWS = 512
 
-_STATUSES = ("done", "failed", "cancelled", "open")
+_STATUSES = ("done", "failed", "cancelled", "open", "paused")
 
 
-def blocks(reader: JournalReader, run: RunRecord, redact: Redactor) -> Iterator[tuple[str, object]]:
-    """Each block with its name; `assets/run.js` reads them."""
+def index(runs: list[RunRecord], first: int) -> dict[str, Any]:
+    """The list of runs, of which the page opens the one at `first`."""
+    listed = [
+        {"id": run.id, "scaffold": run.scaffold, "status": _status(run), "started": run.started}
+        for run in runs
+    ]
+    return {"runs": listed, "first": first, "blockRows": BLOCK_ROWS}
+
+
+def _status(run: RunRecord) -> str:
+    return "interrupted" if run.status == "running" and not run.alive else run.status
+
+
+def blocks(
+    reader: JournalReader, run: RunRecord, redact: Redactor, *, with_keys: bool = False
+) -> Iterator[tuple[str, object]]:
+    """Each block with its name; `assets/run.js` reads them. Keys let it find a frame again as the tree grows."""
     tree = Tree(reader.frames(run))
-    steps = _Steps(tree, run, redact)
+    steps = Steps(tree, run, redact)
     count = 0
     for count, step in enumerate(reader.steps(run), 1):
         steps.add(step)
@@ -30,21 +49,62 @@ def blocks(reader: JournalReader, run: RunRecord, redact: Redactor) -> Iterator[
     if count % BLOCK_ROWS:
         yield f"steps{count // BLOCK_ROWS}", steps.take_texts()
 
+    if steps.has_code:
+        steps.mark_failed_code(reader)
+    questions = [_question(record, tree, run, redact) for record in reader.questions(run)]
+
     for start in range(0, len(tree.frames), BLOCK_ROWS):
         texts = [(frame.arguments, frame.outcome) for frame in tree.frames[start : start + BLOCK_ROWS]]
         yield f"frames{start // BLOCK_ROWS}", texts
 
     names = {name: n for n, name in enumerate(dict.fromkeys(frame.name for frame in tree.frames))}
-    failures = tree.failures()
+    marks = sorted([*steps.marks.values(), *_frame_marks(tree, steps, questions)])
     outline = {
         "error": run.error,
         "names": list(names),
         "frames": _frame_columns(tree, names, run),
         "steps": steps.columns,
-        "failures": failures,
-        "focus": tree.focus(failures),
+        "questions": questions,
+        "forced": {place: frame.forced for place, frame in enumerate(tree.frames) if frame.forced},
+        "marks": [(mark.frame, mark.step, mark.kind) for mark in marks],
+        "focus": _focus(tree, marks),
+        "keys": [frame.key[:8].hex() for frame in tree.frames] if with_keys else None,
     }
     yield "outline", outline
+
+
+def _frame_marks(tree: Tree, steps: Steps, questions: list[dict[str, Any]]) -> Iterator[Mark]:
+    for place in tree.failures():
+        if not tree.ended_with(place, steps.errors.get(place)):  # or one failure would count twice
+            yield Mark(place, inf, -1, "failed")
+    for place, frame in enumerate(tree.frames):
+        if frame.forced:
+            yield Mark(place, inf, -1, "forced")
+    for place in {question["frame"] for question in questions if question["status"] == "open"}:
+        yield Mark(place, inf, -1, "paused")
+
+
+def _focus(tree: Tree, marks: list[Mark]) -> tuple[int, int]:
+    """The frame and the step at which the page opens."""
+    status = tree.frames[0].status if tree.frames else "done"
+    if status not in ("done", "paused"):
+        return tree.last_at_work(), -1
+    wanted = "failed" if status == "done" else "paused"
+    return next(((mark.frame, mark.step) for mark in marks if mark.kind == wanted), (0, -1))
+
+
+def _question(record: QuestionRecord, tree: Tree, run: RunRecord, redact: Redactor) -> dict[str, Any]:
+    def shown(value: object) -> str:
+        return redact(value if isinstance(value, str) else json.dumps(value, ensure_ascii=False))
+
+    return {
+        "id": record.id,
+        "frame": tree.place(record.frame, record.asked),
+        "asked": microseconds(record.asked - run.started),
+        "status": record.status,
+        "value": shown(record.value),
+        "answer": shown(record.answer) if record.status == "answered" else None,
+    }
 
 
 def _frame_columns(tree: Tree, names: dict[str, int], run: RunRecord) -> dict[str, list[Any]]:
@@ -55,59 +115,6 @@ def _frame_columns(tree: Tree, names: dict[str, int], run: RunRecord) -> dict[st
         "status": [_STATUSES.index(frame.status) for frame in frames],
         "size": [frame.size for frame in frames],
         "bound": [frame.bound or 0 for frame in frames],
-        "opened": [_microseconds(frame.opened - run.started) for frame in frames],
-        "lasted": [_microseconds(frame.closed - frame.opened) if frame.closed else None for frame in frames],
+        "opened": [microseconds(frame.opened - run.started) for frame in frames],
+        "lasted": [microseconds(frame.closed - frame.opened) if frame.closed else None for frame in frames],
     }
-
-
-class _Steps:
-    def __init__(self, tree: Tree, run: RunRecord, redact: Redactor) -> None:
-        self.tree, self.run, self.redact = tree, run, redact
-        names = ("frame", "base", "isTool", "size", "input", "output", "cost", "started", "lasted")
-        self.columns: dict[str, list[Any]] = {name: [] for name in names}
-        self._places: dict[int | None, int] = {}
-        self._texts: list[object] = []
-
-    def add(self, step: StepRecord) -> None:
-        usage = step.outcome.get("usage", {})
-        row = (
-            self.tree.place(step.frame, step.started) if step.current else -1,  # kept only as a base
-            self._places.get(step.base, -1),
-            int(step.kind == "tool"),
-            step.size,
-            usage.get("input_tokens", 0),
-            usage.get("output_tokens", 0),
-            usage.get("cost") or 0,
-            _microseconds(step.started - self.run.started),
-            _microseconds(step.ended - step.started),
-        )
-        for column, value in zip(self.columns.values(), row, strict=True):
-            column.append(value)
-        self._places[step.number] = len(self._places)
-        self._texts.append((step.name, step.pieces, self._outcome(step) if step.current else {}))
-
-    def take_texts(self) -> list[object]:
-        texts, self._texts = self._texts, []
-        return texts
-
-    def _outcome(self, step: StepRecord) -> dict[str, Any]:
-        """What is shown of it. The journal must replay replies exactly, but a page gets passed around."""
-        fields = step.outcome
-        shown = {
-            "text": fields.get("text") or fields.get("content") or fields.get("fields", {}).get("partial"),
-            "stop": fields.get("stop"),
-            "error": fields.get("error"),
-            "isError": fields.get("is_error"),
-            "cut": fields.get("finish") == "length",
-            "estimated": fields.get("usage", {}).get("estimated"),
-            "calls": "\n".join(
-                f"{call['name']}({call['arguments']})" for call in fields.get("tool_calls", ())
-            ),
-        }
-        return {
-            key: self.redact(value) if type(value) is str else value for key, value in shown.items() if value
-        }
-
-
-def _microseconds(seconds: float) -> int:
-    return round(seconds * 1e6)

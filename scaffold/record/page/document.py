@@ -14,9 +14,9 @@ from ...redaction import Redactor
 from ..journal import JournalReader, RunRecord
 from ..saving import saving
 from ..selection import select_runs
-from .blocks import BLOCK_ROWS, blocks
+from .blocks import blocks, index
 
-_SCRIPTS = ("dom", "run", "search", "tree", "icicle", "plot", "detail", "main")
+_SCRIPTS = ("dom", "run", "messages", "search", "tree", "icicle", "plot", "step", "detail", "follow", "main")
 
 
 def write_page(journal: Source, page: Source, run_ids: Iterable[str] | None = None) -> None:
@@ -26,20 +26,16 @@ def write_page(journal: Source, page: Source, run_ids: Iterable[str] | None = No
         JournalError: The journal cannot be read.
         InputError: It has none of these runs, or `page` is the journal or cannot be written.
     """
-    head, tail = _shell()
+    head, tail = shell()
     redact = Redactor()
     with JournalReader(journal) as reader:
         runs = select_runs(reader, run_ids)
         with saving(page, reader.path) as file:
             file.write(head)
-            listed = [
-                {"id": run.id, "scaffold": run.scaffold, "status": run.status, "started": run.started}
-                for run in runs
-            ]
-            file.write(_element("index", {"runs": listed, "first": _first(runs), "blockRows": BLOCK_ROWS}))
+            file.write(element("index", index(runs, _first(runs))))
             for number, run in enumerate(runs):
                 for name, block in blocks(reader, run, redact):
-                    file.write(_element(f"run{number}-{name}", block))
+                    file.write(element(f"run{number}-{name}", block))
             file.write(tail)
 
 
@@ -53,17 +49,18 @@ def _retired(run: RunRecord) -> bool:
     return run.id.endswith(f"~{run.number}")
 
 
-def _element(name: str, value: object) -> str:
+def element(name: str, value: object) -> str:
     text = json.dumps(value, separators=(",", ":")).replace("<", "\\u003c")  # so no text can end the element
     return f'<script type="application/json" id="{name}">{text}</script>\n'
 
 
-def _shell() -> tuple[str, str]:
-    """The page before its data, and after."""
+def shell(*, follows: bool = False) -> tuple[str, str]:
+    """The page before its data, and after. Only one that `follows` a journal may ask its server for anything."""
     style = _asset("page.css")
     script = "\n".join(_asset(f"{name}.js") for name in _SCRIPTS)
     policy = (
         f"default-src 'none'; script-src '{_hash(script)}'; style-src '{_hash(style)}'; img-src data:; "
+        f"connect-src '{'self' if follows else 'none'}'; "
         "base-uri 'none'; form-action 'none'; require-trusted-types-for 'script'"
     )
     head, tail = _asset("page.html").split("$data\n")

@@ -1,4 +1,4 @@
-"""A run's frames as a tree, and the frame at which its page opens."""
+"""A run's frames as a tree, and where in it errors began."""
 
 from __future__ import annotations
 
@@ -48,10 +48,11 @@ class Tree:
         passed = {self.parents[place] for place in failed if self._passes_up(place)}
         return [place for place in failed if place not in passed]
 
-    def focus(self, failures: list[int]) -> int:
-        """The frame that ended the run or was at work when it stopped; else a failure that was caught, or the root."""
-        if not self.frames or self.frames[0].status == "done":
-            return failures[0] if failures else 0
+    def ended_with(self, place: int, error: str | None) -> bool:
+        return (self.frames[place].outcome or "")[:_COMPARED] == (error or "")[:_COMPARED]
+
+    def last_at_work(self) -> int:
+        """The frame that ended the run, or was at work when it stopped."""
         last_child: dict[int, int] = {}
         for place in sorted(range(len(self.frames)), key=self._last_seen):
             if self._passes_up(place):
@@ -66,8 +67,7 @@ class Tree:
         if self.parents[place] < 0:
             return False
         frame, parent = self.frames[place], self.frames[self.parents[place]]
-        same_error = (frame.outcome or "")[:_COMPARED] == (parent.outcome or "")[:_COMPARED]
-        return frame.status == parent.status and same_error
+        return frame.status == parent.status and self.ended_with(place, parent.outcome)
 
     def _last_seen(self, place: int) -> float:
         return self.frames[place].closed or self.frames[place].opened

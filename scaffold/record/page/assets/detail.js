@@ -1,17 +1,23 @@
-// The selected frame: its figures, and each prompt, reply, tool call and child call in order.
+// The selected frame: its figures, and its steps, calls and questions in order.
 
 const PAGE_ENTRIES = 20;
 
 class Detail {
   #box = byId("detail");
+  #view = null; // the frame and the page of its entries that are shown
+  #opened = new Set(); // the folds that the reader has opened
 
   constructor(select) {
     this.select = select;
     this.pattern = null; // what the search marks
   }
 
-  load(run) {
+  load(run, moved = null) {
+    const view = this.#view;
     this.run = run;
+    this.#view = null;
+    if (moved && view && moved(view.frame) >= 0) return this.#update(view, moved(view.frame));
+    this.#opened.clear();
     this.#box.replaceChildren(element("p.muted", "This run has no frames on record yet."));
   }
 
@@ -23,15 +29,40 @@ class Detail {
     this.#draw(frame, entries, Math.floor(Math.max(wanted, 0) / PAGE_ENTRIES), step);
     const within = this.#box.querySelector(".wanted");
     (within?.querySelector("mark") ?? within)?.scrollIntoView({ block: "nearest" });
+    if (!within && ["open", "paused"].includes(this.run.statusOf(frame))) this.#box.scrollTop = this.#box.scrollHeight;
+  }
+
+  /** Draw the same frame with more on record, and leave the reader where they were. */
+  #update({ page, wanted, state }, frame) {
+    const { scrollTop, scrollHeight, clientHeight } = this.#box;
+    const entries = this.run.timeline(frame);
+    this.#view = { frame, page, wanted, state };
+    // Drawing would drop the text that the reader has selected.
+    if (state === this.#stateOf(frame, entries)) return;
+    this.#draw(frame, entries, page, wanted);
+    const atEnd = scrollTop > 0 && scrollTop + clientHeight >= scrollHeight - 2;
+    this.#box.scrollTop = atEnd ? this.#box.scrollHeight : scrollTop;
+  }
+
+  #stateOf(frame, entries) {
+    const { run } = this;
+    const states = entries.map(({ child, question }) => question?.status ?? run.frames.status[child]);
+    return [frame, run.statusOf(frame), run.total("frames", frame), run.total("tokens", frame), ...states].join();
   }
 
   #draw(frame, entries, page, wanted) {
     const shown = entries.slice(page * PAGE_ENTRIES, (page + 1) * PAGE_ENTRIES);
     const hadFocus = this.#box.contains(document.activeElement);
+    const steps = new StepView(this.run, this.pattern, this.#opened);
+    const view = (entry) => {
+      if ("child" in entry) return this.#call(entry.child);
+      return "question" in entry ? this.#question(entry.question) : steps.draw(entry, entry.step === wanted);
+    };
+    this.#view = { frame, page, wanted, state: this.#stateOf(frame, entries) };
     this.#box.replaceChildren(
       ...this.#summary(frame),
       ...(entries.length > PAGE_ENTRIES ? [this.#pager(frame, entries, page)] : []),
-      ...shown.map((entry) => ("child" in entry ? this.#call(entry.child) : this.#step(entry, wanted))),
+      ...shown.map(view),
     );
     this.#box.scrollTop = 0;
     if (hadFocus) this.#box.focus();
@@ -52,14 +83,15 @@ class Detail {
       lasted !== null && ["Time", duration(lasted)],
     ]);
     const fields = [
-      ["Arguments", run.argumentsOf(frame)],
-      outcome !== null && (status === "failed" ? ["Error", outcome, ".error"] : ["Result", outcome]),
+      { label: "Arguments", text: run.argumentsOf(frame) },
+      outcome !== null && { text: outcome, ...(status === "failed" ? { label: "Error", kind: ".error" } : { label: "Result" }) },
     ];
     return [
       element("div.line", element("h2", run.nameOf(frame)), element(`span.badge.${status}`, status), this.#path(frame)),
       element("dl.figures", ...facts),
-      this.#fields(fields),
-    ];
+      frame in run.forced && element("p.note.forced", `Made to answer with what it had, as the limit on ${run.forced[frame]} was near.`),
+      fieldList(fields, this.pattern),
+    ].filter(Boolean);
   }
 
   #path(frame) {
@@ -91,47 +123,15 @@ class Detail {
   #call(child) {
     const { run } = this;
     const link = button(".link", `${run.nameOf(child)} ${run.summaryOf(child)}`, () => this.select(child));
-    return element(`div.line.call.${run.statusOf(child)}`, element("span", "Call"), link, outcomeLabel(run, child));
+    return element(`div.line.call.${run.statusOf(child)}`, element("span", "Call"), link, outcomeLabel(run, child), ...chips(run.tally(child, run.end[child])));
   }
 
-  #step({ step, ordinal }, wanted) {
-    const { steps } = this.run;
-    const [request, outcome] = [this.run.request(step), this.run.step(step)];
-    const isTool = steps.isTool[step] === 1;
-    const facts = [
-      !isTool && `${grouped(steps.input[step])} in, ${grouped(steps.output[step])} out`,
-      outcome.estimated && "estimated",
-      steps.cost[step] && dollars(steps.cost[step]),
-      duration(steps.lasted[step]),
-    ];
-    const settings = ["temperature", "seed", "max_tokens"].filter((name) => name in request);
-    const heading = element(
-      "div.line",
-      element("strong", `${isTool ? "Tool" : "Request"} ${grouped(ordinal)}`),
-      element("span.muted.grow", [outcome.name, ...settings.map((name) => `${name} ${request[name]}`)].join(" · ")),
-      Boolean(outcome.error || outcome.isError) && element("span.badge.failed", "failed"),
-      Boolean(outcome.cut) && element("span.badge.open", "cut short"),
-      element("span.muted", facts.filter(Boolean).join(" · ")),
+  #question({ id, status, value, answer }) {
+    const badge = { open: ["paused", "waits for an answer"], answered: ["done", status] }[status] ?? ["cancelled", status];
+    return element(
+      "article.step",
+      element("div.line", element("strong", "Question"), element("span.muted.grow", id), element(`span.badge.${badge[0]}`, badge[1])),
+      fieldList([{ label: "Asks", text: value }, answer !== null && { label: "Answer", text: answer, kind: ".reply" }], this.pattern),
     );
-    const label = isTool ? "Result" : outcome.error ? "Partial" : "Reply";
-    const hasText = outcome.text || !(outcome.error || outcome.calls);
-    const fields = [
-      request.tools && ["Tools", request.tools.map((tool) => JSON.stringify(tool)).join("\n")],
-      ...requestParts(request),
-      hasText && [label, outcome.text ?? "", outcome.isError ? ".error" : ".reply", outcome.stop],
-      outcome.calls && ["Tool calls", outcome.calls, ".reply"],
-      outcome.error && ["Error", outcome.error, ".error"],
-    ];
-    return element(step === wanted ? "article.step.wanted" : "article.step", heading, this.#fields(fields));
-  }
-
-  /** A table of texts. Each field is a label, a text, and perhaps a class and the stop string that ended it. */
-  #fields(fields) {
-    const list = element("dl.fields");
-    for (const [label, text, kind = "", stop] of fields.filter(Boolean)) {
-      const body = element(`pre${kind}`, ...marked(text, this.pattern), Boolean(stop) && element("span.stop", stop));
-      list.append(element("dt", label), element("dd", body));
-    }
-    return list;
   }
 }

@@ -18,11 +18,13 @@ class Icicle {
     attachTip(this.#canvas, (x, y) => this.#describe(this.#frameAt(x, y)));
   }
 
-  load(run) {
+  load(run, moved = null) {
+    const keepsWeight = moved && this.run.total("tokens");
     this.run = run;
-    this.top = this.selected = -1; // -1 is above all roots
+    this.top = moved ? moved(this.top) : -1; // -1 is above all roots
+    this.selected = moved ? moved(this.selected) : -1;
     for (const option of this.#weight.options) option.disabled = !run.total(option.value);
-    this.#weight.value = run.total("tokens") ? "tokens" : "frames";
+    if (!keepsWeight) this.#weight.value = run.total("tokens") ? "tokens" : "frames";
     byId("ramp-end").textContent = run.frames.bound.some(Boolean) ? "at the bound" : "largest frame";
   }
 
@@ -67,6 +69,7 @@ class Icicle {
         pen.fillText(fitted(pen, this.#label(frame), span - 11), x + 5, y + this.rowHeight / 2);
       }
     }
+    this.#marks(pen, colour, gap);
     this.#outline(pen, colour("text"));
     const from = this.#topDepth();
     const whole = this.top < 0 && deepest <= MOST_LEVELS;
@@ -85,8 +88,21 @@ class Icicle {
     this.scale = width / (this.sums[this.last] - this.sums[this.first]);
     const deepest = run.depth.subarray(this.first, this.last).reduce((a, b) => Math.max(a, b), 1);
     this.levels = Math.min(deepest - this.#topDepth() + 1, MOST_LEVELS);
-    this.rowHeight = Math.min(44, height / this.levels);
+    this.rowHeight = Math.min(64, height / this.levels);
     return deepest;
+  }
+
+  /** A stripe along the foot of each frame that has a mark. The gravest is painted last. */
+  #marks(pen, colour, gap) {
+    const thickness = clamp(this.rowHeight / 6, 1, 5);
+    for (const kind of KINDS.toReversed()) {
+      pen.fillStyle = colour(kind);
+      for (const { frame } of this.run.marksOfKind.get(kind)) {
+        if (frame < this.first || frame >= this.last) continue;
+        const [x, y, span] = this.#box(frame);
+        pen.fillRect(Math.round(x), y + this.rowHeight - gap - thickness, Math.max(span - 1, 2), thickness);
+      }
+    }
   }
 
   #outline(pen, colour) {
@@ -129,6 +145,7 @@ class Icicle {
       element("strong", run.nameOf(frame)),
       element("div.code", run.summaryOf(frame)),
       element("div.muted", `${run.statusOf(frame)} · holds ${sizeLabel(run, frame)} · subtree: ${subtree}`),
+      element("div.line", ...chips(run.tally(frame))),
     ];
   }
 }

@@ -4,18 +4,22 @@ const RUN_STATES = {
   done: ["done", "done"],
   failed: ["failed", "failed"],
   interrupted: ["open", "interrupted"],
-  running: ["open", "unfinished"],
+  paused: ["paused", "paused"],
+  running: ["open", INDEX.follows ? "running" : "unfinished"],
 };
 
 const tree = new TreeView(select);
 const icicle = new Icicle(select);
 const plot = new Plot(select);
 const detail = new Detail(select);
+const follower = INDEX.follows ? new Follower(showRun, showNotice) : null;
 let run;
+let selectedStep = -1;
 let searches = 0;
 
 function select(frame, step = -1) {
   if (!run.length) return;
+  selectedStep = step;
   for (const view of [tree, icicle, plot, detail]) view.show(frame, step);
   remember(frame);
 }
@@ -25,25 +29,34 @@ let remembering;
 /** Keep the place in the address, so that it can be reloaded and shared. Browsers limit how often. */
 function remember(frame) {
   clearTimeout(remembering);
+  if (follower?.leads) return; // a reload should go on following
   const place = new URLSearchParams({ run: run.id, frame });
   remembering = setTimeout(() => history.replaceState(null, "", `#${place}`), 300);
 }
 
 function openRun(number, frame = null) {
-  run = new Run(number);
-  byId("runs").value = number;
+  if (follower) follower.open(INDEX.runs[number].id, frame);
+  else showRun(new Run(number), frame);
+}
+
+/** Show `next`. If it is the run on show with more on record, a reader who has taken over keeps their place. */
+function showRun(next, frame = null, keepsPlace = false) {
+  const moved = keepsPlace && run?.id === next.id && run.length ? placesIn(next, run) : null;
+  run = next;
   drawHeader();
-  for (const view of [tree, icicle, plot, detail]) view.load(run);
-  select(Number.isInteger(frame) && frame >= 0 && frame < run.length ? frame : run.focus);
-  if (!run.length) redraw();
-  if (byId("search").value) search();
+  for (const view of [tree, icicle, plot, detail]) view.load(run, moved);
+  if (!moved) select(...(Number.isInteger(frame) && frame >= 0 && frame < run.length ? [frame] : run.focus));
+  else remember(tree.selected);
+  if (moved || !run.length) redraw();
+  if (byId("search").value) search(!moved);
 }
 
 function openAddress() {
   const place = new URLSearchParams(location.hash.slice(1));
   const number = INDEX.runs.findIndex(({ id }) => id === place.get("run"));
-  if (number < 0) openRun(INDEX.first);
-  else openRun(number, parseInt(place.get("frame"), 10));
+  if (number >= 0) openRun(number, parseInt(place.get("frame"), 10));
+  else if (follower) follower.open(null);
+  else openRun(INDEX.first);
 }
 
 function redraw() {
@@ -70,41 +83,76 @@ function drawHeader() {
       lasted !== null && ["Time", duration(lasted)],
     ]),
   );
-  const notice = run.error ?? (state === "open" ? "This run has not finished. The page shows what was on record." : "");
-  Object.assign(byId("notice"), { className: state, textContent: notice, hidden: !notice });
-  const failures = run.failures.length;
-  Object.assign(byId("next-failure"), { textContent: plural(failures, "failure"), hidden: !failures });
+  const unfinished = state === "open" && !(follower && run.status === "running");
+  const waiting = run.questions.filter(({ status }) => status === "open").length;
+  if (run.status === "paused") showNotice(`This run waits for ${plural(waiting, "answer")}.`, state);
+  else showNotice(run.error ?? (unfinished ? "This run has not finished. The page shows what was on record." : ""), state);
+  drawRuns();
+  drawMarks();
 }
 
-async function search() {
+function showNotice(text, state) {
+  Object.assign(byId("notice"), { className: state, textContent: text, hidden: !text });
+}
+
+function drawRuns() {
+  const picker = byId("runs");
+  INDEX.runs.forEach(({ id, scaffold, status }, number) => {
+    const text = `${number + 1}. ${scaffold} · ${RUN_STATES[status][1]} · ${id}`;
+    if (picker.options[number]?.textContent !== text) picker.options[number] = new Option(text, number);
+  });
+  picker.length = INDEX.runs.length;
+  picker.value = run.number;
+  picker.hidden = INDEX.runs.length < 2;
+}
+
+function drawMarks() {
+  const buttons = run.tally(0, run.length).map(([kind, count]) => {
+    const node = button(`.badge.${kind}`, `${grouped(count)} ${kind}`, () => nextMark(1, run.marksOfKind.get(kind)));
+    node.title = "Go to the next one (e goes through all kinds)";
+    return node;
+  });
+  byId("marks").replaceChildren(element("span.muted", "Go to"), ...buttons);
+  byId("marks").hidden = !buttons.length;
+}
+
+/** Find the text in the search box, and go to its first match if `goes`. */
+async function search(goes = true) {
   const query = byId("search").value;
   const ticket = ++searches;
   detail.pattern = query ? patternFor(query) : null;
-  byId("matches").textContent = query && "Searching…";
+  if (goes) byId("matches").textContent = query && "Searching…";
   const found = query ? await findFrames(run, detail.pattern, () => ticket !== searches) : new Map();
   if (ticket !== searches) return;
   tree.matches = found;
-  if (found.size) return nextMatch(0);
-  byId("matches").textContent = query && "No matches";
-  select(tree.selected);
+  byId("matches").textContent = query && (found.size ? plural(found.size, "frame") : "No matches");
+  if (!goes) tree.draw();
+  else if (found.size) nextMatch(0);
+  else select(tree.selected);
 }
 
 /** Go to the next match (1), the previous (-1), or the first from the selected frame on (0). */
 function nextMatch(direction) {
   const frames = [...Int32Array.from(tree.matches.keys()).sort()];
   if (!frames.length) return;
-  const place = nextAmong(frames, direction);
+  const after = bisect(frames.length, (n) => frames[n] >= tree.selected + Math.max(direction, 0));
+  const place = (after + Math.min(direction, 0) + frames.length) % frames.length;
   byId("matches").textContent = `${grouped(place + 1)} of ${grouped(frames.length)}`;
   select(frames[place], tree.matches.get(frames[place]));
 }
 
-function nextFailure() {
-  if (run.failures.length) select(run.failures[nextAmong(run.failures, 1)]);
-}
+let visited = null; // the last mark gone to; a frame may have several that are at no step
 
-function nextAmong(frames, direction) {
-  const after = bisect(frames.length, (n) => frames[n] >= tree.selected + Math.max(direction, 0));
-  return (after + Math.min(direction, 0) + frames.length) % frames.length;
+/** Go to the next mark (1) or the previous (-1), from the selected step on. */
+function nextMark(direction, marks = run.marks) {
+  if (!marks.length) return;
+  const isHere = ({ frame, step }) => frame === tree.selected && step === selectedStep;
+  const before = bisect(marks.length, (n) => marks[n].frame >= tree.selected);
+  let here = marks.findIndex((mark) => isHere(mark) && mark.kind === visited?.kind);
+  if (here < 0) here = marks.findIndex((mark) => isHere(mark) && (mark.step >= 0 || mark === marks[before]));
+  const place = here >= 0 ? here + direction : before + Math.min(direction, 0);
+  visited = marks.at(place % marks.length);
+  select(visited.frame, visited.step);
 }
 
 function setTheme(dark) {
@@ -117,7 +165,8 @@ const ACTIONS = [
   ["/", null, () => byId("search").focus()],
   ["n", null, () => nextMatch(1)],
   ["N", null, () => nextMatch(-1)],
-  ["e", "next-failure", nextFailure],
+  ["e", null, () => nextMark(1)],
+  ["E", null, () => nextMark(-1)],
   ["f", "fold", () => tree.foldAll(true)],
   ["u", "unfold", () => tree.foldAll(false)],
   ["+", "zoom-in", () => icicle.zoom(icicle.selected)],
@@ -132,11 +181,11 @@ function listen() {
   for (const [, id, action] of ACTIONS) if (id) byId(id).addEventListener("click", action);
   addEventListener("keydown", (event) => {
     const [, , action] = ACTIONS.find(([key]) => key === event.key) ?? [];
-    if (!action || event.ctrlKey || event.metaKey || event.altKey || event.target.closest("input, select, dialog")) return;
+    if (!action || !run || event.ctrlKey || event.metaKey || event.altKey || event.target.closest("input, select, dialog")) return;
     event.preventDefault();
     action();
   });
-  byId("search").addEventListener("input", search);
+  byId("search").addEventListener("input", () => search());
   byId("search").addEventListener("keydown", (event) => {
     if (event.key === "Enter") nextMatch(event.shiftKey ? -1 : 1);
     if (event.key !== "Escape") return;
@@ -146,17 +195,13 @@ function listen() {
   byId("runs").addEventListener("change", (event) => openRun(Number(event.target.value)));
   byId("keys").addEventListener("click", () => byId("keys").close());
   addEventListener("hashchange", openAddress);
-  addEventListener("resize", redraw);
+  addEventListener("resize", () => run && redraw());
 }
 
 function start() {
   const dark = matchMedia("(prefers-color-scheme: dark)");
   dark.addEventListener("change", () => setTheme(dark.matches));
   setTheme(dark.matches);
-  INDEX.runs.forEach(({ id, scaffold, status }, number) => {
-    byId("runs").append(new Option(`${number + 1}. ${scaffold} · ${RUN_STATES[status][1]} · ${id}`, number));
-  });
-  byId("runs").hidden = INDEX.runs.length < 2;
   listen();
   openAddress();
   byId("tree").focus({ preventScroll: true });

@@ -13,9 +13,10 @@ class Plot {
     attachTip(this.#canvas, (x) => this.#describe(this.#pointAt(x)));
   }
 
-  load(run) {
+  load(run, moved = null) {
     const { frame, isTool, size, output } = run.steps;
     this.run = run;
+    this.selected = moved ? moved(this.selected) : -1;
     this.points = [];
     this.total = this.peak = this.bound = 0;
     for (let step = 0; step < frame.length; step++) {

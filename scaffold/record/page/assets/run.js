@@ -2,15 +2,19 @@
 // depth-first order: the subtree of `frame` is the range from `frame` to `end[frame]`. Nothing here recurses.
 
 const INDEX = JSON.parse(byId("index").textContent);
-const STATUSES = ["done", "failed", "cancelled", "open"];
+const STATUSES = ["done", "failed", "cancelled", "open", "paused"];
+const KINDS = ["failed", "refused", "retried", "forced", "paused"]; // of marks, the gravest first
 const KEPT_REQUESTS = 64;
 
 class Run {
   #blocks = new Map();
   #requests = new Map();
+  #read;
 
-  constructor(number) {
+  /** `read` gives a block by its name. */
+  constructor(number, read = (name) => JSON.parse(byId(`run${number}-${name}`).textContent)) {
     this.number = number;
+    this.#read = read;
     Object.assign(this, INDEX.runs[number], this.#block("outline"));
     const { parent, size } = this.frames;
     this.length = parent.length;
@@ -38,12 +42,22 @@ class Run {
       cost: this.#runningSum((step) => cost[step]),
       time: this.#runningSum((step) => lasted[step]),
     };
+    this.marks = this.marks.map(([frame, step, kind]) => ({ frame, step, kind }));
+    this.kindOfStep = new Map(this.marks.filter(({ step }) => step >= 0).map(({ step, kind }) => [step, kind]));
+    this.marksOfKind = new Map(KINDS.map((kind) => [kind, this.marks.filter((mark) => mark.kind === kind)]));
   }
 
   /** The sum of a measure over a frame and all below it; over the whole run if no frame is given. */
   total(measure, frame) {
     const sums = this.sums[measure];
     return frame === undefined ? sums[this.length] : sums[this.end[frame]] - sums[frame];
+  }
+
+  /** Pairs of a kind and how many such marks the frames from `first` up to `end` have. */
+  tally(first, end = first + 1) {
+    const before = (marks, frame) => bisect(marks.length, (n) => marks[n].frame >= frame);
+    const counts = [...this.marksOfKind].map(([kind, marks]) => [kind, before(marks, end) - before(marks, first)]);
+    return counts.filter(([, count]) => count);
   }
 
   nameOf(frame) { return this.names[this.frames.name[frame]]; }
@@ -68,7 +82,7 @@ class Run {
     return frame;
   }
 
-  /** A frame's own steps and its calls, in the order in which they began. */
+  /** A frame's own steps, its calls and its questions, in the order in which they began. */
   timeline(frame) {
     const entries = [];
     this.steps.frame.forEach((owner, step) => {
@@ -77,6 +91,7 @@ class Run {
     for (let child = frame + 1; child < this.end[frame]; child = this.end[child]) {
       entries.push({ child, time: this.frames.opened[child] });
     }
+    for (const question of this.questions) if (question.frame === frame) entries.push({ question, time: question.asked });
     return entries.sort((a, b) => a.time - b.time);
   }
 
@@ -129,20 +144,7 @@ class Run {
   }
 
   #block(name) {
-    if (!this.#blocks.has(name)) this.#blocks.set(name, JSON.parse(byId(`run${this.number}-${name}`).textContent));
+    if (!this.#blocks.has(name)) this.#blocks.set(name, this.#read(name));
     return this.#blocks.get(name);
   }
-}
-
-/** The texts of a request, as pairs of a label and a text. */
-function requestParts(request) {
-  if ("arguments" in request) return [["Arguments", request.arguments]];
-  const parts = typeof request.prompt === "string" ? [["Prompt", request.prompt]] : request.prompt.flatMap(messageParts);
-  return request.prefill ? [...parts, ["Prefill", request.prefill]] : parts;
-}
-
-function messageParts({ role, content, ...rest }) {
-  const asText = (value) => (typeof value === "string" ? value : JSON.stringify(value, null, 2));
-  const parts = [[asText(role), asText(content ?? "")]];
-  return Object.keys(rest).length ? [...parts, ["", asText(rest)]] : parts;
 }

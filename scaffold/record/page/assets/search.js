@@ -21,10 +21,11 @@ async function findFrames(run, pattern, abandoned) {
 
 function* textsOf(run) {
   for (const [step, request] of run.requests()) {
-    const { name, text = "", stop = "", calls, error } = run.step(step);
-    const asked = requestParts(request).map(([, part]) => part);
-    yield [run.steps.frame[step], step, [...asked, text + stop, calls, error, run.steps.isTool[step] && name]];
+    const { name, text = "", stop = "", calls, error, reasoning } = run.step(step);
+    const answered = [text + stop, calls, error, reasoning, run.steps.isTool[step] && name];
+    yield [run.steps.frame[step], step, [...requestTexts(request), ...answered]];
   }
+  for (const { frame, value, answer } of run.questions) yield [frame, -1, [value, answer]];
   for (let frame = 0; frame < run.length; frame++) {
     yield [frame, -1, [run.nameOf(frame), run.argumentsOf(frame), run.outcomeOf(frame)]];
   }

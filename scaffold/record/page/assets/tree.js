@@ -21,11 +21,14 @@ class TreeView {
     });
   }
 
-  load(run) {
+  /** `moved` gives the new place of each frame of the last run, if this is the same one with more on record. */
+  load(run, moved = null) {
+    const folded = new Uint8Array(run.length);
+    if (moved) this.folded.forEach((isFolded, frame) => isFolded && moved(frame) >= 0 && (folded[moved(frame)] = 1));
     this.run = run;
-    this.selected = 0;
+    this.selected = moved ? Math.max(moved(this.selected), 0) : 0;
     this.matches = new Map();
-    this.folded = new Uint8Array(run.length);
+    this.folded = folded;
     this.#list();
   }
 
@@ -87,6 +90,7 @@ class TreeView {
       element("span.name", run.nameOf(frame)),
       element("span.code.arguments", run.summaryOf(frame)),
       outcomeLabel(run, frame),
+      ...chips(run.tally(frame, this.folded[frame] ? run.end[frame] : frame + 1)),
       below > 0 && this.folded[frame] === 1 && element("span.count", `+${grouped(below)}`),
       withDepth && element("span.count", `depth ${grouped(run.depth[frame])}`),
       meter,
@@ -103,7 +107,7 @@ class TreeView {
 
   #key(event) {
     const { run, selected } = this;
-    if (!run.length || event.ctrlKey || event.metaKey || event.altKey) return;
+    if (!run?.length || event.ctrlKey || event.metaKey || event.altKey) return;
     const hasChildren = run.end[selected] > selected + 1;
     const page = Math.floor(this.#box.clientHeight / ROW);
     const move = (by) => this.visible[clamp(this.#placeOf(selected) + by, 0, this.visible.length - 1)];
@@ -149,8 +153,12 @@ class TreeView {
 function outcomeLabel(run, frame) {
   const status = run.statusOf(frame);
   const outcome = oneLine(run.outcomeOf(frame) ?? "");
-  return element("span.code.outcome", { done: `→ ${outcome}`, failed: `✕ ${outcome}` }[status] ?? status);
+  const troubled = status === "done" && run.tally(frame).length > 0;
+  return element(`span.code.outcome${troubled ? ".troubled" : ""}`, { done: `→ ${outcome}`, failed: `✕ ${outcome}` }[status] ?? status);
 }
+
+const chips = (tally) =>
+  tally.map(([kind, count]) => element(`span.badge.${kind}`, count > 1 ? `${grouped(count)} ${kind}` : kind));
 
 function sizeLabel(run, frame) {
   const { size, bound } = run.frames;

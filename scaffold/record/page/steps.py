@@ -1,0 +1,89 @@
+"""What the page keeps of each request and tool call."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ...redaction import Redactor
+from ..journal import JournalReader, RunRecord, StepRecord
+from .marks import Mark, has_code, kind_of, reports_failed_code
+from .tree import Tree
+
+
+class Steps:
+    """A run's steps as columns of numbers, texts to take a block at a time, and marks by the step's place."""
+
+    def __init__(self, tree: Tree, run: RunRecord, redact: Redactor) -> None:
+        self.tree, self.run, self.redact = tree, run, redact
+        names = ("frame", "base", "isTool", "size", "input", "output", "cost", "started", "lasted")
+        self.columns: dict[str, list[Any]] = {name: [] for name in names}
+        self.marks: dict[int, Mark] = {}
+        self.errors: dict[int, str] = {}  # the latest that a step raised in each frame
+        self.has_code = False
+        self._after_tool: set[int] = set()  # the frames whose latest step is a tool call
+        self._places: dict[int | None, int] = {}
+        self._texts: list[object] = []
+
+    def add(self, step: StepRecord) -> None:
+        usage = step.outcome.get("usage", {})
+        frame = self.tree.place(step.frame, step.started) if step.current else -1  # kept only as a base
+        row = (
+            frame,
+            self._places.get(step.base, -1),
+            int(step.kind == "tool"),
+            step.size,
+            usage.get("input_tokens", 0),
+            usage.get("output_tokens", 0),
+            usage.get("cost") or 0,
+            microseconds(step.started - self.run.started),
+            microseconds(step.ended - step.started),
+        )
+        for column, value in zip(self.columns.values(), row, strict=True):
+            column.append(value)
+        place = self._places[step.number] = len(self._places)
+        outcome = self._outcome(step) if step.current else {}
+        self._texts.append((step.name, step.pieces, outcome))
+        if step.current and (kind := kind_of(step, frame in self._after_tool)):
+            self.marks[place] = Mark(frame, step.started, place, kind)
+        (self._after_tool.add if step.kind == "tool" else self._after_tool.discard)(frame)
+        if "error" in outcome:
+            self.errors[frame] = outcome["error"]
+        self.has_code = self.has_code or has_code(outcome.get("text"))
+
+    def mark_failed_code(self, reader: JournalReader) -> None:
+        """This rebuilds every request, so it is only for runs in which a model wrote code."""
+        for step, request in reader.requests(self.run):
+            if reports_failed_code(request):
+                place = self._places[step.number]
+                self.marks[place] = Mark(self.columns["frame"][place], step.started, place, "failed")
+
+    def take_texts(self) -> list[object]:
+        texts, self._texts = self._texts, []
+        return texts
+
+    def _outcome(self, step: StepRecord) -> dict[str, Any]:
+        """What is shown of it. The journal must replay replies exactly, but a page gets passed around."""
+        fields = step.outcome
+        shown = {
+            "text": fields.get("text") or fields.get("content") or fields.get("fields", {}).get("partial"),
+            "stop": fields.get("stop"),
+            "error": fields.get("error"),
+            "isError": fields.get("is_error"),
+            "cut": fields.get("finish") == "length",
+            "estimated": fields.get("usage", {}).get("estimated"),
+            "cached": fields.get("usage", {}).get("cached_tokens"),
+            "attempts": fields.get("attempts"),
+            "rejections": fields.get("rejections"),
+            "images": fields.get("images"),
+            "reasoning": fields.get("extra", {}).get("reasoning_content"),
+            "calls": "\n".join(
+                f"{call['name']}({call['arguments']})" for call in fields.get("tool_calls", ())
+            ),
+        }
+        return {
+            key: self.redact(value) if type(value) is str else value for key, value in shown.items() if value
+        }
+
+
+def microseconds(seconds: float) -> int:
+    return round(seconds * 1e6)
