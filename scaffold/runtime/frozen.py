@@ -1,7 +1,8 @@
 """Frozen dataclasses that are cheap to make.
 
 A frozen dataclass sets each field through `object.__setattr__`. Every request makes several, which came to a
-quarter of the cost of a frame, so these write to the instance's dict.
+quarter of the cost of a frame, so these write to the instance's dict. A field that is empty by default is written only
+when it is set: the class has the default.
 """
 
 from __future__ import annotations
@@ -16,10 +17,18 @@ T = TypeVar("T")
 def frozen(cls: type[T]) -> type[T]:
     """`@dataclass(frozen=True)`, for a class whose defaults are plain values."""
     made: Any = dataclass(frozen=True)(cls)
-    names = [field.name for field in fields(made)]
+    lines = [
+        f"def __init__(self, {', '.join(field.name for field in fields(made))}):",
+        "values = self.__dict__",
+    ]
     namespace: dict[str, Any] = {}
-    assignments = "; ".join(f"values[{name!r}] = {name}" for name in names)
-    exec(f"def __init__(self, {', '.join(names)}): values = self.__dict__; {assignments}", namespace)
+    for field in fields(made):
+        write = f"values[{field.name!r}] = {field.name}"
+        namespace[f"_{field.name}"] = field.default
+        lines.append(
+            f"if {field.name} is not _{field.name}: {write}" if field.default in (None, "", ()) else write
+        )
+    exec("\n    ".join(lines), namespace)
     for attribute in ("__defaults__", "__annotations__", "__qualname__"):
         setattr(namespace["__init__"], attribute, getattr(made.__init__, attribute))
     made.__init__ = namespace["__init__"]

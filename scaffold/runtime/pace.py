@@ -6,7 +6,7 @@ from time import monotonic
 
 import anyio
 
-_SPEED_UP = 0.95  # of the gap, with each reply
+_SPEED_UP = 0.9  # of the gap, with each reply
 _SLOW_DOWN = 1.5
 _NO_GAP = 0.001
 

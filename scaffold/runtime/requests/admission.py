@@ -22,16 +22,6 @@ from .live import LiveQuery
 SENDING: ContextVar[LiveQuery | None] = ContextVar("scaffold.sending", default=None)
 
 
-def admit_at_once(query: LiveQuery) -> bool:
-    """Take a slot, if one is free and nothing else can stand in the way."""
-    run, model = query.frame.run, query.model
-    if not run.slots.free or run.budget.counting or model.hosted or model.pace.gap or run.tasks.cancelling:
-        return False
-    run.slots.free -= 1
-    query.has_slot = True
-    return True
-
-
 async def admit(query: LiveQuery) -> None:
     """Wait until the attempt may be sent, and set its `max_tokens`."""
     run, model = query.frame.run, query.model
@@ -87,7 +77,8 @@ def _reserve(query: LiveQuery, budget: Budget, offered: Offer) -> None:
 
 async def _asking(query: LiveQuery, budget: Budget) -> int:
     """How many requests this one should share the budgets with, itself included."""
-    if not query.may_share or query.request.max_tokens or query.model.function:
+    streams = query.request.on_text is not None  # what its caller has heard could not be taken back
+    if query.outgrew_share or streams or query.request.max_tokens or query.model.function:
         return 1
     if offer(budget, query.model, query.size, None).tokens == math.inf:
         return 1

@@ -2,29 +2,18 @@
 
 from __future__ import annotations
 
-from ..frozen import changed
 from ..protocol import Reply, Usage
 from ..resources.budgets import BUDGET
 from ..resources.reservations import one_request, spent
 from .live import LiveQuery
+from .replies import priced
 
 _LONG_REPLY = 4096
 
 
-def charge_reply(query: LiveQuery, reply: Reply) -> None:
-    model, usage = query.model, reply.usage
-    assert usage is not None  # `replies.finish` has counted it
-    model.pace.answered()
-    if usage.output_tokens > model.longest_reply:
-        model.longest_reply = usage.output_tokens
-    _charge(query, usage)
-
-
-def _charge(query: LiveQuery, usage: Usage) -> None:
-    if usage.cost is None and query.model.price is not None:
-        usage = changed(usage, "cost", query.model.cost(usage.input_tokens, usage.output_tokens))
+def charge(query: LiveQuery, usage: Usage) -> None:
     query.usage = usage if query.usage is None else query.usage + usage
-    totals = query.frame.run.by_model[query.model.name]
+    totals = query.totals
     totals.input_tokens += usage.input_tokens
     totals.output_tokens += usage.output_tokens
     totals.cached_tokens += usage.cached_tokens
@@ -32,6 +21,8 @@ def _charge(query: LiveQuery, usage: Usage) -> None:
         totals.cost += usage.cost
     if usage.estimated:
         totals.estimated += 1
+    elif usage.output_tokens > query.model.longest_reply:
+        query.model.longest_reply = usage.output_tokens
     if query.budget is not None:
         query.budget.charge(spent(usage))
 
@@ -46,10 +37,9 @@ def charge_failed(query: LiveQuery, error: BaseException) -> None:
     if not isinstance(usage, Usage):
         usage = None if isinstance(error, Exception) else Usage(query.size, estimated=True)
     if usage is not None and usage.estimated:
-        output = max(usage.output_tokens, _most_output(query))
-        usage = Usage(usage.input_tokens, output, estimated=True)
+        usage = Usage(usage.input_tokens, max(usage.output_tokens, _most_output(query)), estimated=True)
     if usage is not None:
-        _charge(query, usage)
+        charge(query, priced(usage, query.model))
 
 
 def _most_output(query: LiveQuery) -> int:

@@ -7,14 +7,16 @@ from dataclasses import replace
 from time import monotonic
 from typing import Any, TypedDict, TypeVar, Unpack, overload
 
-from ..calls.live import LiveFrame, live_frame
-from ..errors import FrameOverflow, GeneratorError, Misconfigured, ProtocolError
+from ..calls.live import LIVE, LiveFrame
+from ..errors import FrameOverflow, GeneratorError, Misconfigured, ProtocolError, no_frame
 from ..limits import check_limit
 from ..models import Model, at_depth
 from ..protocol import Prompt, Request, Text
 from ..routing import GeneratorLike
+from .live import LiveQuery
 from .options import Offered, check_top_p, checked_prompt, checked_stops, checked_tools
-from .sending import ask
+from .room import accept
+from .sending import ask, send
 
 T = TypeVar("T")
 
@@ -83,7 +85,9 @@ async def gen(
         GeneratorError: The generator failed, or there is none.
         ProtocolError: No reply was a valid `output`.
     """
-    frame = live_frame()
+    frame = LIVE.get()
+    if frame is None or not frame.depth:
+        raise no_frame()
     run = frame.run
     if monotonic() > run.turn_at:
         await run.give_turn()
@@ -120,7 +124,8 @@ async def gen(
         return await _typed(frame, models, request, attempt, output)
     if len(models) > 1:
         return await first_to_answer(frame, models, request, attempt)
-    return await ask(frame, models[0], request, attempt)
+    query = LiveQuery(frame, models[0], request, attempt)  # as `ask` does, which would cost a coroutine more
+    return accept(query, await send(query))
 
 
 async def first_to_answer(

@@ -19,6 +19,10 @@ def finish(
 ) -> Reply:
     ending: Finish
     if isinstance(answer, str):
+        if not request.stop and model.price is None:  # most replies of a function need nothing done
+            output = model.count(answer)
+            if max_tokens is None or output <= max_tokens:
+                return Reply(answer, "stop", None, Usage(input_tokens, output))
         text, ending, stop, usage, tool_calls, extra, raw = answer, "stop", None, None, None, None, None
     elif isinstance(answer, Reply) and isinstance(answer.text, str):
         text, ending, stop, usage = answer.text, answer.finish, answer.stop, answer.usage
@@ -39,9 +43,15 @@ def finish(
             if model.count(text) + unseen > max_tokens:
                 text, ending, stop, tool_calls = _cut(text, max_tokens, model), "length", None, None
         usage = Usage(input_tokens, output, None if model.price is None else model.cost(input_tokens, output))
-    elif usage.cost is None and model.price is not None:
-        usage = changed(usage, "cost", model.cost(usage.input_tokens, usage.output_tokens))
+    else:
+        usage = priced(usage, model)
     return Reply(text, ending, stop, usage, tool_calls or (), extra, raw)
+
+
+def priced(usage: Usage, model: Model) -> Usage:
+    if usage.cost is not None or model.price is None:
+        return usage
+    return changed(usage, "cost", model.cost(usage.input_tokens, usage.output_tokens))
 
 
 def _count_unseen(calls: tuple[ToolCall, ...] | None, extra: Mapping[str, Any] | None, model: Model) -> int:

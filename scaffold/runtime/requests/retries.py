@@ -20,7 +20,7 @@ def retry_delay(query: LiveQuery, error: GeneratorError) -> float | None:
     if error.adapted and query.attempts <= _MOST_ADAPTED:
         return 0
     # Being refused while others are served is waiting in line. It ends, as the line does.
-    in_line = error.rate_limited and pace.replies > query.replies_seen and model.retries > 0
+    in_line = error.rate_limited and pace.replies != query.replies_seen and model.retries > 0
     query.replies_seen = pace.replies
     query.failures += not in_line
     wait = error.retry_after

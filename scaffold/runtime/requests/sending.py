@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Awaitable
 from functools import partial
-from typing import Any
 
 import anyio
 
@@ -15,8 +14,8 @@ from ..frozen import changed
 from ..hooks import Hooks
 from ..models import Model
 from ..protocol import Reply, Request, Text
-from .admission import SENDING, admit, admit_at_once, release
-from .charges import charge_failed, charge_replayed, charge_reply
+from .admission import SENDING, admit, release
+from .charges import charge, charge_failed, charge_replayed
 from .live import LiveQuery
 from .replies import finish
 from .retries import retry_delay
@@ -26,9 +25,13 @@ from .threads import in_thread
 
 async def ask(frame: LiveFrame, model: Model, request: Request, rejections: int) -> Text:
     query = LiveQuery(frame, model, request, rejections)
+    return accept(query, await send(query))
+
+
+def send(query: LiveQuery) -> Awaitable[Reply]:
     fit(query)
-    hooks = frame.run.hooks
-    return accept(query, await (_send(query) if hooks is None else _through(hooks, query)))
+    hooks = query.frame.run.hooks
+    return _attempts(query) if hooks is None else _through(hooks, query)
 
 
 async def _through(hooks: Hooks, query: LiveQuery) -> Reply:
@@ -36,7 +39,7 @@ async def _through(hooks: Hooks, query: LiveQuery) -> Reply:
     frame, name, request = query.frame, query.model.name, query.request
     query.id = frame.run.queries = frame.run.queries + 1
     try:
-        reply = await hooks.request(query, partial(_send, query))
+        reply = await hooks.request(query, partial(_attempts, query))
         if not query.attempts:
             charge_replayed(query, reply)
     except BaseException as error:
@@ -47,29 +50,44 @@ async def _through(hooks: Hooks, query: LiveQuery) -> Reply:
     return reply
 
 
-async def _send(query: LiveQuery) -> Reply:
+async def _attempts(query: LiveQuery) -> Reply:
     """Send until there is a reply, or a failure that another attempt would not mend."""
-    model = query.model
+    model, run = query.model, query.frame.run
     while True:
         try:
-            if not admit_at_once(query):
+            if run.slots.free and not (
+                run.budget.counting or model.hosted or model.pace.gap or run.tasks.cancelling
+            ):
+                run.slots.free -= 1  # all that `admit` would do
+                query.has_slot = True
+            else:
                 await admit(query)
-            request = _begin(query)
+            query.attempts += 1
+            query.totals = totals = run.by_model[model.name]
+            totals.requests += 1
+            request = _announce(query) if model.function is None or run.hooks else query.request
             token = SENDING.set(query)
             try:
-                answer = await _generate(query, request)
+                if model.function is None:
+                    answer = await model.generator.generate(request)
+                    model.pace.answered()
+                elif model.blocks:
+                    answer = await in_thread(query, model.function, request.text)
+                else:
+                    answer = await model.function(request.text)
             except BaseException as error:
                 if (delay := _failed(query, error)) is None:
                     raise
             else:
                 reply = finish(answer, request, query.max_tokens, model, query.size)
-                charge_reply(query, reply)
+                assert reply.usage is not None
+                charge(query, reply.usage)
                 if reply.finish != "length":
                     return reply
                 if not query.shares:
                     check_cut(query, reply)
                     return reply
-                query.may_share, delay = False, 0  # it outgrew its share, so it gets all that there is
+                query.outgrew_share, delay = True, 0  # the next attempt gets all that there is
             finally:
                 SENDING.reset(token)
         finally:
@@ -78,26 +96,17 @@ async def _send(query: LiveQuery) -> Reply:
         query.max_tokens = query.room
 
 
-def _begin(query: LiveQuery) -> Request:
-    """Count an attempt, and give the request as the generator is to get it."""
+def _announce(query: LiveQuery) -> Request:
+    """Tell the hooks of an attempt, and give the request as the generator is to get it."""
     frame, request, model = query.frame, query.request, query.model
     hooks = frame.run.hooks
-    query.attempts += 1
-    frame.run.by_model[model.name].requests += 1
-    if query.max_tokens != request.max_tokens and (model.function is None or hooks is not None):
+    if query.max_tokens != request.max_tokens:
         request = changed(request, "max_tokens", query.max_tokens)
     if hooks is not None:
         if hooks.readers:
             request = changed(request, "on_text", partial(_stream, hooks, query))
         hooks.emit(RequestSent(frame, query.id, model.name, request))
     return request
-
-
-def _generate(query: LiveQuery, request: Request) -> Awaitable[Any]:
-    model = query.model
-    if model.function is None:
-        return model.generator.generate(request)  # type: ignore[no-any-return]
-    return in_thread(query, model.function, request.text) if model.blocks else model.function(request.text)
 
 
 def _stream(hooks: Hooks, query: LiveQuery, text: str) -> None:
