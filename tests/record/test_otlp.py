@@ -66,7 +66,7 @@ def test_no_request_is_larger_than_a_collector_takes_by_default(receiver):
     assert (distinct(receiver), max(sizes) < 4 << 20) == (7, True)
 
 
-@pytest.mark.parametrize("failure", [500, 401])
+@pytest.mark.parametrize("failure", [500, 400, 401])
 def test_spans_wait_for_a_receiver_that_comes_back(receiver, failure):
     warnings = []
     with otlp_provider(receiver.url, warnings.append) as provider:

@@ -24,8 +24,7 @@ _REQUEST = 3 << 20  # under the 4 MiB that gRPC allows, since a collector may fo
 _HELD = 256 << 20  # kept for a receiver that is down; past this, the oldest spans are lost
 _BUFFERED = 64 << 10  # a receiver may refuse a larger body by hanging up before it has read it
 _OVERHEAD = 1024  # of a span without its text
-
-_LONG = 1024
+_LONG = 1024  # a text that a span can do without, if it must
 
 _PAUSES = (1, 5, 15, 60)  # seconds for which a receiver that is down is left alone, by its failures in a row
 
@@ -124,9 +123,9 @@ class Delivery(SpanExporter):
     def _is_at_fault(self, batch: list[ReadableSpan]) -> bool:
         """Whether the last failure came of what `batch` holds, so that a part of it may pass."""
         status = self._session.status
-        if not self._session.used or status in (400, 413, 422):  # unused: the batch could not be encoded
+        if not self._session.used or status == 413:  # unused: the batch could not be encoded
             return True
-        unclear = status == 500 or (status is None and sum(map(_size, batch)) > _BUFFERED)
+        unclear = status in (400, 422, 500) or (status is None and sum(map(_size, batch)) > _BUFFERED)
         return unclear and self._post([])  # by the protocol, a receiver that is up takes an empty request
 
     def _move_to_given(self) -> bool:
