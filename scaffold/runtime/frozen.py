@@ -1,7 +1,7 @@
 """Frozen dataclasses that are cheap to make.
 
 A frozen dataclass sets each field through `object.__setattr__`. Every request makes several, which came to a
-quarter of the cost of a frame, so these write to the instance's dict. A field that is empty by default is written only
+quarter of the cost of a frame, so these write to the instance's dict. A field that is None by default is written only
 when it is set: the class has the default.
 """
 
@@ -24,10 +24,7 @@ def frozen(cls: type[T]) -> type[T]:
     namespace: dict[str, Any] = {}
     for field in fields(made):
         write = f"values[{field.name!r}] = {field.name}"
-        namespace[f"_{field.name}"] = field.default
-        lines.append(
-            f"if {field.name} is not _{field.name}: {write}" if field.default in (None, "", ()) else write
-        )
+        lines.append(f"if {field.name} is not None: {write}" if field.default is None else write)
     exec("\n    ".join(lines), namespace)
     for attribute in ("__defaults__", "__annotations__", "__qualname__"):
         setattr(namespace["__init__"], attribute, getattr(made.__init__, attribute))
