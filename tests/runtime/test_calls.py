@@ -4,6 +4,7 @@ import functools
 import inspect
 import pickle
 import sys
+import time
 import traceback
 
 import anyio
@@ -12,6 +13,7 @@ import pytest
 from scaffold import (
     BudgetExceeded,
     DepthExceeded,
+    FrameOverflow,
     GeneratorError,
     Limits,
     Runtime,
@@ -282,3 +284,33 @@ def test_a_task_that_outlives_its_run_sends_nothing():
 def test_bad_limits_are_refused_by_name(bad):
     with pytest.raises(ValueError, match=next(iter(bad))):
         Limits(**bad)
+
+
+@pytest.mark.parametrize("strict", [False, True])
+async def test_the_arguments_of_handles_take_no_room(strict):
+    @recursive(handles=["history", "variables"])
+    async def chat(task, history=(), **variables):
+        return await gen(task) if task == "b" else await self_call("b", history, **variables)
+
+    runtime = Runtime(str.upper, limits=Limits(frame_tokens=20, strict=strict))
+    assert (await runtime.run(chat, "a", ["turn"] * 99, text="x" * 99)).value == "B"
+    with pytest.raises(FrameOverflow):
+        await runtime.run(chat, "a" * 99)
+    with pytest.raises(ValueError, match="histroy"):
+        recursive(handles=["histroy"])(chat)
+
+
+async def test_loading_a_generator_does_not_count_against_seconds():
+    class Slow:
+        @property
+        def window(self):
+            time.sleep(1.2)
+
+        async def generate(self, request):
+            return "ok"
+
+    @recursive
+    async def root():
+        return current_frame().left("seconds") > 0
+
+    assert (await Runtime(Slow(), limits=Limits(seconds=1)).run(root)).value

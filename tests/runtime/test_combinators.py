@@ -1,6 +1,7 @@
 import asyncio
 import itertools
 import traceback
+from contextlib import suppress
 
 import anyio
 import pytest
@@ -212,3 +213,39 @@ def test_a_race_that_outlives_its_run_is_ended_and_gives_no_answer():
                 await stray
 
     asyncio.run(main())
+
+
+def test_a_cancelled_run_ends_even_if_its_code_catches_the_cancellation():
+    asked = []
+
+    @recursive
+    async def stubborn():
+        with suppress(asyncio.CancelledError):
+            await asyncio.Event().wait()
+        return await gen("more")
+
+    async def main():
+        root = asyncio.create_task(Runtime(asked.append).run(stubborn))
+        await anyio.wait_all_tasks_blocked()
+        root.cancel()
+        await asyncio.wait([root])
+        return root.cancelled()
+
+    assert (asyncio.run(main()), asked) == (True, [])
+
+
+@pytest.mark.parametrize("forget", [lambda: gen("a"), lambda: {"all": [gen("a"), gen("b")]}])
+async def test_a_call_that_was_never_awaited_is_no_result(forget):
+    async def forgetful():
+        return forget()
+
+    with pytest.raises(TypeError, match=r"await gen\(...\)"):
+        await Runtime(str.upper).run(forgetful)
+
+
+async def test_a_call_that_was_never_awaited_does_not_win_a_race():
+    async def forgetful():
+        return after(0, False)
+
+    with pytest.raises(TypeError, match=r"await after\(...\)"):
+        await any_of([forgetful()])

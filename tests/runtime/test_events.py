@@ -1,8 +1,11 @@
+import asyncio
+
 import anyio
 import pytest
 
-from scaffold import Runtime, events, gather, gen, recursive, self_call
+from scaffold import Runtime, ToolCall, approval, events, gather, gen, recursive, self_call
 from scaffold.testing import Scripted
+from scaffold.tools import call_tool
 
 
 @recursive
@@ -75,3 +78,43 @@ async def test_a_slow_reader_holds_the_run_back_and_leaving_cancels_it():
 async def test_a_broken_listener_is_logged_once_and_the_run_goes_on(caplog):
     assert (await Runtime(str.upper, on_event=lambda _: 1 / 0).run(down, 3)).value == "BOTTOM"
     assert len(caplog.records) == 1
+
+
+async def test_a_tool_s_start_is_heard_before_it_runs_and_only_if_it_does():
+    seen = []
+
+    async def act(allowed: bool):
+        seen.append("acts")
+
+    @recursive
+    async def root():
+        for arguments in '{"allowed": true}', '{"allowed": false}', "{}":
+            await call_tool(ToolCall("1", "act", arguments), [act])
+
+    hooks = [approval(lambda call: "true" in call.arguments)]
+    await Runtime(hooks=hooks, on_event=lambda event: seen.append(type(event).__name__)).run(root)
+    assert seen[1:-1] == ["ToolStarted", "acts", *["ToolCalled"] * 3]
+
+
+def test_a_stream_in_a_dropped_generator_ends_its_run_and_spares_the_reader():
+    async def main():
+        ended = asyncio.Event()
+
+        async def work():
+            try:
+                await anyio.sleep_forever()
+            finally:
+                ended.set()
+
+        async def relay():
+            async with Runtime().stream(work) as stream:
+                async for event in stream:
+                    yield event
+
+        async for _ in relay():
+            break
+        await ended.wait()
+        await anyio.wait_all_tasks_blocked()
+        return len(asyncio.all_tasks())
+
+    assert asyncio.run(main()) == 1

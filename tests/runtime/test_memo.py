@@ -1,7 +1,21 @@
+from contextlib import suppress
+
 import anyio
 import pytest
 
-from scaffold import CycleError, Runtime, any_of, gather, recursive, self_call
+from scaffold import (
+    BudgetExceeded,
+    CycleError,
+    DepthExceeded,
+    Limits,
+    Runtime,
+    any_of,
+    budget,
+    gather,
+    gen,
+    recursive,
+    self_call,
+)
 
 
 async def test_equal_calls_share_one_evaluation_in_one_run():
@@ -165,3 +179,42 @@ async def test_a_result_that_rests_on_a_caught_cycle_is_not_kept():
     result = await Runtime().run(root)
     assert result.value == [True] * 4
     assert result.stats.frames == 1 + 4 + 2  # b and c are evaluated again; a, whose cycle was its own, is not
+
+
+@pytest.mark.parametrize("catches", [False, True])
+async def test_what_one_caller_s_budget_cut_short_is_not_given_to_another(catches):
+    @recursive(memo=True)
+    async def lemma():
+        await anyio.wait_all_tasks_blocked()
+        with suppress(*[BudgetExceeded] * catches):
+            return [await gen(letter) for letter in "ab"]
+
+    @recursive(memo=True)
+    async def theorem():
+        return await lemma()
+
+    async def cheap():
+        with suppress(BudgetExceeded), budget(requests=1):
+            started.set()
+            return await theorem()
+
+    async def rich():
+        await started.wait()
+        return await theorem()
+
+    started = anyio.Event()
+    assert (await Runtime(str.upper).run(gather, cheap(), rich())).value == [None, ["A", "B"]]
+
+
+async def test_what_the_depth_cut_short_is_not_given_to_a_shallower_caller():
+    @recursive(memo=True)
+    async def height(n):
+        with suppress(DepthExceeded):
+            return n and 1 + await self_call(n - 1)
+        return 0
+
+    @recursive
+    async def root():
+        return [await height(n) for n in (5, 3)]
+
+    assert (await Runtime(limits=Limits(depth=5)).run(root)).value == [3, 3]

@@ -48,7 +48,7 @@ async def enter(
         await run.give_turn()
     route = run.route
     if scaffold.model is not None:
-        route = run.models.known(scaffold.model) or await run.models.load(scaffold.model)
+        route = run.models.known(scaffold.model) or await run.load(scaffold.model)
 
     frame = LiveFrame()
     frame.run = run

@@ -28,7 +28,7 @@ async def execute(run: Run, main: Callable[[], Awaitable[T]], model: GeneratorLi
         with anyio.move_on_after(run.limits.seconds) as deadline:
             run.deadline = deadline
             if model is not None:
-                run.route = run.models.known(model) or await run.models.load(model)
+                run.route = run.models.known(model) or await run.load(model)
             try:
                 value = await main()
             except (Exception, Suspended, BaseExceptionGroup):

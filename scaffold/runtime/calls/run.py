@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import math
 import os
 import sys
 import threading
@@ -23,6 +24,7 @@ from ..limits import Limits
 from ..models import Models, Route
 from ..resources.budgets import BUDGETED, Budget
 from ..resources.slots import Slots
+from ..routing import GeneratorLike
 from ..stats import ModelStats, Stats
 from .branches import Tasks
 from .journaling import Journal
@@ -48,10 +50,12 @@ class Run:
         self.count: Callable[[str], int] = models.count_tokens or len
 
         self.thread = threading.get_ident()
+        self.loop = anyio.lowlevel.current_token()  # for threads that must reach it
         self.current_task = task_getter()
         self.started = monotonic()
         self.turn_at = self.started  # when the loop is next owed a turn
         self.ended = False
+        self._loading = 0
         # A hook sets this to fail the requests that are waiting to be sent.
         self.halt: ScaffoldError | None = None
         self.verdict: ScaffoldError | None = None  # set by `stop`
@@ -62,6 +66,21 @@ class Run:
 
     tasks: Tasks
     deadline: anyio.CancelScope
+
+    async def load(self, choice: GeneratorLike) -> Route:
+        """Load a generator with the run's clock stopped: an import or a download is not the run's own work."""
+        if not self._loading:
+            self._stopped, self._due = anyio.current_time(), self.deadline.deadline
+            self.deadline.deadline = math.inf
+        self._loading += 1
+        try:
+            return await self.models.load(choice)
+        finally:
+            self._loading -= 1
+            if not self._loading:
+                lost = anyio.current_time() - self._stopped
+                self.deadline.deadline = self._due + lost
+                self.budget._started += lost
 
     def stop(self, verdict: ScaffoldError) -> None:
         """Unwind the whole tree, and end the run with `verdict` whatever its code catches on the way."""

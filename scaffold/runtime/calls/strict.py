@@ -25,12 +25,12 @@ def held(frame: LiveFrame, besides: Iterable[object] = ()) -> int:
     while pending:
         value = pending.pop()
         if isinstance(value, int | float | None):  # in a container; equal small numbers are one object
-            total += measure(value, frame.count)
+            total += measure(value, frame.count, frame.models)
         elif id(value) not in seen:
             seen.add(id(value))
             members = members_of(value)
             if members is None:
-                total += measure(value, frame.count)
+                total += measure(value, frame.count, frame.models)
             else:
                 pending.extend(members)
     return total
