@@ -80,7 +80,7 @@ class Run:
             if not self._loading:
                 lost = anyio.current_time() - self._stopped
                 self.deadline.deadline = self._due + lost
-                self.budget._started += lost
+                self.budget.postpone(lost)
 
     def stop(self, verdict: ScaffoldError) -> None:
         """Unwind the whole tree, and end the run with `verdict` whatever its code catches on the way."""

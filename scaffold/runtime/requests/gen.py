@@ -115,7 +115,7 @@ async def gen(
     )
     models = frame.models
     if using is not None:
-        models = at_depth(run.models.known(using) or await run.models.load(using), frame.depth)
+        models = at_depth(run.models.known(using) or await run.load(using), frame.depth)
     if not models:
         raise Misconfigured(
             "gen() has no generator. Give one with Runtime(model), --model, using= or the variable SCAFFOLD_MODEL"

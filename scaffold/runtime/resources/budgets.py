@@ -84,6 +84,10 @@ class Budget:
         self.refusals += 1
         return BudgetExceeded(limit=name, allowed=self.allowed[name], used=self.used[name], partial=partial)
 
+    def postpone(self, seconds: float) -> None:
+        """Leave these seconds out of its time."""
+        self._started += seconds
+
     def out_of_time(self) -> BudgetExceeded:
         self.used["seconds"] = monotonic() - self._started
         return self.exceeded("seconds")
