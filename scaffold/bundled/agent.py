@@ -1,27 +1,25 @@
-"""The recursive model over native tool calls."""
+"""The recursive model over tool calls."""
 
 from __future__ import annotations
 
 from collections.abc import Coroutine, Iterable
-from functools import partial
 from typing import Any, Protocol, TypedDict, TypeVar, Unpack, overload
 
-from .. import Document, GeneratorLike, Tool, recursive
-from ..tools import Conversation, Shelf, ToolLike, as_tools
-
-DELEGATE = (
-    "Have a fresh copy of you solve a smaller subtask. It sees only what you give it. Calls run in parallel."
-)
-WITH_DOCUMENTS = " Give each document as name or name[start:stop]."
+from .. import Document, GeneratorLike, Message, recursive
+from ..tools import Conversation, Image, Shelf, ToolLike, as_tools
+from .delegation import Delegation
+from .guards import Guard
 
 T = TypeVar("T")
 T_co = TypeVar("T_co", covariant=True)
 
 
 class Agent(Protocol[T_co]):
-    """A scaffold from a task, and any documents, to the answer."""
+    """A scaffold from a task, with any documents and images and the chat before it, to the answer."""
 
-    def __call__(self, task: str, *documents: Document) -> Coroutine[Any, Any, T_co]: ...
+    def __call__(
+        self, task: str, *documents: Document | Image, history: Iterable[Message] = ()
+    ) -> Coroutine[Any, Any, T_co]: ...
 
 
 class _Options(TypedDict, total=False):
@@ -29,6 +27,7 @@ class _Options(TypedDict, total=False):
     using: GeneratorLike | None
     instructions: str | None
     retries: int
+    name: str | None
 
 
 @overload
@@ -44,6 +43,7 @@ def agent(
     instructions: str | None = None,
     output: object = str,
     retries: int = 3,
+    name: str | None = None,
 ) -> Agent[Any]:
     """A scaffold in which the model calls `tools`, and `delegate` to hand a subtask to a fresh frame like its own.
 
@@ -54,41 +54,42 @@ def agent(
         output: The type of the final answer. A subtask is answered in text.
         retries: How many replies in a row may have no working call and no valid answer. After them comes
             `ProtocolError`, which a parent is told of as a failed `delegate`.
+        name: What spans and the page call its frames, and its name as another agent's tool.
 
     Raises:
         ValueError: Two tools have one name, or one has the name of the agent's own.
     """
     if retries < 0:
         raise ValueError(f"retries must be at least 0; got {retries}")
+    if name is not None and not (isinstance(name, str) and name.strip()):
+        raise ValueError(f"name must be text that is not empty; got {name!r}")
 
     def answering_in(kind: object) -> Agent[Any]:
-        @recursive(name="agent", model=using)
-        async def solve(task: str, *documents: Document) -> Any:
+        @recursive(name=name or "agent", model=using, handles=["history"])
+        async def solve(task: str, *documents: Document | Image, history: Iterable[Message] = ()) -> Any:
+            guard = Guard(str(task), *documents)
+            delegation = Delegation(subtask, guard, documents)
             chat = Conversation(
-                task, instructions=instructions, documents=documents, output=kind, retries=retries
+                task,
+                instructions=instructions,
+                documents=documents,
+                output=kind,
+                retries=retries,
+                history=history or (),
+                must_answer=delegation.must_answer,
             )
-            while (reply := await chat.ask([*own, delegation(chat.shelf)])).tool_calls:
-                await chat.run_tools(reply)
-                del reply  # in strict mode it would count twice
-            return chat.answer
+            with guard:
+                while (reply := await chat.ask([*own, *delegation.offer(chat.shelf)])).tool_calls:
+                    await chat.run_tools(reply, [*own, delegation.tool(chat.shelf)])
+                    del reply  # in strict mode it would count twice
+                return chat.answer
 
+        if name is not None:
+            solve.__name__ = "_".join(name.split())
         return solve
 
-    async def delegate(task: str) -> str:
-        return await subtask(task)
-
-    async def delegate_reading(shelf: Shelf, task: str, documents: tuple[str, ...] = ()) -> str:
-        return await subtask(task, *map(shelf.get, documents))
-
-    def delegation(shelf: Shelf) -> Tool:
-        if not shelf.documents:
-            return plain
-        return as_delegate(partial(delegate_reading, shelf), description=DELEGATE + WITH_DOCUMENTS)
-
-    # A child is a frame, with its own limits and records, and not a tool call.
-    as_delegate = partial(Tool, name="delegate", description=DELEGATE, timeout=None, hooks=False)
-    plain = as_delegate(delegate)
     own = as_tools(tools)
-    as_tools([*own, plain, *Shelf([Document("")]).tools])  # a clash of names fails now, and not in mid-run
+    # A clash of names fails now, and not in mid-run.
+    as_tools([*own, Delegation.prototype(reading=False), *Shelf([Document("")]).tools])
     subtask: Agent[str] = answering_in(str)
     return answering_in(output)

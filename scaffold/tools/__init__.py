@@ -3,7 +3,19 @@
 from .approval import approval
 from .calls import call_tool
 from .conversation import Conversation
+from .images import Image
 from .shelf import Shelf
 from .tool import Tool, ToolLike, as_tools
+from .transcript import Transcript
 
-__all__ = ["Conversation", "Shelf", "Tool", "ToolLike", "approval", "as_tools", "call_tool"]
+__all__ = [
+    "Conversation",
+    "Image",
+    "Shelf",
+    "Tool",
+    "ToolLike",
+    "Transcript",
+    "approval",
+    "as_tools",
+    "call_tool",
+]

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from itertools import count
 from typing import Any
 
 from ..document import Document
 from ..runtime.calls.combinators import gather
-from ..runtime.errors import ProtocolError
+from ..runtime.errors import Misconfigured, ProtocolError
 from ..runtime.protocol import Message, Text, ToolCall, ToolResult
-from ..runtime.stops import REASONING
+from ..runtime.reasoning import split_reasoning
 from .calls import BadCall, as_object, call_tool
+from .images import Image, with_images, without_images
 from .shelf import PAGE, Shelf
 from .tool import Tool, ToolLike, as_tools
 from .transcript import Transcript, Turn
@@ -28,12 +29,14 @@ class Conversation:
     A result that does not fit goes on the shelf as a `Document`, and old turns are summarized as the frame fills.
 
     Args:
-        task: The user's message.
+        task: The user's message. Its content as text and image parts, in OpenAI's form, does too.
         instructions: The system message; None for none.
-        documents: What the model may read and search.
+        documents: What the model may read and search, and any images that go with the task.
         output: The type of the final answer.
         retries: How many replies in a row may be of no use: no call of theirs worked, or they have neither a
             call nor a valid answer. One more is a `ProtocolError`.
+        history: Chat messages that came before the task. What does not fit is summarized, and put on the shelf.
+        must_answer: Asked before each request. If it says yes, that request is for an answer and allows no call.
 
     Attributes:
         shelf: The documents, and the results that were too long to show.
@@ -45,16 +48,20 @@ class Conversation:
         task: str,
         *,
         instructions: str | None = None,
-        documents: Iterable[Document] = (),
+        documents: Iterable[Document | Image] = (),
         output: object = str,
         retries: int = 3,
+        history: Iterable[Message] = (),
+        must_answer: Callable[[], object] = bool,
     ) -> None:
-        if not isinstance(task, str):
-            raise TypeError(f"A task is text, with any documents after it; got {task!r:.80}")
-        self.shelf = Shelf(documents)
+        task, images = without_images(task)
+        given = list(documents)
+        images += [item.url for item in given if isinstance(item, Image)]
+        self.shelf = Shelf(item for item in given if not isinstance(item, Image))
         self.answer: Any = None
         self._retries = retries
         self._failures = 0
+        self._bad_answers = 0
         self._tools: tuple[Tool, ...] = ()
         self._ids: set[str] = set()
         self._new_ids = (f"call{number:05}" for number in count(1))  # Mistral takes nine letters and digits
@@ -70,7 +77,20 @@ class Conversation:
 
             self._output = output_for(output)
             task += f"\n\nWhen you have finished: {self._output.instruction}"
-        self._transcript = Transcript(instructions or "", task)
+        self._transcript = Transcript(
+            instructions or "",
+            task,
+            images=images,
+            history=history,
+            shelf=self.shelf,
+            schema=self._output.schema if self._output else None,
+            must_answer=must_answer,
+        )
+        self._ids.update(message.get("tool_call_id", "") for message in self._transcript.history.recent)
+        models = self._transcript.frame.models
+        self._sees = all(model.vision is not False and model.function is None for model in models[:1])
+        if images and not self._sees:
+            raise Misconfigured(f"The task has an image, but {models[0].name} reads only text")
 
     async def ask(self, tools: Iterable[ToolLike] = ()) -> Text:
         """The model's next reply: one with `tool_calls` for `run_tools`, or one that has set `answer`.
@@ -81,12 +101,15 @@ class Conversation:
         """
         self._tools = as_tools(tools)
         while True:
-            reply = await self._transcript.ask(self._offered(), self._failures)
+            # Not after one bad answer, which may have been a remark on the way to a call.
+            last = self._output is not None and self._bad_answers > 1
+            reply = await self._transcript.ask(self._tools, self._failures, last=last)
             if reply.tool_calls:
                 return reply
             try:
                 self.answer = self._parse(reply)
             except ValueError as error:
+                self._bad_answers += 1
                 self._failed(str(error))
                 said = {**reply.message, "content": str(reply).strip() or "(nothing)"}  # providers refuse ""
                 complaint = {"role": "user", "content": f"That is not a valid answer: {error}"}
@@ -96,15 +119,18 @@ class Conversation:
                 self._failures = 0
                 return reply
 
-    async def run_tools(self, reply: Text) -> None:
+    async def run_tools(self, reply: Text, tools: Iterable[ToolLike] | None = None) -> None:
         """Run the reply's calls concurrently, and add it and their results to the conversation.
+
+        Args:
+            tools: What may run, besides the shelf's. None is what `ask` offered.
 
         Raises:
             ProtocolError: Too many replies in a row were of no use.
         """
         calls = [replace(call, id=self._unique(call.id)) for call in reply.tool_calls]
         said = _as_message(reply, calls)
-        tools = self._offered()
+        tools = as_tools((*(self._tools if tools is None else tools), *self.shelf.tools))
         if self.shelf.documents:
             room = self._room(said, calls, [ToolResult(_MORE)] * len(calls))
             self.shelf.page = int(max(min(PAGE, room / len(calls)), 16))
@@ -115,16 +141,14 @@ class Conversation:
         if all(result.is_error for result in results):
             self._failed(results[-1].content)
         else:
-            self._failures = 0
-        self._transcript.turns.append(_turn(said, calls, self._fitted(said, calls, results)))
-
-    def _offered(self) -> tuple[Tool, ...]:
-        return as_tools((*self._tools, *self.shelf.tools))
+            self._failures = self._bad_answers = 0
+        results = self._fitted(said, calls, self._visible(said, calls, results))
+        self._transcript.turns.append(_turn(said, calls, results))
 
     def _parse(self, reply: str) -> Any:
         if self._output is not None:
             return self._output.parse(reply)
-        if text := REASONING.sub("", reply).strip():
+        if text := split_reasoning(reply)[0].strip():
             return text
         raise ValueError("the reply is empty. Call a tool, or give the answer")
 
@@ -144,13 +168,26 @@ class Conversation:
         return call_id
 
     def _room(self, said: Message, calls: Sequence[ToolCall], results: Sequence[ToolResult]) -> float:
-        return self._transcript.room(_turn(said, calls, results), self._offered())
+        return self._transcript.room(_turn(said, calls, results), self._tools)
+
+    def _visible(
+        self, said: Message, calls: Sequence[ToolCall], results: list[ToolResult]
+    ) -> list[ToolResult]:
+        """The results, with a note in the place of images that the model cannot be shown."""
+        if not any(result.images for result in results):
+            return results
+        if self._sees and self._room(said, calls, [replace(each, content=_MORE) for each in results]) >= 0:
+            return results
+        note = f"\n[Images not shown: {'there is no room for them' if self._sees else 'you read only text'}]"
+        return [
+            replace(each, content=each.content + note, images=()) if each.images else each for each in results
+        ]
 
     def _fitted(
         self, said: Message, calls: Sequence[ToolCall], results: list[ToolResult]
     ) -> list[ToolResult]:
         """The results, with the longest put on the shelf until the rest fit."""
-        if (bound := self._transcript.frame.bound) is None:
+        if (bound := self._transcript.window.bound) is None:
             return results
         shown = list(results)
         shelved: dict[int, Document] = {}
@@ -182,7 +219,14 @@ def _turn(said: Message, calls: Sequence[ToolCall], results: Sequence[ToolResult
         {"role": "tool", "tool_call_id": call.id, "content": "Error: " * result.is_error + result.content}
         for call, result in zip(calls, results, strict=True)
     )
-    return [said, *answers]
+    turn = [said, *answers]
+    # OpenAI's form has no images in a tool's message.
+    for call, result in zip(calls, results, strict=True):
+        if result.images:
+            turn.append(
+                {"role": "user", "content": with_images(f"From {call.name}, call {call.id}:", result.images)}
+            )
+    return turn
 
 
 def _as_message(reply: Text, calls: Sequence[ToolCall]) -> Message:

@@ -66,6 +66,24 @@ def format_of(data: bytes) -> str | None:
     return found.lastgroup if found else None
 
 
+def without_images(content: object) -> tuple[str, list[str]]:
+    """The text of a message's content, and the URLs of its images.
+
+    Raises:
+        TypeError: It is neither text nor a list of such parts in OpenAI's form.
+    """
+    if isinstance(content, str):
+        return content, []
+    parts: Any = content if isinstance(content, list | tuple) and content else [None]
+    try:
+        texts = [part["text"] for part in parts if part["type"] != "image_url"]
+        return "\n".join(texts), [part["image_url"]["url"] for part in parts if part["type"] == "image_url"]
+    except (KeyError, TypeError):
+        raise TypeError(
+            f"A task is text, with any documents and images after it; got {content!r:.80}"
+        ) from None
+
+
 def with_images(text: str, urls: Iterable[str]) -> str | list[dict[str, Any]]:
     """The content of a message."""
     parts = [{"type": "image_url", "image_url": {"url": url}} for url in urls]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import count, islice
 
 from ..document import Document, Hit
@@ -73,7 +73,8 @@ class Shelf:
 
     @cached_property
     def _tools(self) -> tuple[Tool, ...]:
-        return Tool(self.read_document), Tool(self.search_document)
+        read, search = _prototypes()
+        return read.with_function(self.read_document), search.with_function(self.search_document)
 
     def read_document(self, name: str, start: int = 0) -> str:
         """Read a page, from a character offset."""
@@ -106,6 +107,12 @@ class Shelf:
         if not 0 <= start <= len(document):
             raise ValueError(f"start must be from 0 to {len(document)}")
         return document[start:]
+
+
+@cache
+def _prototypes() -> tuple[Tool, Tool]:
+    """Making a schema takes a millisecond, which every frame with a document would pay twice."""
+    return Tool(Shelf().read_document), Tool(Shelf().search_document)
 
 
 def _line(hit: Hit, start: int) -> str:

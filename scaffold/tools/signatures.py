@@ -82,7 +82,7 @@ class Signature:
             bound.update(inner.keywords)
             inner = inner.func
         if scaffold := getattr(inner, "__scaffold__", None):
-            bound.update(getattr(scaffold, "handles", ()))  # such as an agent's history, which is not the model's to write
+            bound.update(scaffold.handles)  # such as an agent's history, which is not the model's to write
         self.name: str = getattr(inner, "__name__", type(inner).__name__)
         if not (inspect.isroutine(inner) or inspect.isclass(inner)):
             inner = type(inner).__call__ if type(inner).__call__.__doc__ else inner

@@ -130,7 +130,8 @@ def _schema_of(function: Callable[..., object]) -> ToolSchema:
     return Tool(function).schema
 
 
-as_schema.register(Callable, _schema_of)  # for `gen(tools=[function])`: the runtime cannot import `Tool`
+# For `gen(tools=[function])`: the runtime cannot import `Tool`.
+as_schema.register(Callable, _schema_of)  # type: ignore[call-overload]
 
 
 async def invoke(call: Callable[[], object], function: object) -> object:

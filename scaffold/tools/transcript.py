@@ -2,126 +2,212 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from itertools import chain
+from typing import Any
 
 from ..document import Document
-from ..runtime.calls.live import live_frame
-from ..runtime.calls.strict import held
-from ..runtime.errors import FrameOverflow, ProtocolError
-from ..runtime.protocol import Message, Text, as_text
+from ..runtime.errors import FrameOverflow
+from ..runtime.protocol import Message, Text, ToolSchema, as_text
 from ..runtime.requests.gen import gen
-from ..runtime.stops import REASONING
-from .tool import Tool
+from .history import History
+from .images import with_images
+from .shelf import Shelf
+from .summaries import OF_HISTORY, OF_WORK, Summarizer
+from .thoughts import binds_reasoning, unsigned, without_reasoning
+from .tool import Tool, as_tools
+from .window import Window
 
 Turn = list[Message]
 """A reply, and the messages that answer it. Providers refuse a call without its result, so turns stay whole."""
 
-SUMMARIZE = (
-    "Task: {task}\n\nWork so far:\n{notes}\n{work}\n\n"
-    "Summarize the work so far in at most {words} words. Keep each finding, figure and document name that "
-    "the task needs, and say what is left to do."
-)
+ANSWER_NOW = "You cannot do more. Give your final answer now, from what you have."
 
 _SHARE = 5  # a reply, and a summary, can each count on this part of the room: one fifth
 _LONGEST_REPLY = 16_000  # in a large window, a fifth would be more than they need
 _LONGEST_SUMMARY = 4_000
-_SUMMARY_TRIES = 3
 
 
 class Transcript:
-    """The messages of one frame: the instructions, the task with a summary of old turns, and the new turns.
+    """The messages of one frame: instructions, history, the task with a summary of old turns, and the new turns.
+
+    Args:
+        images: URLs of pictures that go with the task.
+        history: Chat messages that came before the task.
+        shelf: Its tools are offered too, and a history that outgrows the frame goes on it.
+        schema: The JSON Schema of the answer, to which a request that allows no call is held.
+        must_answer: Asked before each request. If it says yes, that request is for an answer and allows no call.
 
     Attributes:
+        turns: Append each reply here, with the messages that answer it.
         footer: Text to follow the next summary, for what must not be lost with the old turns.
     """
 
-    def __init__(self, instructions: str, task: str) -> None:
-        self.frame = live_frame()
-        self.instructions = instructions
+    def __init__(
+        self,
+        instructions: str,
+        task: str,
+        *,
+        images: Iterable[str] = (),
+        history: Iterable[Message] = (),
+        shelf: Shelf | None = None,
+        schema: Mapping[str, Any] | None = None,
+        must_answer: Callable[[], object] = bool,
+    ) -> None:
+        self.window = Window()
+        self.frame = self.window.frame
+        self.history = History(history, self.frame)
+        self.instructions = "\n\n".join(filter(None, (instructions, *self.history.instructions)))
         self.task = task
+        self.images = tuple(images)
         self.footer = ""
         self.notes = ""
         self.turns: list[Turn] = []
-        self._held = 0  # what strict mode counts beside a request
+        self._shelf = shelf
+        self._answer_schema = schema
+        self._where = ""  # tells the model where the whole history is
+        self._must_answer = must_answer
+        self._summarizer = Summarizer(self.window, must_answer)
+        self._sent: tuple[list[Message], tuple[ToolSchema, ...]] = [], ()
 
-    async def ask(self, tools: Sequence[Tool], attempt: int) -> Text:
-        """The next reply. The latest turn is summarized only if there is no other way to get one."""
-        self._count_locals()
-        if len(self.turns) > 1 and self._left(self.notes, self.turns, tools) < 0:
-            await self._summarize(len(self.turns) - 1, tools)
+    async def ask(self, tools: Sequence[Tool] = (), attempt: int = 0, *, last: bool = False) -> Text:
+        """The next reply. The latest turn is summarized only if there is no other way to get one.
+
+        Args:
+            attempt: How many replies to this step were rejected.
+            last: Allow no call.
+        """
+        self.window.count_locals()
+        await self.history.recall()
+        if self.history.start:
+            self._shelve_history()
+        while self._left(self._messages(), tools) < 0 and await self._shorten(tools, spare_turns=1):
+            pass
         while True:
+            forced = bool(self._must_answer())
+            # Providers refuse earlier calls in a request without tools, so withdrawn ones stay and cannot be called.
+            withdrawn = bool(self.turns and self._sent[1] and not self._schemas(tools))
+            self._compose(self._sent[1] if withdrawn else self._schemas(tools), forced)
             try:
-                schemas = (tool.schema for tool in tools)
-                return await gen(self._messages(self.notes, self.turns), tools=schemas, attempt=attempt)
-            except FrameOverflow:
-                if not self.turns or self.frame.bound is None:
-                    raise
-            await self._summarize(max(len(self.turns) - 1, 1), tools)
+                return await self._send(attempt, last or forced or withdrawn)
+            except FrameOverflow as error:
+                self.window.learn(error, *self._sent)
+                if not await self._shorten(tools, spare_turns=0):
+                    if not (self.notes and self._sent[1]):
+                        raise
+                    break
+        self.frame.note_forced("frame_tokens")  # only the schemas' room is left to answer in
+        self._compose((), forced=True)
+        return await self._send(attempt, last=True)
 
-    def room(self, turn: Turn, tools: Sequence[Tool]) -> float:
-        """Tokens by which a new turn could grow, if the turns before it were summarized. Negative if too long."""
-        left = self._left(self.notes, [*self.turns, turn], tools)
-        if not self.turns or self.frame.bound is None:
+    def room(self, turn: Turn, tools: Sequence[Tool] = ()) -> float:
+        """Tokens by which a new turn could grow, if all before it were summarized. Negative if too long."""
+        left = self._left([*self._messages(), *turn], tools)
+        summaries = bool(self.turns or self.notes) + bool(self.history.turns)
+        if not summaries or self.window.bound is None:
             return left
-        return max(left, self._left(" ", [turn], tools) - self._share(tools, _LONGEST_SUMMARY))
+        alone = self._left([*self._system(), self._task(" "), *turn], tools)
+        return max(left, alone - summaries * self._share(tools, _LONGEST_SUMMARY))
 
-    def _messages(self, notes: str, turns: Sequence[Turn]) -> list[Message]:
-        system = [{"role": "system", "content": self.instructions}] if self.instructions else []
-        task = f"{self.task}\n\nYour work so far:\n{notes}" if notes else self.task
-        return [*system, {"role": "user", "content": task}, *chain.from_iterable(turns)]
+    async def _send(self, attempt: int, last: bool) -> Text:
+        # Nothing is put in a variable, which strict mode would count a second time.
+        return await gen(
+            self._sent[0],
+            tools=self._sent[1],  # also in the last: they are in the prefix that is cached, and signed for
+            tool_choice="none" if last and self._sent[1] else None,
+            schema=self._answer_schema if last else None,
+            attempt=attempt,
+        )
 
-    def _free(self, notes: str, turns: Sequence[Turn], tools: Sequence[Tool]) -> int:
-        """Tokens between such a request and the bound."""
-        frame, messages = self.frame, self._messages(notes, turns)
-        assert frame.bound is not None
-        size = frame.models[0].count_prompt(messages, "", tuple(tool.schema for tool in tools))
-        return frame.bound - self._held - size
+    def _compose(self, tools: tuple[ToolSchema, ...], forced: bool) -> None:
+        before, offered = self._sent
+        changed = tools != offered or self._messages()[: len(before)] != before
+        if changed and any(binds_reasoning(model.name) for model in self.frame.models):
+            self.turns = [list(map(unsigned, turn)) for turn in self.turns]
+        messages = self._messages()
+        if forced:  # not as a message of its own: Mistral refuses a user's just after a tool's
+            messages[-1] = _with_text(messages[-1], after=f"\n\n{ANSWER_NOW}")
+        self._sent = messages, tools
 
-    def _count_locals(self) -> None:
-        if self.frame.run.limits.strict:
-            self._held = held(self.frame)
+    def _messages(self) -> list[Message]:
+        chat = [*self.history.recent, self._task(self.notes), *chain.from_iterable(self.turns)]
+        if self.history.start:
+            recap = f"Earlier in this chat{self._where}:\n{self.history.summary or '(left out)'}\n\n"
+            chat[0] = _with_text(chat[0], before=recap)
+        return [*self._system(), *chat]
+
+    def _system(self) -> list[Message]:
+        return [{"role": "system", "content": self.instructions}] if self.instructions else []
+
+    def _task(self, notes: str) -> Message:
+        text = f"{self.task}\n\nYour work so far:\n{notes}" if notes else self.task
+        return {"role": "user", "content": with_images(text, self.images)}
+
+    def _schemas(self, tools: Sequence[Tool]) -> tuple[ToolSchema, ...]:
+        return tuple(tool.schema for tool in as_tools((*tools, *(self._shelf.tools if self._shelf else ()))))
 
     def _share(self, tools: Sequence[Tool], most: int) -> int:
-        return min(self._free("", [], tools) // _SHARE, most)
+        return min(self.window.free([*self._system(), self._task("")], self._schemas(tools)) // _SHARE, most)
 
-    def _left(self, notes: str, turns: Sequence[Turn], tools: Sequence[Tool]) -> float:
+    def _left(self, messages: Sequence[Message], tools: Sequence[Tool]) -> float:
         """Tokens to spare in such a request, once the reply has its share."""
-        if self.frame.bound is None:
-            return float("inf")
-        return self._free(notes, turns, tools) - self._share(tools, _LONGEST_REPLY)
+        if self.window.bound is None:
+            return math.inf
+        return self.window.free(messages, self._schemas(tools)) - self._share(tools, _LONGEST_REPLY)
 
-    async def _summarize(self, old: int, tools: Sequence[Tool]) -> None:
-        """Put a summary in the place of the first `old` turns. If that fails, nothing has changed."""
+    async def _shorten(self, tools: Sequence[Tool], spare_turns: int) -> bool:
+        """Drop old reasoning, or else summarize the oldest turns. False if there is neither."""
+        if self.window.bound is None:
+            return False
+        if self._drop_reasoning(spare_turns):
+            return True
+        if self.history.start < len(self.history.turns):
+            await self._shorten_history(tools)
+        elif len(self.turns) > spare_turns:
+            await self._shorten_work(max(len(self.turns) - 1, 1), tools)
+        else:
+            return False
+        return True
+
+    def _drop_reasoning(self, spare_turns: int) -> bool:
+        before = self.turns[: max(len(self.turns) - spare_turns, 0)]
+        after = [list(map(without_reasoning, turn)) for turn in before]
+        self.turns[: len(after)] = after
+        return after != before
+
+    async def _shorten_history(self, tools: Sequence[Tool]) -> None:
+        self._shelve_history()
         wanted = self._share(tools, _LONGEST_SUMMARY)
-        spare = int(self._left(self.footer or " ", self.turns[old:], tools))
-        most = max(wanted, spare)  # models count badly, so take a longer one if it fits
+        work = self._left([*self._system(), self._task(self.notes), *chain.from_iterable(self.turns)], tools)
+        # Half, so that the next turns of the chat fit without another summary.
+        keep = int(min(work - wanted, self.frame.count(self.history.text(self.history.start)))) // 2
+        summarize = partial(self._summarizer.summarize, OF_HISTORY, wanted=wanted, most=wanted * 3 // 2)
+        await self.history.shorten(keep, self._summarizer.piece(OF_HISTORY, 3 * wanted), summarize)
+
+    def _shelve_history(self) -> None:
+        if self._shelf is not None and not self._where:
+            name = self._shelf.add(Document(self.history.text(), name="history"))
+            self._where = f" (all of it is in the document {name})"
+
+    async def _shorten_work(self, old: int, tools: Sequence[Tool]) -> None:
+        wanted = self._share(tools, _LONGEST_SUMMARY)
+        kept = chain.from_iterable(self.turns[old:])
+        spare = self._left([*self._system(), self._task(self.footer or " "), *kept], tools)
+        # Models count badly, so take a longer one if it fits.
+        most = max(wanted, int(spare) - self.frame.count(self.history.summary))
         # As plain text, since some providers refuse tool messages in a request without tools.
         work = Document(as_text(list(chain.from_iterable(self.turns[:old]))))
-        notes = self.notes
-        while work:
-            self._count_locals()
-            part = work.head(self._free(notes, [], ()) - self.frame.count(SUMMARIZE) - wanted) or work
-            notes = await self._summary(notes, part, wanted, most)
-            work = work[len(part) :]
+        notes = await self._summarizer.summarize(OF_WORK, self.notes, work, wanted, most, task=self.task)
+        if notes is None:
+            notes = Document(f"{self.notes}\n{work.read()}").head(wanted).read()
         self.notes, self.turns = notes + self.footer, self.turns[old:]
 
-    async def _summary(self, notes: str, work: Document, wanted: int, most: int) -> str:
-        # A word is under two tokens, unless tokens are characters.
-        words = wanted // max(self.frame.count(" therefore"), 2)
-        for attempt in range(_SUMMARY_TRIES):
-            fields = {"task": self.task, "notes": notes, "words": max(words >> attempt, 1)}
-            try:
-                reply = await gen(
-                    [{"role": "user", "content": SUMMARIZE.format(work=work.read(), **fields)}],
-                    attempt=attempt,
-                )
-            except FrameOverflow as error:
-                if error.partial is None or attempt == _SUMMARY_TRIES - 1:
-                    raise
-                continue
-            summary = REASONING.sub("", reply).strip()
-            if summary and self.frame.count(summary) <= most:
-                return summary
-            del reply, summary  # in strict mode they would count against the next try
-        raise ProtocolError(f"No summary of 1 to {most} tokens came in {_SUMMARY_TRIES} replies")
+
+def _with_text(message: Message, *, before: str = "", after: str = "") -> Message:
+    content = message.get("content") or ""
+    if isinstance(content, str):
+        return {**message, "content": before + content + after}
+    first, last = ([{"type": "text", "text": text}] if text else [] for text in (before, after))
+    return {**message, "content": [*first, *content, *last]}

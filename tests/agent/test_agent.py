@@ -134,13 +134,14 @@ async def test_delegation_goes_deeper_than_pythons_stack(model, calls, beside):
 
 
 @pytest.mark.parametrize(
-    ("limits", "error"), [(Limits(depth=20), DepthExceeded), (Limits(requests=20), BudgetExceeded)]
+    ("limits", "error", "requests"),
+    [(Limits(depth=20), DepthExceeded, 21), (Limits(requests=20), BudgetExceeded, 20)],
 )
-async def test_runaway_delegation_ends_in_the_limits_own_error(model, calls, limits, error):
+async def test_a_model_that_insists_on_delegating_meets_the_hard_limit(model, calls, limits, error, requests):
     generator = model(lambda seen: calls(("delegate", {"task": seen.task + "!"})))
     with pytest.raises(error):
         await Runtime(generator, limits=limits).run(agent(), "go")
-    assert len(generator.requests) == 20
+    assert len(generator.requests) == requests
 
 
 @pytest.mark.parametrize(

@@ -99,7 +99,7 @@ def test_ask_answers_from_files_and_replays_only_for_the_same_text(ask, provider
         result = ask(
             "Code?", "--file", str(path), "--frame-tokens", "1000", "--journal", str(tmp_path / "runs.db")
         )
-        assert (result.output, len(provider.requests)) == (f"70004: The code is {code}\n", requests)
+        assert (result.stdout, len(provider.requests)) == (f"70004: The code is {code}\n", requests)
 
 
 def test_ask_uses_several_mcp_servers(ask, provider, server):

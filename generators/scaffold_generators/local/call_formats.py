@@ -153,7 +153,9 @@ def _typed(name: str, pairs: Sequence[tuple[str, str]], written: str, tools: Seq
     """Values without quotes: only the schema says whether 7 is a number."""
     if len(pairs) != len(re.findall(rf"<{_PREFIX}(?:param(?:eter)?[= ]|arg_key>)", written)):
         return name, written  # one was left open, and the call must not run without it
-    properties = next((tool.parameters.get("properties", {}) for tool in tools if tool.name == name), {})
+    properties: Mapping[str, Any] = next(
+        (tool.parameters.get("properties", {}) for tool in tools if tool.name == name), {}
+    )
     return name, _json({key: _value(text, properties.get(key)) for key, text in pairs})
 
 

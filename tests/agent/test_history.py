@@ -1,0 +1,129 @@
+import re
+
+import pytest
+
+from scaffold import Limits, Reply, Runtime
+from scaffold.bundled import agent
+from scaffold.testing import Scripted
+
+BOUND = Limits(frame_tokens=4000)
+
+
+def exchanges(count, name="Ada"):
+    return [
+        {"role": role, "content": f"{name} {role} {number}: " + "chat " * 8}
+        for number in range(count)
+        for role in ("user", "assistant")
+    ]
+
+
+class Chatty:
+    """Its summary is the range of turns that it covers, so a gap or an overlap shows."""
+
+    name = "chatty"
+
+    def __init__(self):
+        self.requests = []
+
+    @property
+    def summaries(self):
+        return sum(not request.tools for request in self.requests)
+
+    async def generate(self, request):
+        self.requests.append(request)
+        known = re.search(r"(\w+) up to (\d+)", request.text)
+        turns = re.findall(r"(\w+) user (\d+):", request.text)
+        first = int(known[2]) + 1 if known else 0
+        assert [int(number) for _, number in turns] == list(range(first, first + len(turns)))
+        assert len({name for name, _ in turns} | ({known[1]} if known else set())) == 1
+        return Reply("Fine" if request.tools else f"{turns[-1][0]} up to {turns[-1][1]}")
+
+
+def test_a_history_that_fits_goes_as_it_is():
+    history = [{"role": "system", "content": "Be kind"}, *exchanges(2)]
+    script = Scripted("Fine")
+    Runtime(script, limits=BOUND).run_sync(agent(instructions="Be brief"), "And?", history=history)
+    assert script.requests[0].prompt == (
+        {"role": "system", "content": "Be brief\n\nBe kind"},
+        *history[1:],
+        {"role": "user", "content": "And?"},
+    )
+
+
+@pytest.mark.parametrize(("strict", "turns"), [(False, 200), (True, 40)])
+def test_chats_of_hundreds_of_turns_are_summarized_once(strict, turns):
+    model = Chatty()
+    runtime = Runtime(model, limits=Limits(frame_tokens=4000, strict=strict))
+    for turn in range(1, turns):
+        for name in "Ada", "Bo":
+            result = runtime.run_sync(agent(), "And?", history=exchanges(turn, name))
+            assert result.stats.local_space <= 4000 and result.stats.requests <= 3
+            assert f"{name} assistant {turn - 1}:" in model.requests[-1].text
+    assert 2 <= model.summaries < 2 * turns / 5
+
+
+def test_what_was_summarized_can_be_searched(model, calls):
+    def respond(seen):
+        search = calls(("search_document", {"name": "history", "terms": ["locker"]}))
+        return "Small talk" if seen.is_summary else "".join(seen.results) or search
+
+    history = [{"role": "user", "content": "My locker is 417"}, *exchanges(300)[1:]]
+    result = Runtime(model(respond), limits=BOUND).run_sync(agent(), "Which is mine?", history=history)
+    assert "My locker is 417" in result.value
+
+
+def test_an_edited_history_does_not_get_the_old_summary(model):
+    generator = model(lambda seen: "Was " + "".join(re.findall("red|blue", seen.text)[:1]))
+    for colour in "red", "blue":
+        history = [{"role": "user", "content": colour}, *exchanges(60)[1:]]
+        assert (
+            Runtime(generator, limits=BOUND).run_sync(agent(), "?", history=history).value == f"Was {colour}"
+        )
+
+
+def test_a_long_history_leaves_requests_for_the_task(model):
+    generator = model(lambda seen: "Small talk" if seen.is_summary else "Fine")
+    result = Runtime(generator, limits=Limits(frame_tokens=4000, requests=6)).run_sync(
+        agent(), "And?", history=exchanges(500)
+    )
+    assert (result.value, result.stats.requests, result.stats.forced) == ("Fine", 4, 0)
+
+
+def test_one_turn_larger_than_the_bound_is_summarized_in_pieces(model):
+    generator = model(lambda seen: "A long paste" if seen.is_summary else seen.task)
+    history = [{"role": "user", "content": "paste " * 5000}, {"role": "assistant", "content": "Got it"}]
+    assert "A long paste" in Runtime(generator, limits=BOUND).run_sync(agent(), "So?", history=history).value
+
+
+def test_a_run_that_used_a_remembered_summary_resumes_without_it(model, calls, tmp_path):
+    ran = []
+
+    def refund():
+        ran.append(1)
+
+    def respond(seen):
+        return "Small talk" if seen.is_summary else "Done" if seen.results else calls(("refund", {}))
+
+    clerk, history, first, second = agent(tools=[refund]), exchanges(60), model(respond), model(respond)
+    Runtime(first, limits=BOUND).run_sync(clerk, "Earlier", history=history)
+    for generator in first, second:
+        runtime = Runtime(generator, limits=BOUND, journal=tmp_path / "runs.db", run_id="turn")
+        assert runtime.run_sync(clerk, "Refund", history=history).value == "Done"
+    assert (len(ran), second.requests) == (2, [])
+
+
+CALL = {"role": "assistant", "tool_calls": [{"id": "a", "function": {"name": "f", "arguments": "{}"}}]}
+
+
+@pytest.mark.parametrize(
+    ("history", "error", "said"),
+    [
+        ("user: hi", TypeError, "list of chat messages"),
+        ([("user", "hi")], TypeError, r"history\[0\]"),
+        ([CALL], ValueError, "'a' in history has no result"),
+        ([{"role": "tool", "tool_call_id": "a", "content": ""}], ValueError, "not before it"),
+    ],
+)
+def test_a_history_that_no_provider_would_take_is_refused_before_a_request(history, error, said):
+    with pytest.raises(error, match=said):
+        Runtime(Scripted()).run_sync(agent(), "And?", history=history)
