@@ -6,23 +6,22 @@ import hashlib
 import os
 import re
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal
 
-import huggingface_hub.constants
 import torch
 import transformers
 from transformers import PreTrainedConfig, PreTrainedTokenizerBase
-from transformers.utils import logging
 
 from scaffold import GeneratorError
 from scaffold.extend import redact
 
 from . import adapters
+from .quiet import DownloadBar, quiet
 
 Kind = Literal["causal", "encoder-decoder", "masked"]
 
@@ -33,7 +32,6 @@ _CLASSES = {
 }
 _PICKLES = ("pytorch_model*.bin", "adapter_model.bin")
 _SAMPLE = 1 << 18  # bytes that a fingerprint reads at each of 64 places in a file
-_NO_CONVERSION = "DISABLE_SAFETENSORS_CONVERSION"  # or transformers asks a bot to convert a pickle, in public
 _LOADING = threading.RLock()  # transformers changes global state while it loads
 
 
@@ -94,7 +92,11 @@ class Source:
             dtype = "auto"  # mapped from the file, and never whole in float32
         safe = None if self.allow_pickle else True
         model, report = self._read(
-            _CLASSES[kind], dtype=dtype, use_safetensors=safe, output_loading_info=True
+            _CLASSES[kind],
+            dtype=dtype,
+            use_safetensors=safe,
+            output_loading_info=True,
+            tqdm_class=DownloadBar,
         )
         if missing := sorted(report["missing_keys"]):  # transformers would fill them with random numbers
             raise GeneratorError(
@@ -146,7 +148,7 @@ class Source:
     @contextmanager
     def _loading(self, what: str, location: str) -> Iterator[None]:
         try:
-            with _LOADING, _quiet():
+            with _LOADING, quiet():
                 yield
         except Exception as error:  # each file format has errors of its own
             raise GeneratorError(
@@ -226,27 +228,3 @@ def _identity(location: str, revision: str | None) -> str:
 def _best_device() -> str:
     accelerator = torch.accelerator.current_accelerator(check_available=True)
     return accelerator.type if accelerator else "cpu"
-
-
-def _no_bar(make: Callable[..., Any], arguments: tuple[Any, ...], options: dict[str, Any]) -> Any:
-    return make(*arguments, **options | {"disable": True})
-
-
-@contextmanager
-def _quiet() -> Iterator[None]:
-    """No telemetry or advice while loading, and no progress bar but the hub's, for a download on a terminal.
-
-    The application's own settings return afterwards.
-    """
-    hub: Any = huggingface_hub.constants
-    log: Any = logging
-    with ExitStack() as stack:
-        stack.callback(setattr, hub, "HF_HUB_DISABLE_TELEMETRY", hub.HF_HUB_DISABLE_TELEMETRY)
-        hub.HF_HUB_DISABLE_TELEMETRY = True
-        if _NO_CONVERSION not in os.environ:
-            os.environ[_NO_CONVERSION] = "1"
-            stack.callback(os.environ.pop, _NO_CONVERSION, None)
-        stack.callback(log.set_verbosity, log.get_verbosity())
-        log.set_verbosity_error()
-        stack.callback(log.set_tqdm_hook, log.set_tqdm_hook(_no_bar))
-        yield
