@@ -10,6 +10,8 @@ from scaffold import ProtocolError, recursive
 from scaffold.bundled import recursive_model
 from scaffold_generators.sat.formula import Formula
 
+QUESTION = "Can all of these conditions be met at once?"  # for a record that asks none
+
 _search = recursive_model(instructions=True)
 _LITERAL = re.compile(r"\s*(¬?)\s*x\(([\d,\s]+)\)\s*")
 
@@ -42,16 +44,14 @@ def tell(scenario: str, conditions: list[str], question: str) -> str:
 def story(record: Mapping[str, Any]) -> str:
     """The story of a SATBench record. Raises ValueError if it has none."""
     scenario, mapping = record.get("scenario"), record.get("variable_mapping") or ""
-    conditions, question = record.get("conditions"), record.get("question")
+    conditions, question = record.get("conditions"), record.get("question") or QUESTION
     if not (
         isinstance(scenario, str)
         and isinstance(question, str)
         and isinstance(conditions, list)
         and all(isinstance(condition, str) for condition in conditions)
     ):
-        raise ValueError(
-            "the record has no story: it needs `scenario`, a list of `conditions` and `question`"
-        )
+        raise ValueError("the record has no story: it needs `scenario` and a list of `conditions`")
     return tell(f"{scenario} {mapping}".strip(), conditions, question)
 
 
