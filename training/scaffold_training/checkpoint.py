@@ -1,4 +1,4 @@
-"""A run's folder: an ordinary transformers model, its record, and the state that a resumed run needs."""
+"""A run's folder: an ordinary transformers model or adapter, its record, and the state that a resumed run needs."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ import pickle
 import shutil
 from collections import Counter
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any, Self
 
 import torch
@@ -21,6 +22,11 @@ from scaffold_training.stream import Stream
 STATE, RECORD = "checkpoint.pt", "training.json"
 
 
+def holds_model(folder: Path) -> bool:
+    """Whether there is a model or an adapter in `folder`."""
+    return any((folder / name).exists() for name in ("config.json", "adapter_config.json"))
+
+
 class Checkpoint:
     """Holds the recipe's folder for one run. Files are replaced whole, so a kill at any time is safe."""
 
@@ -31,7 +37,7 @@ class Checkpoint:
         self.lock = FileLock(self.folder / ".lock", blocking=False)
 
     def __enter__(self) -> Self:
-        if (self.folder / "config.json").exists() and not (self.folder / STATE).exists():
+        if holds_model(self.folder) and not (self.folder / STATE).exists():
             raise ValueError(f"{self.folder} holds a model but no checkpoint: choose another output folder")
         self.folder.mkdir(parents=True, exist_ok=True)
         try:
@@ -59,7 +65,7 @@ class Checkpoint:
             name for name, now in self._identity(learner).items() if state["identity"][name] != now
         ]:
             raise ValueError(f"{path} was trained with another {' and '.join(changed)}: {advice}")
-        learner.load_state_dict(state["learner"])
+        learner.load_state_dict(state["learner"], strict=False)  # the identity has matched the names
         for optimizer, saved in zip(optimizers, state["optimizers"], strict=True):
             groups = optimizer.state_dict()["param_groups"]  # the recipe's settings, not the saved ones
             optimizer.load_state_dict({"state": saved["state"], "param_groups": groups})
@@ -90,7 +96,7 @@ class Checkpoint:
         self.history.append(latest)
         state = {
             "identity": self._identity(learner),
-            "learner": learner.state_dict(),
+            "learner": learner.trained_state(),
             "optimizers": [optimizer.state_dict() for optimizer in optimizers],
             "streams": streams,
             "progress": asdict(progress),
@@ -122,9 +128,11 @@ class Checkpoint:
 
     def _identity(self, learner: Learner) -> dict[str, Any]:
         """What may not change between launches. Budgets, rates, batch shapes and the task's options may."""
+        # Older checkpoints lack these two keys, and must still match.
+        unset = {key for key in ("chat_template", "lora") if getattr(self.recipe.model, key) is None}
         return {
-            "model": self.recipe.model.model_dump(exclude={"dtype"}),
+            "model": self.recipe.model.model_dump(exclude={"dtype", *unset}),
             "optimizer": self.recipe.train.optimizer,
             "vocabulary": learner.tokenizer.get_vocab(),
-            "set of features": {name: list(value.shape) for name, value in learner.state_dict().items()},
+            "set of features": {name: list(value.shape) for name, value in learner.trained_state().items()},
         }

@@ -13,6 +13,7 @@ from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer, PreTra
 from transformers.modeling_layers import GradientCheckpointingLayer
 
 from scaffold_training import tree_attention
+from scaffold_training.adapter import Adapter, base_of
 from scaffold_training.encoding import Encoder, build_tokenizer
 from scaffold_training.packing import Batch, attention_mask
 from scaffold_training.recipe import ModelSettings
@@ -51,20 +52,26 @@ class Learner(nn.Module):
         self.tokenizer: PreTrainedTokenizerBase
         self.model: Any
         if settings.init:
-            self.tokenizer = AutoTokenizer.from_pretrained(settings.init)
+            base = base_of(settings.init) or settings.init
+            self.tokenizer = AutoTokenizer.from_pretrained(base)
             self.model = AutoModelForCausalLM.from_pretrained(
-                settings.init, dtype=torch.float32, attn_implementation=attention, **settings.config
+                base, dtype=torch.float32, attn_implementation=attention, **settings.config
             )
         else:
             self.tokenizer = build_tokenizer(task.vocabulary())
             config = _config(settings, self.tokenizer)
             self.model = AutoModelForCausalLM.from_config(config, attn_implementation=attention)  # type: ignore[no-untyped-call]
             _look_back(self.model, settings.look_back)
+        adapted = settings.lora or (settings.init and base != settings.init)
+        self.adapter = Adapter(self.model, settings) if adapted else None
+        if template := self.adapter.template if self.adapter else settings.chat_template:
+            self.tokenizer.chat_template = template
         self.encode = Encoder(self.tokenizer, task.stops)
         self.positions: float = math.inf  # rotary positions have no end; a table of them does
         if not getattr(self.model.config, "rope_parameters", None):
             self.positions = getattr(self.model.config, "max_position_embeddings", math.inf)
-        self._share_features(task, fresh=not settings.init)
+        if not self.adapter:
+            self._share_features(task, fresh=not settings.init)
         self.to(device).train()
         self.kernel = False
 
@@ -109,7 +116,7 @@ class Learner(nn.Module):
 
     def use_kernel(self) -> None:
         """Take the attention kernel for trees, where it suits the model and the machine."""
-        if self.device.type == "cpu":
+        if self.device.type == "cpu" and not self.adapter:  # the kernel reads the frozen weights alone
             self.kernel = tree_attention.install(self.model, self.dtype)
 
     def compile_blocks(self) -> None:
@@ -118,15 +125,27 @@ class Learner(nn.Module):
             if isinstance(module, GradientCheckpointingLayer):
                 module.compile(dynamic=False)
 
+    def trained(self) -> list[nn.Parameter]:
+        """The weights that training changes."""
+        return [weight for weight in self.parameters() if weight.requires_grad]
+
+    def trained_state(self) -> dict[str, torch.Tensor]:
+        """What a checkpoint must hold: all but the frozen weights, which `model.init` has."""
+        frozen = {name for name, w in self.named_parameters(remove_duplicate=False) if not w.requires_grad}
+        return {name: value for name, value in self.state_dict().items() if name not in frozen}
+
     def block_matrices(self) -> list[nn.Parameter]:
         """The weight matrices inside the transformer's blocks."""
         tables = (self.model.get_input_embeddings(), self.model.get_output_embeddings())
         tables += tuple(module for module in self.modules() if isinstance(module, nn.Embedding))
         outside = {id(weight) for table in tables for weight in table.parameters()}
-        return [weight for weight in self.parameters() if weight.ndim == 2 and id(weight) not in outside]
+        return [weight for weight in self.trained() if weight.ndim == 2 and id(weight) not in outside]
 
     def save(self, folder: Path) -> None:
-        """Write the model, with its features summed in, and the tokenizer."""
+        """Write the model, with its features summed in, and the tokenizer; or else the adapter alone."""
+        if self.adapter:
+            self.adapter.save(folder)
+            return
         weights = {k: v for k, v in self.model.state_dict().items() if ".parametrizations." not in k}
         for name, module in self.model.named_modules():
             if parametrize.is_parametrized(module):

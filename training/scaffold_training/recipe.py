@@ -10,6 +10,7 @@ from pydantic import (
     BaseModel,
     ConfigDict,
     Field,
+    NonNegativeInt,
     PositiveFloat,
     PositiveInt,
     field_validator,
@@ -39,6 +40,15 @@ class TaskSettings(Section):
     options: dict[str, Any] = {}
 
 
+class LoraSettings(Section):
+    """Train a LoRA adapter, and leave the model's own weights as they are."""
+
+    rank: PositiveInt = 16
+    alpha: PositiveFloat = 32  # the adapter's output is scaled by alpha / rank
+    modules: list[str] | None = None  # names such as "q_proj"; None means every linear layer of the blocks
+    layers: list[tuple[NonNegativeInt, PositiveInt]] | None = None  # keep only these ranges of the blocks
+
+
 class ModelSettings(Section):
     """A model to go on from (`init`: a folder, a hub name or `recipe:NAME`), or one to train from scratch."""
 
@@ -47,6 +57,14 @@ class ModelSettings(Section):
     config: dict[str, Any] = {}  # fields of that architecture's config
     look_back: list[PositiveInt] = []  # the first layer's heads start out looking this many tokens back
     dtype: Literal["bfloat16", "float16", "float32"] = "bfloat16"  # of the saved weights
+    chat_template: str | None = None  # Jinja, in place of the tokenizer's own; it is saved with the model
+    lora: LoraSettings | None = None
+
+    @model_validator(mode="after")
+    def _adapts_a_model(self) -> Self:
+        if self.lora and (self.config or not self.init):
+            raise ValueError("`lora` needs a model in `init`, with its `config` unchanged")
+        return self
 
 
 class BatchSettings(Section):

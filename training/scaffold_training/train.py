@@ -123,8 +123,8 @@ def make_optimizers(learner: Learner, settings: TrainSettings) -> list[torch.opt
     """Muon or AdamW for the blocks' matrices, and AdamW without weight decay for the rest."""
     matrices = learner.block_matrices()
     taken = set(matrices)
-    rest = [weight for weight in learner.parameters() if weight not in taken]
-    adamw = torch.optim.AdamW(rest, betas=(0.9, 0.98), weight_decay=0.0, fused=True)
+    rest = [weight for weight in learner.trained() if weight not in taken]
+    adamw = torch.optim.AdamW([{"params": rest}], betas=(0.9, 0.98), weight_decay=0.0, fused=True)
     if settings.optimizer == "muon":
         return [adamw, Muon(matrices, settings.weight_decay, learner.dtype)]
     adamw.add_param_group({"params": matrices, "weight_decay": settings.weight_decay})
