@@ -9,7 +9,7 @@ from scaffold_generators.go import notation
 from scaffold_generators.go.proofs import pack, unpack
 from scaffold_training.recording import record
 from scaffold_training.tasks.go import Go
-from scaffold_training.tasks.go_baselines import GoBaseline
+from scaffold_training.tasks.go_baselines import SPLITS, GoBaseline, GoBaselineFrames
 from scaffold_training.tasks.go_frames import Pool
 from scaffold_training.tasks.go_proofs import SCAFFOLDS, is_proof, measure, proof_steps, render, transcript
 
@@ -103,3 +103,26 @@ def test_the_length_split_tests_on_longer_proofs_than_it_trains_on(proofs):
     task = GoBaseline("pencil", "Length-OOD", roots=200)
     assert (len(task.training), len(task.test)) == (160, 40)
     assert max(map(proofs.size, task.training)) <= min(map(proofs.size, task.test))
+
+
+@pytest.mark.parametrize("split", SPLITS)
+def test_frame_by_frame_teaches_only_the_training_roots_proofs_and_tests_the_same_roots(proofs, split):
+    whole, frames = GoBaseline("recursive", split, roots=1100), GoBaselineFrames(split, roots=1100)
+    steps = {
+        (user, prefix): text for root in whole.training for user, prefix, text in proof_steps(proofs, root)
+    }
+    samples = [sample for seed in range(10) for sample in frames.samples(Random(seed), 0)]
+    assert len(samples) > 200
+    assert all(steps[user, prefix].startswith(text) for user, prefix, text in samples)
+    assert frames.problems()[split] == whole.problems()[split][:20]
+    assert not np.isin(frames.test, frames.pool.states).any()
+
+
+def test_the_overlap_counts_the_test_frames_that_training_proofs_hold(proofs):
+    task = GoBaseline("pencil", "IID", roots=200)
+    trained, tested = (
+        {step.user for root in roots for step in proof_steps(proofs, root)}
+        for roots in (task.training, task.test)
+    )
+    assert 0 < len(tested & trained) < len(tested)
+    assert task.overlap(task.test) == {"distinct_frames": len(tested), "in_training": len(tested & trained)}

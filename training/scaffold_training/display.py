@@ -72,7 +72,8 @@ def summary(result: Mapping[str, Any]) -> str:
         f"{name} ({s['count']} problems): {_figures(s['means'])}" for name, s in result["splits"].items()
     ]
     forced = [f"{name} (teacher-forced): {_figures(s)}" for name, s in result["teacher_forced"].items()]
-    return "\n".join(solved + forced)
+    overlap = [f"{name} (overlap): {_figures(s)}" for name, s in result["overlap"].items()]
+    return "\n".join(solved + forced + overlap)
 
 
 def as_json(result: Mapping[str, Any]) -> str:

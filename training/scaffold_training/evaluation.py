@@ -13,7 +13,7 @@ import anyio
 
 from scaffold import Generator
 from scaffold.extend import from_spec
-from scaffold_training.checkpoint import RECORD
+from scaffold_training.checkpoint import RECORD, holds_model
 from scaffold_training.machine import Machine, open_machine
 from scaffold_training.model import Learner
 from scaffold_training.recipe import ModelSettings, Recipe
@@ -39,7 +39,7 @@ def evaluate(
     was, unless `fresh`. Under torchrun the processes share the problems, and all but the first give None.
     Raises ValueError if there is no model, no such split or nothing to measure.
     """
-    if spec is None and not (recipe.folder / "config.json").exists():
+    if spec is None and not holds_model(recipe.folder):
         raise ValueError(f"there is no model in {recipe.folder}: run `scaffold train` first, or pass --model")
     model = spec or f"hf:{recipe.folder}"
     local = model.removeprefix("hf:") if model.startswith("hf:") else None
@@ -76,6 +76,7 @@ def evaluate(
         "splits": {
             name: _summary([rows[name, i] for i in range(len(each))]) for name, each in chosen.items()
         },
+        "overlap": {name: counts for name, each in chosen.items() if (counts := dict(task.overlap(each)))},
     }
 
 

@@ -75,6 +75,10 @@ class Task(ABC):
         """The problems that `scaffold eval` passes to `solve`, by split."""
         return {}
 
+    def overlap(self, problems: Sequence[Any]) -> Mapping[str, float]:
+        """Counts that say how much of these problems occurs in training. `scaffold eval` reports them."""
+        return {}
+
     async def solve(self, problem: Any, model: Generator) -> Mapping[str, float]:
         """Run one problem through the runtime on `model`, and give what was measured.
 

@@ -1,5 +1,6 @@
 """4x4 Go: the task of the bundled model."""
 
+from abc import abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from random import Random
@@ -64,6 +65,18 @@ class GoTask(Task):
     def features(self, token: str) -> Sequence[str]:
         return self.tokens[token]
 
+    @abstractmethod
+    def training_frames(self) -> States:
+        """The distinct positions in the proofs that training draws from."""
+
+    def overlap(self, problems: Sequence[Position]) -> Mapping[str, float]:
+        """Proofs share their small positions, so a new root is mostly made of frames that are not new."""
+        frames, _ = self.proofs.frames(np.array([pack(root) for root in problems], np.int64))
+        return {
+            "distinct_frames": len(frames),
+            "in_training": int(np.isin(frames, self.training_frames()).sum()),
+        }
+
 
 class Go(GoTask):
     """Distinct frames of canonical proofs. Most stop after the first move, which is the hard token.
@@ -104,6 +117,9 @@ class Go(GoTask):
         states, counts = states[kept], counts[kept]
         weights = counts**self.power * np.where(self.proofs.choice_matters(states), CHOICE_WEIGHT, 1)
         return Pool.of(states, self.proofs.first_moves(states), weights)
+
+    def training_frames(self) -> States:
+        return self.pool.states
 
     def samples(self, rng: Random, level: int) -> Sequence[Sample]:
         drawn = self.pool.draw(rng, FAMILIES, THIRD_ROWS, LAST_ROWS)

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from scaffold import Generator, Limits
-from scaffold_generators.go.proofs import Proofs, States, unpack
+from scaffold_generators.go.proofs import Proofs, States, pack, unpack
 from scaffold_generators.go.rules import Position
 from scaffold_training.task import Sample
 from scaffold_training.tasks.go import Go, GoTask
@@ -54,6 +54,9 @@ class GoBaseline(GoTask):
         training, test = split_roots(self.proofs, split, roots)
         self.training = [unpack(root) for root in np.setdiff1d(training, self.excluded).tolist()]
         self.test = [unpack(root) for root in test.tolist()]
+
+    def training_frames(self) -> States:
+        return self.proofs.frames(np.array([pack(root) for root in self.training], np.int64))[0]
 
     def samples(self, rng: Random, level: int) -> Sequence[Sample]:
         return self._samples_of(rng.choice(self.training))
