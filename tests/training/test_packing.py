@@ -1,9 +1,12 @@
+import os
+import shutil
+import subprocess
 from random import Random
 
 import pytest
 import torch
 
-from scaffold_training import Sample, Task
+from scaffold_training import Sample, Task, tree_attention
 from scaffold_training.encoding import Encoded, Encoder, build_tokenizer
 from scaffold_training.model import Learner
 from scaffold_training.packing import add_gaps, collate, plant, take_row
@@ -87,22 +90,34 @@ def test_samples_too_long_for_a_row_are_counted_or_cut_from_the_left():
     assert encode.tokenizer.decode(batch.targets) == "yzyzyz"
 
 
+@pytest.fixture
+def kernel_runs(monkeypatch):
+    """A list of the calls of the C++ kernel. Only a missing compiler skips: a kernel that does not build fails."""
+    probe = [os.environ.get("CXX", "c++"), "-std=c++20", "-fopenmp", "-xc++", "-", "-o", os.devnull]
+    if not shutil.which(probe[0]) or subprocess.run(probe, input=b"int main() {}").returncode:
+        pytest.skip("there is no C++ compiler with OpenMP")
+    runs, run = [], tree_attention._run
+    monkeypatch.setattr(tree_attention, "_run", lambda *tensors: runs.append(run(*tensors)))
+    return runs
+
+
 @pytest.mark.parametrize(
     ("architecture", "config"),
     [("llama", {}), ("stablelm", {"hidden_size": 64, "partial_rotary_factor": 0.5, "use_qkv_bias": True})],
 )
 @pytest.mark.parametrize(("bfloat16", "error"), [(True, 0.06), (False, 1e-4)])
-def test_the_kernel_gives_the_logits_and_gradients_of_plain_attention(architecture, config, bfloat16, error):
+def test_the_kernel_gives_the_logits_and_gradients_of_plain_attention(
+    architecture, config, bfloat16, error, kernel_runs
+):
     plain, fast = learner(architecture, config=config), learner(architecture, bfloat16, config=config)
     fast.use_kernel()
-    if not fast.kernel:
-        pytest.skip("there is no C++ compiler with OpenMP")
     batch, _ = pack(some_samples(plain), 75)
     results = []
     for model in (plain, fast):
         logits = model(batch)
         torch.nn.functional.cross_entropy(logits, batch.targets).backward()
         results.append([logits, *(weight.grad for weight in model.block_matrices())])
+    assert len(kernel_runs) == 2 * SIZES["num_hidden_layers"]  # forward and backward, in the fast model alone
     for expected, found in zip(*results, strict=True):
         assert (found - expected).norm() < error * expected.norm()
 
