@@ -21,11 +21,12 @@ raw_option = click.option(
 
 @dataclass(frozen=True)
 class Answer:
-    """`verdict` is one word. `detail` follows it in plain output; `fields` join it with `--json`."""
+    """`verdict` is one word. In plain output `detail` follows it, and `lines` below; `fields` join it in JSON."""
 
     verdict: str
     detail: str = ""
     fields: Mapping[str, Any] = field(default_factory=dict)
+    lines: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -35,14 +36,16 @@ class Job:
     Attributes:
         name: Where it came from, such as a file and a line.
         read: Turns the run's value into an answer. Raises ValueError if it is none.
-        so_far: The `fields` to print if the answer is unknown.
+        so_far: What to print if the answer is unknown.
+        advice: What to try then. It follows the reason.
     """
 
     name: str
     scaffold: Callable[[str], Awaitable[Any]]
     task: str
     read: Callable[[Any], Answer]
-    so_far: Callable[[], Mapping[str, Any]] = dict
+    so_far: Callable[[], Answer] = lambda: Answer(UNKNOWN)
+    advice: str = ""
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,7 @@ def solve_all(
     limits: Limits,
     key: str,
     checked: bool,
+    at_once: int | None = None,
 ) -> None:
     """Run each job within limits of its own and print its answer. Exit with status 1 if any is unknown.
 
@@ -67,6 +71,7 @@ def solve_all(
         model: The command's default, as `limits` is. The flags in `options` override both.
         key: The verdict's name with `--json`.
         checked: Whether the jobs' scaffolds check each step, so that an answer is proved.
+        at_once: The most jobs side by side. None is the limit on requests in flight, as a search has one.
     """
     outcomes: list[_Outcome] = []
 
@@ -77,10 +82,13 @@ def solve_all(
             say_json(**_as_fields(outcome, key, checked), problem=name)
         else:
             say(_as_line(outcome) if len(jobs) == 1 else f"{name}: {_as_line(outcome)}")
+            for line in outcome.answer.lines:
+                say(line)
 
     with open_session(options, model=model, limits=limits) as session:
         try:
-            anyio.run(_run_in_order, session, jobs, "checked" if checked else "raw", show)
+            workers = min(len(jobs), at_once or len(jobs), session.runtime.limits.concurrency or len(jobs))
+            anyio.run(_run_in_order, session, jobs, workers, "checked" if checked else "raw", show)
         except BaseExceptionGroup as group:
             raise group.exceptions[0] from None
     if not options.json and (stats := [outcome.stats for outcome in outcomes if outcome.stats]):
@@ -90,7 +98,7 @@ def solve_all(
 
 
 async def _run_in_order(
-    session: Session, jobs: Sequence[Job], mode: str, show: Callable[[_Outcome], None]
+    session: Session, jobs: Sequence[Job], workers: int, mode: str, show: Callable[[_Outcome], None]
 ) -> None:
     finished: dict[int, _Outcome] = {}
     shown = 0
@@ -105,8 +113,7 @@ async def _run_in_order(
 
     queue = enumerate(jobs)
     async with anyio.create_task_group() as group:
-        # A search has one request in flight, so this is the limit on requests too.
-        for _ in range(min(len(jobs), session.runtime.limits.concurrency or len(jobs))):
+        for _ in range(workers):
             group.start_soon(work, queue)
 
 
@@ -116,11 +123,15 @@ async def _attempt(session: Session, job: Job, row: str) -> _Outcome:
     except MissingExtra:
         raise  # it would be the same for every problem
     except ScaffoldError as error:
-        return _Outcome(Answer(UNKNOWN, fields=job.so_far()), error.stats, error_line(error))
+        return _unknown(job, error.stats, error_line(error))
     try:
         return _Outcome(job.read(result.value), result.stats)
     except ValueError as error:
-        return _Outcome(Answer(UNKNOWN, fields=job.so_far()), result.stats, f"Not an answer: {error}")
+        return _unknown(job, result.stats, f"Not an answer: {error}")
+
+
+def _unknown(job: Job, stats: Stats | None, reason: str) -> _Outcome:
+    return _Outcome(job.so_far(), stats, f"{reason.rstrip('.')}. {job.advice}" if job.advice else reason)
 
 
 def _as_fields(outcome: _Outcome, key: str, checked: bool) -> dict[str, Any]:

@@ -75,3 +75,10 @@ def test_bad_input_is_refused_before_anything_runs(argument, message):
 def test_a_warning_names_its_file(teacher):
     result = go("-", "--model", "exact:go", "--frames", 1, stdin="(;SZ[4]KM[7])")
     assert "warning: standard input: the game's komi is 7" in result.stderr
+
+
+def test_an_open_board_soon_ends_the_bundled_models_search_and_names_the_exact_one():
+    (row,) = rows(go("..../..../..../....", "--json"))
+    assert row["value"] == "unknown"
+    assert "--model exact:go" in row["reason"]
+    assert row["stats"]["requests"] <= 2_000

@@ -10,11 +10,12 @@ from scaffold.extend import InputError, RunOptions, run_options, warn
 from scaffold_generators.go.boards import read_board, read_positions, read_side
 from scaffold_generators.go.notation import VALUES
 from scaffold_generators.go.rules import Position
-from scaffold_generators.go.search import EXACT_LIMITS, LIMITS, Search
-from scaffold_generators.problems import Answer, Job, raw_option, solve_all
+from scaffold_generators.go.search import BUNDLED_LIMITS, EXACT_LIMITS, LIMITS, Search
+from scaffold_generators.problems import UNKNOWN, Answer, Job, raw_option, solve_all
 
 BUNDLED = "bundled:go"
 EXACT = "exact:go"
+ADVICE = f"The bundled model proves only crowded boards: use --model {EXACT}"
 
 
 def _is_white(_context: click.Context, _parameter: click.Parameter, name: str) -> bool:
@@ -44,9 +45,10 @@ def go(sources: tuple[str, ...], white: bool, raw: bool, options: RunOptions) ->
     unless --model names another, such as exact:go. Each step is checked, so an answer is proved or unknown.
     Limits apply to each position.
     """
-    jobs = [_job(name, position, not raw) for source in sources for name, position in _read(source, white)]
     model = options.model or BUNDLED
-    limits = EXACT_LIMITS if model == EXACT else LIMITS
+    advice = ADVICE if model == BUNDLED else ""
+    jobs = [_job(*named, not raw, advice) for source in sources for named in _read(source, white)]
+    limits = {EXACT: EXACT_LIMITS, BUNDLED: BUNDLED_LIMITS}.get(model, LIMITS)
     solve_all(jobs, options, model=model, limits=limits, key="value", checked=not raw)
 
 
@@ -74,7 +76,7 @@ def _is_board(source: str) -> bool:
     return marks > 0.75 * len(source) and not os.path.isfile(source)
 
 
-def _job(name: str, position: Position, checked: bool) -> Job:
+def _job(name: str, position: Position, checked: bool, advice: str) -> Job:
     search = Search(position, checked=checked)
 
     def read(value: str) -> Answer:
@@ -85,4 +87,7 @@ def _job(name: str, position: Position, checked: bool) -> Job:
         by = f", by playing point {search.last_try()}" if checked and value == "win" and tried else ""
         return Answer(value, f"for {side}{by}", {"tried": tried})
 
-    return Job(name, search.scaffold, search.task, read, lambda: {"tried": search.tried()})
+    def so_far() -> Answer:
+        return Answer(UNKNOWN, fields={"tried": search.tried()})
+
+    return Job(name, search.scaffold, search.task, read, so_far, advice)

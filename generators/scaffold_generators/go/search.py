@@ -1,6 +1,7 @@
 """One position put to a model, raw or checked."""
 
 from collections import defaultdict
+from dataclasses import replace
 
 from scaffold import Limits
 from scaffold.bundled import Step, recursive_model
@@ -10,6 +11,9 @@ from scaffold_generators.go.rules import Position
 
 LIMITS = Limits(depth=200, frames=5_000, requests=20_000, output_tokens=200_000)
 """For one position. A root's proof has at most 835 frames; the rest is room to recover from a bad move."""
+
+BUNDLED_LIMITS = replace(LIMITS, requests=2_000)
+"""A root's proof takes at most 1,669 requests. A search far past that is lost, and should end in seconds."""
 
 EXACT_LIMITS = Limits(frames=2_000_000)
 """The solver never loops, but the proof for a nearly empty board is very large."""
