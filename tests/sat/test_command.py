@@ -116,10 +116,11 @@ def test_prose_puts_each_records_own_story_to_the_model(sat):
 
 
 @pytest.mark.parametrize(
-    ("model", "message"), [((), "reads clauses, not prose"), (EXACT, "DIMACS has no story")]
+    ("model", "text", "message"),
+    [((), "1 0", "DIMACS has no story"), (EXACT, "Bob hums.", "leave out --prose")],
 )
-def test_prose_needs_a_story_and_a_model_that_reads_it(model, message, sat):
-    result = sat("-", "--prose", *model, stdin="1 0")
+def test_prose_needs_a_story_in_the_form_that_its_model_reads(model, text, message, sat):
+    result = sat("-", "--prose", *model, stdin=text)
     assert result.exit_code == 2
     assert message in result.stderr
 

@@ -1,0 +1,1 @@
+"""Puzzles in words: a small model reads each condition, and the SAT model searches over what it read."""

@@ -1,0 +1,121 @@
+"""The frames that read a puzzle: one for each sentence, and one for each doubt about two names."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import dataclass
+
+from scaffold import GeneratorLike, gather, gen, recursive
+from scaffold_generators.sat.formula import Formula
+from scaffold_generators.sat.stories import names, notation
+from scaffold_generators.sat.stories.layout import Condition
+from scaffold_generators.sat.stories.names import Name, Pair, fold
+from scaffold_generators.sat.stories.notation import STORY, UNREADABLE, Clauses, names_in
+from scaffold_generators.sat.stories.replies import fault
+
+READER = "bundled:reader"
+TRIES = 3  # for a sentence; all but the first are sampled
+LONGEST = 1_000  # characters in a sentence
+
+_BETWEEN = r"(?:(?!\b(?:not|never|no|cannot|or|nor|and|if|unless|either|neither|both)\b|n't|[,;]).)*?"
+
+
+@dataclass(frozen=True)
+class ReadCondition:
+    """How a condition was read: as `clauses`, or not at all because of `fault`."""
+
+    text: str
+    clauses: Clauses
+    fault: str | None = None
+
+
+class Reading:
+    """A puzzle as the reader understood it. Nothing proves that it understood rightly.
+
+    Attributes:
+        conditions: In the puzzle's order.
+        story: The sentences that the reader took to set no condition.
+        formulas: Each condition's clauses, over variables from 1.
+        names: Variable v is `names[v - 1]`, in the puzzle's own words.
+    """
+
+    def __init__(self, conditions: list[ReadCondition], story: list[str], same: Sequence[Pair]) -> None:
+        self.conditions, self.story = conditions, story
+        written = [name for condition in conditions for name in names_in(condition.clauses)]
+        numbers = names.number(written, same)
+        self.formulas: list[Formula] = [
+            tuple(tuple(numbers[fold(name)] * (1 if sign else -1) for sign, name in c) for c in each.clauses)
+            for each in conditions
+        ]
+        wordings: dict[int, list[tuple[bool, int, str]]] = {}
+        for each in conditions:
+            for name in names_in(each.clauses):
+                quoted = _quote(name, each.text)
+                wordings.setdefault(numbers[fold(name)], []).append(
+                    (bool(quoted), len(name), quoted or " ".join(name))
+                )
+        self.names: list[str] = []
+        for variable, options in wordings.items():
+            wording = max(options, key=lambda option: option[:2])[2]
+            self.names.append(f"{wording} ({variable})" if wording in self.names else wording)
+
+    @property
+    def formula(self) -> Formula:
+        return tuple(clause for formula in self.formulas for clause in formula)
+
+
+def reading_scaffold(reader: GeneratorLike = READER) -> Callable[[Sequence[Condition]], Awaitable[Reading]]:
+    """An async function from conditions to their reading by `reader`, for use inside a run."""
+
+    @recursive(model=reader, memo=True)
+    async def read_sentence(sentence: str) -> str:
+        """The first reply that passes the check, or else the greedy one."""
+        replies = []
+        for attempt in range(TRIES):
+            sampling = {"temperature": 0.7, "seed": attempt} if attempt else {}
+            # Shared words are written out for each statement, so a reading can be longer than its sentence.
+            reply = await gen(sentence, max_tokens=40 + len(sentence), attempt=attempt, **sampling)  # type: ignore[call-overload]
+            replies.append(UNREADABLE if reply.truncated else f" {reply.strip()}")
+            if not attempt and not reply.truncated and replies[0] in (STORY, UNREADABLE):
+                break
+            if not fault(sentence, replies[-1]):
+                return replies[-1]
+        return replies[0]
+
+    @recursive(model=reader)
+    async def mean_the_same(question: str) -> bool:
+        return (await gen(question, max_tokens=len(names.DIFFERENT))).strip() == names.SAME.strip()
+
+    async def read_condition(condition: Condition) -> ReadCondition | None:
+        clauses: Clauses = []
+        for sentence in condition.sentences:
+            if len(sentence) > LONGEST:
+                return ReadCondition(condition.text, [], f"a sentence may have {LONGEST:,} characters")
+            sentence = sentence.replace("’", "'")
+            reply = await read_sentence(sentence)
+            if reply == STORY and not condition.marked:
+                return None
+            if why := fault(sentence, reply):
+                return ReadCondition(condition.text, [], why)
+            clauses += notation.parse(reply)
+        return ReadCondition(condition.text, clauses)
+
+    async def read(conditions: Sequence[Condition]) -> Reading:
+        results = await gather(*map(read_condition, conditions))
+        story = [condition.text for condition, result in zip(conditions, results, strict=True) if not result]
+        found = [result for result in results if result]
+        groups = names.look_alikes(names_in(condition.clauses) for condition in found)
+        verdicts = await gather(*(mean_the_same(names.question(group[0])) for group in groups))
+        same = [pair for group, verdict in zip(groups, verdicts, strict=True) if verdict for pair in group]
+        return Reading(found, story, same)
+
+    return read
+
+
+def _quote(name: Name, text: str) -> str | None:
+    """The stretch of `text` that affirms the statement `name`, if there is one. It is only for show."""
+    words = (rf"\b{re.escape(word.removesuffix('y'))}(?:y|ies|ied|e?s|e?d)?(?!\w)" for word in name)
+    pattern = r"(?:\b(?:the|Dr\.|Prof\.) )?" + _BETWEEN.join(words)
+    found = [match[0] for match in re.finditer(pattern, text.replace("’", "'"), re.IGNORECASE)]
+    return min(found, key=len, default=None)

@@ -1,0 +1,111 @@
+import json
+
+import pytest
+
+from scaffold import Reply
+from scaffold_generators import specs
+
+EXACT = ("--model", "exact:sat")
+REPLIES = {
+    "Two friends meet.": " -",
+    "If Ann comes to the party, Bob sings.": " if Ann come party then Bob sing",
+    "Ann comes.": " Ann come",
+    "Ann come / Ann come party ?": " same",
+    "Neither Bob nor Cy sings.": " not Bob sing and not Cy sing",
+    "Most of them sing.": " ?",
+}
+PUZZLE = "Two friends meet. If Ann comes to the party, Bob sings. Ann comes."
+
+
+@pytest.fixture
+def replies(monkeypatch):
+    """What the reader says to each prompt. A list gives one reply for each try."""
+    script = dict(REPLIES)
+
+    class Scripted:
+        async def generate(self, request):
+            reply = script[request.text]
+            return Reply(reply.pop(0) if isinstance(reply, list) else reply)
+
+    monkeypatch.setattr(specs, "bundled", lambda task: Scripted())
+    return script
+
+
+def test_the_output_shows_the_reading_and_the_assignment_in_the_puzzles_words(sat, replies):
+    assert sat("-", *EXACT, stdin=PUZZLE).stdout.splitlines() == [
+        "sat",
+        "Not taken as conditions:",
+        "  Two friends meet.",
+        "Reading:",
+        "  1. If Ann comes to the party, Bob sings.",
+        "       not [Ann comes to the party] or [Bob sings]",
+        "  2. Ann comes.",
+        "       [Ann comes to the party]",
+        "Assignment:",
+        "  yes  Ann comes to the party",
+        "  yes  Bob sings",
+        "The answer is for this reading. Nothing proves that the reading is right.",
+    ]
+
+
+def test_json_has_each_conditions_literals_and_clauses(sat, replies):
+    (row,) = sat("-", *EXACT, "--json", stdin=f"{PUZZLE} Neither Bob nor Cy sings.").rows
+    assert (row["answer"], row["checked"], "assignment" in row) == ("unsat", True, False)
+    assert row["reading"][0] == [[False, "Ann comes to the party"], [True, "Bob sings"]]
+    assert row["clauses"][2] == [[[False, "Bob sings"]], [[False, "Cy sings"]]]
+
+
+def test_only_the_reader_makes_two_names_one(sat, replies):
+    replies["Ann come / Ann come party ?"] = " different"
+    (row,) = sat("-", *EXACT, "--json", stdin=f"{PUZZLE} Neither Bob nor Cy sings.").rows
+    assert row["answer"] == "sat"
+
+
+def test_prose_reads_the_story_and_not_the_clauses(sat, replies):
+    record = json.dumps({"conditions": ["1. Ann comes."], "clauses": [[1], [-1]]})
+    (row,) = sat("-", "--prose", "--reader", "bundled:reader", *EXACT, "--json", stdin=record).rows
+    assert row["assignment"] == [[True, "Ann comes"]]
+
+
+@pytest.mark.parametrize(
+    ("reply", "fault"),
+    [
+        (" ?", "found no rule"),
+        (" -", "found no rule"),
+        (" Bob sing or", "is not a statement"),
+        (" Bob sing or Suy sing", "'Suy sing', which is not in it"),
+        (" Bob sing", "left out 'Suzy'"),
+    ],
+)
+def test_a_condition_that_cannot_be_read_is_named_and_the_answer_is_unknown(reply, fault, sat, replies):
+    replies["Bob or Suzy sings."] = reply
+    result = sat("-", *EXACT, "--json", stdin="1. Ann comes.\n2. Bob or Suzy sings.")
+    (row,) = result.rows
+    assert (result.exit_code, row["answer"], row["checked"]) == (1, "unknown", False)
+    assert "condition 2 ('Bob or Suzy sings.')" in row["reason"]
+    assert fault in row["reason"]
+    assert row["reading"] == [[[True, "Ann comes"]], None]
+
+
+def test_a_rejected_reading_is_asked_for_again(sat, replies):
+    replies["Bob or Suzy sings."] = [" Bob sing", " -", " Bob sing or Suzy sing"]
+    (row,) = sat("-", *EXACT, "--json", stdin="Bob or Suzy sings.").rows
+    assert len(row["reading"][0]) == 2
+
+
+def test_story_alone_is_no_puzzle(sat, replies):
+    (row,) = sat("-", *EXACT, "--json", stdin="Two friends meet.").rows
+    assert (row["answer"], row["story"]) == ("unknown", ["Two friends meet."])
+
+
+def test_a_reading_too_large_for_the_bundled_model_names_the_exact_one(sat, replies):
+    replies |= {f"Cat {n} sings.": f" Cat {n} sing" for n in range(97)}
+    (row,) = sat("-", "--json", stdin="\n".join(f"Cat {n} sings." for n in range(97))).rows
+    assert "97 clauses (at most 96)" in row["reason"]
+    assert "--model exact:sat" in row["reason"]
+
+
+def test_a_journal_replays_the_reading(sat, replies, tmp_path):
+    arguments = ("-", *EXACT, "--json", "--journal", tmp_path / "runs.db", "--html", tmp_path / "page.html")
+    first, second = (sat(*arguments, stdin=PUZZLE).rows[0] for _ in range(2))
+    assert (second["stats"]["requests"], second["reading"]) == (0, first["reading"])
