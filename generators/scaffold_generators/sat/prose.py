@@ -7,12 +7,12 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from scaffold import ProtocolError, recursive
-from scaffold.bundled import recursive_model
+from scaffold.bundled import PAPER_INSTRUCTIONS, recursive_model
 from scaffold_generators.sat.formula import Formula
 
 QUESTION = "Can all of these conditions be met at once?"  # for a record that asks none
 
-_search = recursive_model(instructions=True)
+_search = recursive_model(instructions=PAPER_INSTRUCTIONS)
 _LITERAL = re.compile(r"\s*(¬?)\s*x\(([\d,\s]+)\)\s*")
 
 
