@@ -6,12 +6,12 @@ from collections.abc import Callable, Coroutine
 from typing import Any
 
 from .. import GeneratorLike, ProtocolError, Stop, gen, recursive
-from .tags import next_tag
+from .tags import answer_start, next_tag
 
 
 class _End(Stop):
     def locate(self, text: str) -> int:
-        opening = next_tag(text, 0, ("<return>",))
+        opening = next_tag(text, answer_start(text), ("<return>",))
         closing = opening and next_tag(text, opening.end(), ("</return>",), in_block=True)
         return closing.start() if closing else -1
 
@@ -43,6 +43,7 @@ def _single_context(
         while True:
             at = len(text)
             text += await gen(task, prefill=text, stop=_END)
+            at += answer_start(text[at:])
             while (tag := next_tag(text, at, ("<call>", "<return>"))) and tag[0] == "<call>":
                 calls.append(tag.start())
                 at = tag.end()

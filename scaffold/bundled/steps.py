@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
+from functools import partial
 
 from .. import ProtocolError, Text, gen
 from .tags import STOPS, Block, Kind, ends_quoted, first_block
@@ -44,13 +45,9 @@ async def next_block(prompt: str, prefill: str, retries: int, accept: Callable[[
     """Ask until a reply has a block that `accept` takes, `retries` more times at most."""
     reminder, temperature = "", None
     for attempt in range(retries + 1):
-        for stops in (STOPS, ()):
-            reply = await gen(
-                prompt + reminder, prefill=prefill, stop=stops, temperature=temperature, attempt=attempt
-            )
-            block = first_block(reply + (reply.stop or ""))
-            if not stops or not _stopped_early(reply, block):
-                break
+        reply, block = await read_block(
+            partial(gen, prompt + reminder, prefill=prefill, temperature=temperature, attempt=attempt)
+        )
         # Most providers strip the stop string and do not say which it was, so an open block is a whole one.
         if block is None or not (block.closed or block.body.strip()):
             reminder, problem = _REMINDER, f"had no <call> or <return> block: {reply[-80:]!r}"
@@ -65,6 +62,16 @@ async def next_block(prompt: str, prefill: str, retries: int, accept: Callable[[
     raise ProtocolError(
         f"No usable step in {retries + 1} {'replies' if retries else 'reply'}; the last {problem}"
     )
+
+
+async def read_block(ask: Callable[..., Awaitable[Text]]) -> tuple[Text, Block | None]:
+    """A reply of `ask(stop=...)`, and its first block."""
+    for stops in (STOPS, ()):
+        reply = await ask(stop=stops)
+        block = first_block(reply + (reply.stop or ""))
+        if not _stopped_early(reply, block):
+            break
+    return reply, block
 
 
 def _stopped_early(reply: Text, block: Block | None) -> bool:

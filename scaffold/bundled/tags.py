@@ -6,11 +6,16 @@ import re
 from dataclasses import dataclass
 from typing import Literal, cast
 
-from .. import Stop
+from .. import Stop, split_reasoning
 
 Kind = Literal["call", "return"]
 
-_MARK = re.compile(r"</?(?:call|return)>|<think(?:ing)?>|`{3,}|^[ \t]*~{3,}", re.MULTILINE)
+_MARK = re.compile(
+    r"""</?(?:call|return)> | <think(?:ing)?> | `{3,} | ^[ \t]*~{3,}
+    # Inline code, which ends in its line. It is open at the text's end, or a stream would stop inside it.
+    | (?<![\w`]) (?P<ticks>`{1,2}) (?![\s`]) (?= (?:(?!(?P=ticks))[^\n])*+ (?:(?P=ticks)|\Z) )""",
+    re.MULTILINE | re.VERBOSE,
+)
 
 
 @dataclass(frozen=True)
@@ -24,8 +29,8 @@ class Block:
 
 
 def first_block(text: str) -> Block | None:
-    """The first block that opens outside code fences and reasoning, or None. Other tags in its body are text."""
-    opening = next_tag(text, 0, ("<call>", "<return>"))
+    """The first block that opens outside code and reasoning, or None. Other tags in its body are text."""
+    opening = next_tag(text, answer_start(text), ("<call>", "<return>"))
     if opening is None:
         return None
     kind = cast(Kind, opening[0][1:-1])
@@ -34,9 +39,14 @@ def first_block(text: str) -> Block | None:
     return Block(text[: opening.start()], kind, body, closing is not None)
 
 
+def answer_start(reply: str) -> int:
+    """Where the reasoning at the start of a reply ends."""
+    return len(reply) - len(split_reasoning(reply)[0])
+
+
 def next_tag(text: str, at: int, tags: tuple[str, ...], *, in_block: bool = False) -> re.Match[str] | None:
     """The next of `tags` that is not quoted. A quote that never ends runs to the end, except in a block."""
-    endless = set()
+    endless, start = set(), at
     while mark := _MARK.search(text, at):
         at = mark.end()
         if mark[0] in tags:
@@ -44,7 +54,7 @@ def next_tag(text: str, at: int, tags: tuple[str, ...], *, in_block: bool = Fals
         if (closer := _closer(mark[0])) and closer not in endless:
             if (end := text.find(closer, at)) >= 0:
                 at = end + len(closer)
-            elif in_block:
+            elif in_block or _is_mentioned(mark, start):
                 endless.add(closer)
             else:
                 break
@@ -52,8 +62,14 @@ def next_tag(text: str, at: int, tags: tuple[str, ...], *, in_block: bool = Fals
 
 
 def ends_quoted(text: str) -> bool:
-    """Whether `text` ends inside a code fence or a reasoning block."""
+    """Whether `text` ends inside code or a reasoning block."""
     return next_tag(text + "<call>", 0, ("<call>",)) is None
+
+
+def _is_mentioned(mark: re.Match[str], start: int) -> bool:
+    """Whether `mark` is a reasoning tag in the middle of a line."""
+    line = max(mark.string.rfind("\n", start, mark.start()), start)
+    return mark[0].startswith("<think") and bool(mark.string[line : mark.start()].strip())
 
 
 def _closer(mark: str) -> str | None:

@@ -74,6 +74,7 @@ PIECES = [
     "<return>",
     "</return>",
     "```",
+    "`",
     "\n~~~",
     "<think>",
     "</think>",
@@ -107,6 +108,11 @@ def solve(*replies, task="task", limits=None, **options):
         ("```\n<call>quoted</call>\n```\n<return>real</return>", "real"),
         ("~~~\n<return>quoted</return>\n~~~<return>real</return>", "real"),
         ("<think><call>quoted</call></think><return>real</return>", "real"),
+        ("End with `<return>x</return>` or ``<call>`y`</call>``. <return>real</return>", "real"),
+        ("It`s a lone ` mark, and `another\n<return>real</return>", "real"),
+        ("Qwen opens with <think>, so <return>real</return>", "real"),
+        ("Maybe <return>1</return>. No.\n</think>\n<return>real</return>", "real"),
+        ("<return>end with `</return>`</return>", "end with `</return>`"),
         ("<return>use <call>x</call> here</return>", "use <call>x</call> here"),
         ("<return>```\n</return>\n```</return>", "```\n</return>\n```"),
         ("</call><return></return>", ""),
@@ -124,7 +130,13 @@ def test_tags_in_a_child_s_answer_stay_text():
 
 
 @pytest.mark.parametrize(
-    "cut", ["```\n<call>quoted", "<think>I could <call>this", Reply("<return>a <call>b", stop="</call>")]
+    "cut",
+    [
+        "```\n<call>quoted",
+        "Use `<return>x",
+        "<think>I could <call>this",
+        Reply("<return>a <call>b", stop="</call>"),
+    ],
 )
 def test_a_server_that_stops_at_a_quoted_tag_is_asked_again_without_stops(cut):
     result, model = solve(cut, "<return>real</return>", retries=0)
@@ -148,7 +160,7 @@ def test_a_cut_return_is_never_an_answer():
         solve("<return>123456789</return>", limits=Limits(frame_tokens=15))
 
 
-def test_the_form_for_chat_models():
+def test_the_paper_s_template():
     _, model = solve(
         "Try.\n<call>part</call>", "<return>No</return>", "<return>Yes</return>", instructions="Do it."
     )
