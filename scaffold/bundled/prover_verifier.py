@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Coroutine, Iterable, Iterator
+from collections.abc import Callable, Coroutine, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
 from .. import GeneratorLike, gen, recursive
+from .chat_proofs import CHAT_PROVE, CHAT_VERIFY, missing_from, propose
+from .guards import Guard
 
 PROVE = "Prove this goal, or reduce it to simpler subgoals (attempt {seed}).\nGoal: {goal}\nProof:"
 VERIFY = (
@@ -86,14 +88,24 @@ class Goals:
         return self.verdicts.get(goal)
 
 
+def _prove(goal: str, seed: int) -> str:
+    return PROVE.format(goal=goal, seed=seed + 1)
+
+
+def _verify(goal: str, proof: str) -> str:
+    return VERIFY.format(goal=goal, proof=proof)
+
+
 def prover_verifier(
     *,
     prover: GeneratorLike | None = None,
     verifier: GeneratorLike | None = None,
     seeds: int | Callable[[str], int] = 3,
-    prove: Callable[[str, int], str] = lambda goal, seed: PROVE.format(goal=goal, seed=seed + 1),
-    verify: Callable[[str, str], str] = lambda goal, proof: VERIFY.format(goal=goal, proof=proof),
+    prove: Callable[[str, int], str] = _prove,
+    verify: Callable[[str, str], str] = _verify,
     max_tokens: int | None = None,
+    stop: str | Sequence[str] = (),
+    instructions: bool = False,
 ) -> Callable[[str], Coroutine[Any, Any, Verdict]]:
     """A scaffold from a goal to a `Verdict`.
 
@@ -104,21 +116,52 @@ def prover_verifier(
         prove: Makes the prover's request from the goal and the seed, which counts from 0.
         verify: Makes the verifier's request from the goal and the proof.
         max_tokens: The longest proof. None leaves it all the room there is.
+        stop: Strings that end a proof, as in `gen`.
+        instructions: The form for chat models: the prover may refute a goal, a review that is of no use counts
+            as "wrong", and a goal that a limit leaves no way to try is unproved.
     """
 
     @recursive(name="prover", model=prover)
     async def prove_goal(goal: str, goals: Goals | None = None) -> Verdict:
         goals = goals or Goals()
         mark = goals.open(goal)
+        if instructions:
+            return goals.close(goal, await try_in_chat(goal, goals), mark)
         for seed in range(seeds if isinstance(seeds, int) else seeds(goal)):
-            step = await gen(prove(goal, seed), seed=seed, max_tokens=max_tokens)
+            step = await gen(prove(goal, seed), seed=seed, max_tokens=max_tokens, stop=stop)
             if verdict := await verify_step(goal, step.strip(), goals):
                 return goals.close(goal, verdict, mark)
         return goals.close(goal, Verdict(False), mark)
 
+    async def try_in_chat(goal: str, goals: Goals) -> Verdict:
+        with Guard(goal) as guard:
+            for seed in range(seeds if isinstance(seeds, int) else seeds(goal)):
+                if limit := guard.cannot_call():
+                    guard.force(limit)
+                    break
+                request = CHAT_PROVE.format(goal=goal) if prove is _prove else prove(goal, seed)
+                step = await propose(request, seed, max_tokens, stop)
+                if step is None:  # trying on until a weak prover gives in would prove anything
+                    break
+                if step and (verdict := await verify_step(goal, step, goals)):
+                    return verdict
+        return Verdict(False)
+
     @recursive(name="verifier", model=verifier)
     async def verify_step(goal: str, step: str, goals: Goals) -> Verdict:
-        review = await gen(verify(goal, step), output=Review)
+        if instructions:
+            request = CHAT_VERIFY.format(goal=goal, proof=step) if verify is _verify else verify(goal, step)
+            with Guard(goal) as guard:
+                missing = await missing_from(request, guard)
+                if missing is None:
+                    return Verdict(False)
+                review = Review("incomplete" if missing else "correct", missing)
+                return await settle(goal, step, review, goals, guard)
+        return await settle(goal, step, await gen(verify(goal, step), output=Review), goals)
+
+    async def settle(
+        goal: str, step: str, review: Review, goals: Goals, guard: Guard | None = None
+    ) -> Verdict:
         if review.status == "correct":
             return Verdict(True, Proof(goal, step))
         if review.status == "wrong" or not review.subgoals:
@@ -127,6 +170,9 @@ def prover_verifier(
         for subgoal in review.subgoals:
             verdict = goals.recall(subgoal)
             if verdict is None:
+                if guard is not None and (limit := guard.cannot_call()):
+                    guard.force(limit)
+                    return Verdict(False)
                 verdict = await prove_goal(subgoal, goals)
             if verdict.proof is None:
                 return Verdict(False)

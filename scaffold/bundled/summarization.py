@@ -6,6 +6,7 @@ from collections.abc import Callable, Coroutine
 from typing import Any
 
 from .. import GeneratorLike, ProtocolError, ScaffoldError, current_frame, gen, recursive
+from .chat_summarization import work_in_stretches
 from .tags import next_tag
 
 PROMPT = (
@@ -21,6 +22,7 @@ def summarization(
     max_length: int | None = None,
     max_summary: int | None = None,
     prompt: str = PROMPT,
+    instructions: bool = False,
 ) -> Callable[[str], Coroutine[Any, Any, str]]:
     """A scaffold that extends a text until `stop(text)`, and summarizes it whenever it grows long.
 
@@ -32,6 +34,8 @@ def summarization(
             third for the summary.
         max_summary: A summary is cut at this many tokens. With None, one that does not fit is an error.
         prompt: The request to g, with `{text}` for the text.
+        instructions: The form for chat models. The task stays as it is and only the work is summarized, the
+            model is finished when it ends its turn, and the result is its last reply.
     """
     if "{text}" not in prompt:
         raise ValueError("prompt must hold {text}")
@@ -51,6 +55,9 @@ def summarization(
             raise ScaffoldError(
                 "summarization needs to know when: set Limits(frame_tokens=...) or max_length"
             )
+        if instructions:
+            wording = None if prompt == PROMPT else prompt
+            return await work_in_stretches(x, limit, stop, summarizer, max_summary, wording)
         given = len(x)
         while not finished(x, given):
             full = (room := limit - frame.count(x)) < 1
