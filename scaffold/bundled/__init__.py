@@ -2,6 +2,7 @@
 
 from .agent import agent
 from .diffusion import diffusion
+from .document_qa import document_qa
 from .prover_verifier import Proof, Review, Verdict, prover_verifier
 from .recursive_model import PAPER_INSTRUCTIONS, recursive_model
 from .single_context import chain_of_thought, pencil
@@ -17,6 +18,7 @@ __all__ = [
     "agent",
     "chain_of_thought",
     "diffusion",
+    "document_qa",
     "pencil",
     "prover_verifier",
     "recursive_model",
