@@ -4,57 +4,105 @@ from __future__ import annotations
 
 import logging
 import os
+from collections import Counter
 from contextlib import AsyncExitStack
+from dataclasses import replace
 from hashlib import sha256
 from importlib.metadata import entry_points
+from typing import Any
 
 import click
 
-from ..bundled import agent, recursive_model
+from ..bundled import agent, document_qa, recursive_model
 from ..document import Document
 from ..files import read_text
 from ..runtime.stats import Result
 from ..tools import Tool
+from ..tools.images import Image
 from .options import RunOptions, run_options
 from .session import Session, run_one
 
 _AGENTS_OWN = ("delegate", "read_document", "search_document")
+_IMAGES = (".png", ".jpg", ".jpeg", ".gif", ".webp")
+
+RECURSION: dict[str, Any] = {"depth": 8, "requests": 500}
+"""The recursive model's limits unless flags say otherwise. A model that rewords its task for ever passes the
+check for a repeat, and only a limit makes it answer."""
 
 
 @click.command(short_help="Put a question to a model that may recurse.")
 @click.argument("question")
 @click.option(
-    "--file", "files", multiple=True, metavar="FILE", help="A text of any size to answer from. Repeatable."
+    "--file",
+    "files",
+    multiple=True,
+    metavar="FILE",
+    help="A file (text, PDF, DOCX, HTML, CSV, JSON or an image) or a folder to answer from. Repeatable.",
 )
 @click.option(
     "--mcp", "servers", multiple=True, metavar="COMMAND|URL", help="Use this MCP server's tools. Repeatable."
 )
+@click.option(
+    "--agent/--no-agent",
+    "use_agent",
+    default=None,
+    help="Whether the model reads the files by tool calls. By default a hosted model does, and an hf: model does not.",
+)
 @run_options
-def ask(question: str, files: tuple[str, ...], servers: tuple[str, ...], options: RunOptions) -> None:
-    """Put a question to the recursive model; with --file or --mcp, to the tool-using agent.
+def ask(
+    question: str,
+    files: tuple[str, ...],
+    servers: tuple[str, ...],
+    use_agent: bool | None,
+    options: RunOptions,
+) -> None:
+    """Put a question to the recursive model, or answer it from files or with the tools of MCP servers.
 
     A QUESTION or a FILE of "-" is read from standard input.
     """
     if (question, *files).count("-") > 1:
         raise click.UsageError("Standard input can be read only once")
-    if not (options.model or os.environ.get("SCAFFOLD_MODEL")):
+    if not (model := options.model or os.environ.get("SCAFFOLD_MODEL")):
         raise click.UsageError("Name a model with --model or SCAFFOLD_MODEL, such as openai/gpt-4o-mini")
     if question == "-":
         question = read_text("-")
     if not question.strip():
         raise click.UsageError("The question is empty")
-    documents = [Document.open(path) for path in files]
+    inputs = _open(files)
+    documents = [item for item in inputs if isinstance(item, Document)]
+    needs_agent = bool(servers) or len(documents) < len(inputs)
+    if use_agent is None:
+        # A model small enough to run in this process seldom finds its way through a text by tool calls.
+        use_agent = needs_agent or (bool(documents) and not model.startswith("hf:"))
+    elif needs_agent and not use_agent:
+        raise click.UsageError("--no-agent can use neither --mcp nor an image")
+    if not (use_agent or documents):
+        # Whoever raises the limit on hosted requests does not expect to meet another.
+        defaults = {**RECURSION, "requests": None} if "hosted_requests" in options.overrides else RECURSION
+        options = replace(options, overrides={**defaults, **options.overrides})
 
     async def answer(session: Session) -> Result[str]:
-        if not (documents or servers):
-            return await session.run(recursive_model(instructions=True), question)
+        if not use_agent:
+            scaffold = document_qa() if documents else recursive_model(instructions=True)
+            return await session.run(scaffold, question, *documents)
         # Other servers make another problem, even if their tools look the same.
         row = sha256(repr(servers).encode()).hexdigest()[:8] if servers else None
         async with AsyncExitStack() as stack:
             tools = await _connect(servers, stack)
-            return await session.run(agent(tools=tools), question, *documents, row=row)
+            return await session.run(agent(tools=tools), question, *inputs, row=row)
 
     run_one(options, answer)
+
+
+def _open(paths: tuple[str, ...]) -> list[Document | Image]:
+    """The files. A document is called by its file's name, or by its path where two share a name."""
+    names = Counter(map(os.path.basename, paths))
+    return [
+        Image.open(path)
+        if path.lower().endswith(_IMAGES)
+        else Document.open(path, name=path if names[os.path.basename(path)] > 1 else None)
+        for path in paths
+    ]
 
 
 async def _connect(servers: tuple[str, ...], stack: AsyncExitStack) -> list[Tool]:

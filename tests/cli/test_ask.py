@@ -1,0 +1,66 @@
+import itertools
+import json
+
+import pytest
+from click.testing import CliRunner
+
+from scaffold.bundled.replies import BRIEFLY
+from scaffold.cli import command
+from scaffold.testing import Scripted
+
+
+@pytest.fixture
+def ask(monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+
+    def ask(model, *words, spec="hf:small"):
+        monkeypatch.setattr("scaffold.runtime.models.from_spec", lambda _: model)
+        return CliRunner().invoke(command, ["ask", "--model", spec, "--json", *words])
+
+    return ask
+
+
+@pytest.mark.parametrize(("flags", "depth"), [([], 8), (["--depth", "3"], 3)])
+def test_a_model_that_rewords_its_task_for_ever_ends_with_an_answer(ask, flags, depth):
+    numbers = itertools.count()
+    result = ask(
+        lambda text: "42" if BRIEFLY in text else f"<call>Try {next(numbers)}</call>", "Why?", *flags
+    )
+    printed = json.loads(result.stdout)
+    assert (printed["value"], printed["stats"]["depth"], printed["stats"]["requests"]) == ("42", depth, 500)
+
+
+@pytest.mark.parametrize(
+    ("spec", "flags", "tools"),
+    [
+        ("hf:m", [], False),
+        ("hf:m", ["--agent"], True),
+        ("openai/m", [], True),
+        ("openai/m", ["--no-agent"], False),
+    ],
+)
+def test_the_model_and_the_flag_choose_how_a_file_is_read(ask, tmp_path, spec, flags, tools):
+    (tmp_path / "note.txt").write_text("The code is 17.")
+    model = Scripted("17")
+    assert json.loads(ask(model, "Code?", "--file", "note.txt", *flags, spec=spec).stdout)["value"] == "17"
+    assert bool(model.requests[0].tools) == tools
+
+
+def test_files_of_one_name_are_told_apart_and_a_folder_is_read(ask, tmp_path):
+    for folder in "ab":
+        (tmp_path / folder).mkdir()
+        (tmp_path / folder / "note.txt").write_text(f"From {folder}.")
+    model = Scripted("Both", "One")
+    ask(model, "Who?", "--agent", "--file", "a/note.txt", "--file", "b/note.txt")
+    ask(model, "Who?", "--file", "b")
+    assert "a/note.txt" in model.prompts[0] and "b/note.txt" in model.prompts[0]
+    assert "From b." in model.prompts[1]
+
+
+def test_an_image_needs_the_agent(ask, tmp_path):
+    header = b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR\0\0\0\1\0\0\0\1\x08\x02\0\0\0"
+    (tmp_path / "dot.PNG").write_bytes(header)
+    model = Scripted("A dot")
+    assert ask(model, "What?", "--file", "dot.PNG", "--no-agent").exit_code == 2
+    assert ask(model, "What?", "--file", "dot.PNG").exit_code == 0
+    assert "data:image/png" in str(model.requests[0].prompt)
