@@ -1,0 +1,158 @@
+"""`side_effect`: the journal entry, approval and span of our tools, for a function that some other loop calls."""
+
+from __future__ import annotations
+
+import copy
+import functools
+import inspect
+from collections.abc import Awaitable, Callable, Collection, Coroutine
+from typing import Any, TypeVar, cast, overload
+
+from ..runtime.calls.live import LiveFrame
+from ..runtime.errors import Misconfigured, ScaffoldError
+from ..runtime.functions import is_async
+from ..runtime.protocol import ToolCall, ToolResult
+from ..tools.calls import through_hooks
+from ..tools.tool import invoke
+from .threads import call_on_the_loop, frame_here, on_the_loop
+
+F = TypeVar("F")
+
+# Where the tools of LangChain, the OpenAI Agents SDK and Anthropic's SDK keep their functions.
+_HOLDERS = ("func", "coroutine", "on_invoke_tool")
+
+
+class Refused(ScaffoldError):
+    """A call of a `side_effect` function was not approved."""
+
+
+@overload
+def side_effect(function: F, /) -> F: ...
+@overload
+def side_effect(
+    *,
+    name: str | None = None,
+    ignore: Collection[str] = (),
+    if_refused: Callable[[str], object] | None = None,
+) -> Callable[[F], F]: ...
+def side_effect(
+    function: Any = None,
+    /,
+    *,
+    name: str | None = None,
+    ignore: Collection[str] = (),
+    if_refused: Callable[[str], object] | None = None,
+) -> Any:
+    """Make each call of a function a tool call of its frame: approved, traced, and journaled.
+
+    A resumed run gets the recorded result, and does not act twice. Outside a run it is the plain function.
+    It goes on a sync or async function, or on a tool of pydantic-ai, LangChain or the OpenAI Agents SDK.
+
+    Args:
+        name: Its name in records. None is the function's or the tool's.
+        ignore: Parameters that do not tell one call from another, and are not recorded. A framework's context
+            is left out in any case.
+        if_refused: Makes a result of the reason for a refusal: with `str`, a model is told. None raises `Refused`,
+            except on a framework's tool, whose model is always told.
+
+    Raises:
+        TypeError: It is no such function or tool, or it yields.
+        ValueError: `ignore` names no parameter.
+    """
+
+    def decorate(target: Any) -> Any:
+        if inspect.isroutine(target) or isinstance(target, functools.partial):
+            return _wrap(target, name, ignore, if_refused)
+        tool = copy.copy(target)
+        holder = tool
+        if hasattr(tool, "function_schema"):  # pydantic-ai's
+            holder = tool.function_schema = copy.copy(tool.function_schema)
+        fields = [field for field in (*_HOLDERS, "function") if callable(getattr(holder, field, None))]
+        if not fields:
+            raise TypeError(
+                f"side_effect takes a function, or a framework's tool that is made of one; got {target!r:.60}. "
+                "Call it from a function, and decorate that"
+            )
+        for field in fields:
+            setattr(
+                holder, field, _wrap(getattr(holder, field), name or tool.name, ignore, if_refused or str)
+            )
+        return tool
+
+    return decorate if function is None else decorate(function)
+
+
+def _wrap(
+    function: Any, name: str | None, ignore: Collection[str], if_refused: Callable[[str], object] | None
+) -> Callable[..., Any]:
+    from .recording import Recording  # pydantic would double the time of `import scaffold`
+
+    if inspect.isgeneratorfunction(function) or inspect.isasyncgenfunction(function):
+        raise TypeError(
+            f"side_effect needs a function that returns its result, but {function.__name__} yields"
+        )
+    recording = Recording(function, name, ignore)
+
+    async def through(
+        args: tuple[Any, ...], kwargs: dict[str, Any], act: Callable[[], Awaitable[Any]]
+    ) -> Any:
+        acted: list[tuple[Any, ToolResult]] = []
+
+        async def execute() -> ToolResult:
+            value = await act()
+            acted.append((value, ToolResult(recording.write(value))))
+            return acted[0][1]
+
+        call = ToolCall("", recording.name, recording.arguments(args, kwargs))
+        result = await through_hooks(call, recording, execute)
+        if acted and result == acted[0][1]:
+            return acted[0][0]
+        if not result.is_error:
+            return recording.read(result.content)
+        if if_refused is None:
+            raise Refused(f"{recording.name}: {result.content}")
+        return if_refused(result.content)
+
+    if is_async(function):
+
+        async def wrapper(*args: Any, **kwargs: Any) -> Any:
+            if (frame := _recording_frame()) is None:
+                return await function(*args, **kwargs)
+            if not on_the_loop(frame):
+                raise Misconfigured(f"A run stays on one event loop. In a thread, make {recording.name} sync")
+            return await through(args, kwargs, functools.partial(function, *args, **kwargs))
+
+        return functools.wraps(function)(wrapper)
+
+    @functools.wraps(function)
+    def sync_wrapper(*args: Any, **kwargs: Any) -> Any:
+        act = functools.partial(function, *args, **kwargs)
+        if (frame := _recording_frame()) is None:
+            return act()
+        if not on_the_loop(frame):
+            return call_on_the_loop(frame, lambda: through(args, kwargs, lambda: invoke(act, function)))
+
+        async def in_place() -> Any:
+            return act()
+
+        return _without_waiting(through(args, kwargs, in_place), recording.name)
+
+    return sync_wrapper
+
+
+def _recording_frame() -> LiveFrame | None:
+    frame = frame_here()
+    return frame if frame is not None and frame.run.hooks is not None else None
+
+
+def _without_waiting(steps: Coroutine[Any, Any, F], name: str) -> F:
+    """A sync function that is called on the loop cannot wait. The journal and the spans never need to."""
+    try:
+        steps.send(None)
+    except StopIteration as stop:
+        return cast(F, stop.value)
+    steps.close()
+    raise Misconfigured(
+        f"{name} must wait, as for an approval, and so cannot be called on the run's event loop. "
+        "Make it async, or call it with asyncio.to_thread or anyio.to_thread.run_sync"
+    )

@@ -1,0 +1,79 @@
+"""The size of a metered request."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Sequence
+from functools import lru_cache
+
+from ..runtime.calls.live import LiveFrame
+from ..runtime.messages import count_messages, remembering
+from ..runtime.protocol import Message, tools_as_text
+from .formats.base import Question, compact
+
+Count = Callable[[str], int]
+
+_remembering = lru_cache(maxsize=8)(remembering)  # frames share their instructions and their tools
+
+
+def at_a_glance(text: str) -> int:
+    """For stats alone, where no limit depends on the count and the server will report its own."""
+    return -(-len(text) // 4)
+
+
+class Gauge:
+    """Measures a frame's requests to one model, and learns from each of its next.
+
+    Attributes:
+        measure: The size that the latest request would have had with other turns. `shorten` goes by it.
+        window: The context window, where the runtime holds the requests to it.
+    """
+
+    def __init__(self, model: str, count: Count) -> None:
+        self.model, self.count = model, count
+        self._recall = _remembering(count if isinstance(count, Hashable) else count.__call__)
+        self.measure: Callable[[Sequence[Message]], int] = self._measure
+        self.window: int | None = None
+        self._besides = 0  # the instructions, the tools and the schema
+        self._turns: tuple[Message, ...] = ()
+        self._of_turns = 0
+        self._counted, self._surplus = 1, 0
+
+    def take(self, question: Question, turns: tuple[Message, ...]) -> int:
+        """Our own count of a request."""
+        count, request = self._recall, question.request
+        offered = [tools_as_text(request.tools), compact(request.schema) if request.schema else ""]
+        self._besides = self.of_messages(question.instructions) + sum(map(count, filter(None, offered)))
+        # Most requests go on from the one before, and comparing is far faster than looking each text up.
+        shared = len(self._turns) if turns[: len(self._turns)] == self._turns else 0
+        self._of_turns = (self._of_turns if shared else 0) + self.of_messages(turns[shared:])
+        self._turns = turns
+        return self._besides + self._of_turns
+
+    def of_messages(self, messages: Sequence[Message]) -> int:
+        """With a token or two for the marks around each."""
+        count = self._recall
+        return (
+            count_messages(messages, count, self.model) + count("\n") * (len(messages) + 1) if messages else 0
+        )
+
+    def note(self, counted: int, reported: int) -> None:
+        """A server may count more than we did: for its template, and by its own tokenizer."""
+        self._counted, self._surplus = max(counted, 1), max(reported - counted, 0)
+
+    def corrected(self, counted: int) -> int:
+        return counted + self._surplus * min(counted, self._counted) // self._counted
+
+    def _measure(self, turns: Sequence[Message]) -> int:
+        return self.corrected(self._besides + self.of_messages(turns))
+
+
+GAUGES: dict[LiveFrame, Gauge] = {}
+
+
+def gauge_for(frame: LiveFrame, model: str, count: Count) -> Gauge:
+    gauge = earlier = GAUGES.get(frame)
+    if gauge is None or (gauge.model, gauge.count) != (model, count):
+        gauge = GAUGES[frame] = Gauge(model, count)
+    if earlier is None:
+        frame.on_close(lambda: GAUGES.pop(frame))
+    return gauge
