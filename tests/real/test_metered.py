@@ -1,0 +1,28 @@
+"""The real SDKs, metered, against llama.cpp's server, which speaks all three formats."""
+
+import pytest
+from clients.apis import plain, say
+
+from scaffold import BudgetExceeded, Limits, Runtime, metered, recursive, self_call
+
+
+@pytest.mark.parametrize("stream", [False, True], ids=["whole", "streamed"])
+@pytest.mark.parametrize("api", ["chat", "responses", "anthropic"])
+async def test_a_loop_recurses_is_stopped_and_resumes(api, stream, llama_server, tmp_path):
+    cap = {"max_output_tokens" if api == "responses" else "max_tokens": 3}
+
+    async with metered(plain(api, llama_server.removesuffix("/v1"))) as client:
+
+        @recursive
+        async def tell(levels: int) -> list[str]:
+            text = await say(api, client, "Tell a long story.", model="smollm2", stream=stream, **cap)
+            return [text, *(await self_call(levels - 1) if levels > 1 else ())]
+
+        runtime = Runtime(journal=tmp_path / "runs.db")
+        with pytest.raises(BudgetExceeded) as caught:
+            await runtime.options(limits=Limits(output_tokens=3)).run(tell, 2)
+        result = await runtime.run(tell, 2)
+
+    assert (caught.value.stats.requests, caught.value.stats.output_tokens) == (1, 3)
+    assert (result.stats.replayed, result.stats.requests, result.stats.depth) == (1, 1, 2)
+    assert result.value[0] == result.value[1] != ""
