@@ -1,0 +1,146 @@
+"""The agent's loop: ask for code, run it, and show what came of it."""
+
+from __future__ import annotations
+
+from collections.abc import Coroutine, Iterable, Mapping, Sequence
+from typing import Any, Protocol, TypedDict, TypeVar, Unpack, overload
+
+from ... import GeneratorLike, Message, ProtocolError, current_frame, recursive, split_reasoning
+from ...extend import needs
+from ...tools import ToolLike, Transcript
+from ..guards import Guard
+from . import prompts
+from .calls import Done, Outcome
+from .variables import Variable, as_variable
+
+T = TypeVar("T")
+T_co = TypeVar("T_co", covariant=True)
+
+
+class CodeAgent(Protocol[T_co]):
+    """A scaffold from a task, any earlier turns of a chat, and variables for the sandbox, to the answer."""
+
+    def __call__(
+        self, task: str, *, history: Sequence[Message] = (), **variables: object
+    ) -> Coroutine[Any, Any, T_co]: ...
+
+
+class _Options(TypedDict, total=False):
+    tools: Iterable[ToolLike]
+    using: GeneratorLike | None
+    instructions: str | None
+    name: str
+    retries: int
+    seconds: float
+    memory: int
+
+
+@overload
+def code_agent(**options: Unpack[_Options]) -> CodeAgent[str]: ...
+@overload
+def code_agent(*, output: type[T], **options: Unpack[_Options]) -> CodeAgent[T]: ...
+@overload
+def code_agent(*, output: object, **options: Unpack[_Options]) -> CodeAgent[Any]: ...
+def code_agent(
+    *,
+    tools: Iterable[ToolLike] = (),
+    using: GeneratorLike | None = None,
+    instructions: str | None = None,
+    output: object = str,
+    name: str = "code_agent",
+    retries: int = 3,
+    seconds: float = 10,
+    memory: int = 500_000_000,
+) -> CodeAgent[Any]:
+    """A scaffold in which the model writes Python over its keyword arguments, which stay outside its window.
+
+    The code runs in a sandbox. It may await `ask`, `delegate` and `tools`, and ends the frame with `done`.
+
+    Args:
+        tools: Functions or `Tool`s, which the code of every frame may call.
+        using: The generator. None is the run's.
+        instructions: Text to follow the system message of every frame; None for none.
+        output: The type of the final answer. A subtask is answered with any data.
+        name: Its name in errors and records, and as another agent's tool.
+        retries: How many replies in a row may have no code, a syntax error or an answer that is not valid, or
+            repeat a block to the same effect. After them comes `ProtocolError`, which a parent's code may catch.
+        seconds: The CPU time of one block. Waiting for calls does not count.
+        memory: The bytes of one frame's sandbox.
+
+    Raises:
+        MissingExtra: The `code` extra is not installed.
+        ValueError: Two tools have one name, one has the name of the agent's own, or a number is out of range.
+    """
+    if retries < 0 or not 0 < seconds < 1e9 or memory < 1_000_000:
+        raise ValueError("retries must be at least 0, seconds above 0, and memory at least 1,000,000 bytes")
+    with needs("code", "code_agent"):
+        from .sandbox import Sandbox
+    from .functions import Answer, AnyAnswer, Functions, by_name, check_names, identities
+
+    own, final = by_name(tools), Answer(output)
+
+    @recursive(name=name, model=using, handles=["history", "variables"])
+    async def solve(task: str, *, history: Sequence[Message] = (), **variables: object) -> Any:
+        """Solve a task by writing and running Python."""
+        if not isinstance(task, str):
+            raise TypeError(f"A task is text, with any variables after it by name; got {task!r:.80}")
+        if history:  # so that code can search what the window has no room for
+            variables["history"] = list(history)
+        check_names(variables, own)
+        return await work(
+            task, {key: as_variable(key, value) for key, value in variables.items()}, final, history
+        )
+
+    @recursive(name=name, model=using)
+    async def subtask(task: str, /, **variables: Variable) -> Any:
+        return await work(task, variables, AnyAnswer(), ())
+
+    async def work(
+        task: str, variables: Mapping[str, Variable], answer: Answer | AnyAnswer, history: Sequence[Message]
+    ) -> Any:
+        with Guard(task, *identities(variables)) as guard:
+            serve = Functions(own, subtask, variables, guard).serve
+            sandbox = Sandbox(variables, ["ask", *own], serve, answer.accept, seconds, memory)
+            if is_deepest := current_frame().left("depth") < 1:
+                guard.force("depth")
+            chat = Transcript(
+                prompts.instructions_for(own, instructions, may_delegate=not is_deepest),
+                prompts.task_with(task, variables, answer.form),
+                history=history,
+            )
+            failures, seen = 0, set[int]()
+            while True:
+                if limit := guard.must_answer():
+                    guard.force(limit)
+                    _say_it_is_the_last(chat)
+                said, code = _read(await chat.ask((), failures))
+                outcome = await sandbox.run(code) if code else Outcome(error=prompts.NO_CODE, useless=True)
+                if isinstance(outcome, Done):
+                    return outcome.value
+                step = hash((code, outcome.printed, outcome.error))
+                failures = failures + 1 if outcome.useless or step in seen else 0
+                if failures > retries:
+                    raise ProtocolError(
+                        f"{failures} replies in a row had no code that could run, no valid answer or nothing new, "
+                        f"against retries={retries}. The last: {outcome.error or 'the same output again':.300}"
+                    )
+                seen.add(step)
+                room = chat.room([said, {"role": "user", "content": "Output:\n"}], ())
+                chat.turns.append([said, {"role": "user", "content": prompts.report(outcome, room)}])
+                del said, code  # in strict mode they would count twice
+
+    return solve
+
+
+def _read(reply: Any) -> tuple[Message, str]:
+    """The reply as a message to keep, and its code."""
+    text, code = prompts.first_code(split_reasoning(reply)[0])
+    return {**reply.message, "content": text.strip() or "(nothing)"}, code  # providers refuse ""
+
+
+def _say_it_is_the_last(chat: Transcript) -> None:
+    if chat.turns:
+        last = chat.turns[-1][-1]
+        chat.turns[-1][-1] = {**last, "content": last["content"] + prompts.LAST}
+    else:
+        chat.task += prompts.LAST

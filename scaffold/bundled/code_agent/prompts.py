@@ -1,0 +1,85 @@
+"""What the model is told, and how its reply is read."""
+
+from __future__ import annotations
+
+import json
+import re
+import textwrap
+from collections.abc import Mapping
+
+from ... import Document, Tool
+from .calls import Outcome
+from .variables import Variable
+
+SYSTEM = """\
+You solve tasks by writing Python. Reply with one ```python block. It is run, you see what it printed, and its \
+variables are kept. The task's variables already exist and may be huge: compute on them, and print only a little.
+done(value) gives the final answer.
+{functions}
+Run calls at once with await asyncio.gather(*calls).
+This Python has no files, network, packages (no pandas or numpy), io, string, yield, del, @property or subclasses \
+of built-in types. It has re, json, csv, math, statistics, decimal, collections, itertools, datetime and random."""
+
+ASK = "await ask(prompt) gives a model's reply, as a str. It sees only the prompt."
+DELEGATE = (
+    "await delegate(task, **variables) has a fresh copy of you solve a smaller task, and gives its answer."
+)
+NO_CODE = (
+    "there is no code in your reply. Write a ```python block, and give the final answer with done(value)"
+)
+LAST = "\nThis is your last reply: call done(value) now with your best answer, and call nothing else."
+
+_FENCE = re.compile(r"^([^`\n]*)(`{3,})[ \t]*(\w*)[ \t]*\r?\n(.*?)(?:^[ \t]*\2|\2[ \t]*\Z|\Z)", re.M | re.S)
+_PYTHON = ("python", "python3", "py", "repl")
+_MOST = 2000  # tokens of output that one turn shows
+
+
+def instructions_for(tools: Mapping[str, Tool], extra: str | None, *, may_delegate: bool) -> str:
+    lines = [ASK, *[DELEGATE] * may_delegate, *(_signature(name, tool) for name, tool in tools.items())]
+    return SYSTEM.format(functions="\n".join(lines)) + (f"\n\n{extra}" if extra else "")
+
+
+def _signature(name: str, tool: Tool) -> str:
+    schema = tool.schema.parameters
+    names = ", ".join(schema.get("properties", ()))
+    arguments = (
+        f" Arguments: {json.dumps(schema, separators=(',', ':'), ensure_ascii=False)}" if names else ""
+    )
+    return f"await {name}({names}): {tool.schema.description}{arguments}"
+
+
+def task_with(task: str, variables: Mapping[str, Variable], form: str) -> str:
+    lines = "".join(f"\n{name}: {variable.description}" for name, variable in variables.items())
+    return task + (f"\n\nVariables:{lines}" if lines else "") + form
+
+
+def first_code(reply: str) -> tuple[str, str]:
+    """The reply up to the end of its first block, and that block's code, which is "" if there is none.
+
+    What follows is dropped: it was written without the output, and often makes one up.
+    """
+    blocks = [block for block in _FENCE.finditer(reply) if block[4].strip()]
+    for languages in _PYTHON, ("",):
+        for block in blocks:
+            if block[3].lower() in languages:
+                return reply[: block.end()], textwrap.dedent(block[4]).rstrip()
+    return reply, ""
+
+
+def report(outcome: Outcome, room: float) -> str:
+    """The outcome in about `room` tokens. The error comes before the output in its claim on them."""
+    room = int(min(room, _MOST))
+    if not outcome.error:
+        return f"Output:\n{_cut(outcome.printed.rstrip(), room) or '(nothing)'}"
+    printed = _cut(outcome.printed.rstrip(), room // 2)
+    error = _cut(outcome.error, room // 2 if printed else room)
+    return f"Error:\n{printed}\n{error}" if printed else f"Error:\n{error}"
+
+
+def _cut(text: str, tokens: int) -> str:
+    """The start and the end of a text that is too long: a result is often printed last."""
+    if len(text) <= 80 or len(Document(text).head(tokens)) == len(text):
+        return text
+    start = Document(text).head(max(tokens - 60, 30) * 2 // 3).read()
+    end = text[len(text) - len(start) // 3 :]
+    return f"{start}\n[{len(text) - len(start) - len(end):,} characters left out]\n{end}"
