@@ -24,9 +24,9 @@ def parse_rows(
 ) -> Iterator[tuple[int, dict[str, str] | InputError]]:
     """The line number of each row, and its cells by the names in the header. Cells stay text.
 
-    The delimiter is a comma, a semicolon, a tab or a bar. Empty rows and unnamed empty columns are left out, and
-    so, with a warning, are titles above the header. With `keep_going`, a row with too few or too many cells
-    has its `InputError` as its value.
+    The delimiter is a comma, a semicolon, a tab or a bar. Spaces around a cell, empty rows and unnamed empty
+    columns are left out, and so, with a warning, are titles above the header. With `keep_going`, a row with too
+    few or too many cells has its `InputError` as its value.
 
     Raises:
         InputError: A row does not fit the header, a quote is out of place, or there is no header.
@@ -43,7 +43,7 @@ def parse_rows(
     names = _header(rows, _shape(sample, delimiter)[1], path)
     for line, cells in rows:
         if len(cells) >= len(names) and not "".join(cells[len(names) :]).strip():
-            yield line, dict(zip(names, cells, strict=False))
+            yield line, {name: cell.rstrip(" ") for name, cell in zip(names, cells, strict=False)}
             continue
         message = f"the row has {len(cells)} cells and the header has {len(names)}"
         if len(cells) > len(names):

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, TypeAlias
 from pydantic import TypeAdapter, ValidationError
 
 from ..files import LIMIT, InputError, Source, open_text
+from ..files.errors import warn
 from ..files.json_files import Records
 from ..files.tables import TABLES, parse_rows
 from ..files.text import suffix_of
@@ -58,8 +59,12 @@ def _read(path: Source, binder: Binder) -> Iterator[tuple[int, Any]]:
         is_header = is_header and any(map(binder.parameter, re.split(r"[,;|\t]", first)))
         if suffix_of(path) in TABLES or is_header:
             first += "" if first.endswith("\n") else file.readline()
+            keys = None
             for line, row in parse_rows(chain([first], file), path, keep_going=True):
-                yield line, Cells(row) if isinstance(row, dict) else row
+                if isinstance(row, dict):
+                    keys = keys or binder.columns(row, path)
+                    row = Cells((key, row[column]) for column, key in keys.items())
+                yield line, row
         else:
             yield from Records(file, path, LIMIT, keep_going=True, start=first)
 
@@ -71,6 +76,7 @@ class Binder:
         self._parameters = Parameters(function)
         parameters = self._parameters.signature.parameters.values()
         self._names = {p.name for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
+        self._optional = {p.name for p in parameters if p.default is not p.empty}
         self._any_name = any(p.kind is p.VAR_KEYWORD for p in parameters)
         self._required = sum(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters)
 
@@ -83,7 +89,7 @@ class Binder:
         if item.line is not None and isinstance(item.value, InputError):
             raise item.value
         is_row = isinstance(item.value, Cells)
-        value = self._named(item.value) if is_row else item.value
+        value = self._filled(item.value) if is_row else item.value
         args, kwargs = self._spread(value)
         try:
             if item.line is None:
@@ -101,14 +107,22 @@ class Binder:
         folded = "_".join(re.findall(r"\w+", column.lower()))
         return next((name for name in sorted(self._names) if name.lower() == folded), None)
 
-    def _named(self, row: Cells) -> dict[str, str]:
-        """A row by the names of the parameters. An empty cell leaves its parameter's default."""
-        named = {self.parameter(column) or column: cell for column, cell in row.items()}
-        if len(named) < len(row) or not (self._any_name or named.keys() <= self._names):
-            return named if len(named) == len(row) and len(self._names) > 1 else dict(row)
-        parameters = self._parameters.signature.parameters
-        optional = {name for name in self._names if parameters[name].default is not inspect.Parameter.empty}
-        return {name: cell for name, cell in named.items() if cell.strip() or name not in optional}
+    def columns(self, header: Iterable[str], path: Source) -> dict[str, str]:
+        """The keys under which a table's columns are passed. A row that is not arguments stays as it is."""
+        keys = {column: self.parameter(column) or column for column in header}
+        taken = {column: key for column, key in keys.items() if self._any_name or key in self._names}
+        if not taken or len(set(keys.values())) < len(keys):
+            return {column: column for column in keys}
+        if left := ", ".join(repr(column) for column in keys if column not in taken):
+            warn(
+                f"{self._heading()} has no parameter for these columns, which are left out: {left:.200}",
+                path=path,
+            )
+        return taken
+
+    def _filled(self, row: Cells) -> dict[str, str]:
+        """An empty cell leaves its parameter's default."""
+        return {name: cell for name, cell in row.items() if cell.strip() or name not in self._optional}
 
     def _spread(self, value: Any) -> Call:
         if isinstance(value, dict) and (value or not self._required):

@@ -3,9 +3,10 @@ import signal
 import socket
 import sys
 
+import anyio
 import pytest
 
-from scaffold import Runtime, ScaffoldError
+from scaffold import InputError, Runtime, ScaffoldError
 
 pytest.importorskip("distributed")
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="kills processes by signal")
@@ -106,3 +107,31 @@ def test_settings_that_cannot_be_pickled_are_refused_before_a_worker_starts():
 
     with socket.socket() as unused, pytest.raises(ScaffoldError, match="cannot be sent to workers"):
         list(Runtime().map(holds_a_socket, [1], workers=2))
+
+
+def test_on_workers_each_root_sets_its_limit_aside(folder, cluster):
+    folder.inputs(range(12))
+    status, rows, errors = folder.run("shout", "--cluster", cluster, "--job-requests", 7, "--requests", 2)
+    assert (status, [row["value"] for row in rows]) == (1, [f"ROW{n}" for n in range(6)])
+    assert "job's budget requests=7" in errors and len(folder.asked()) == 6
+    with pytest.raises(InputError, match="needs a limit of cost for each root"):
+        list(Runtime().map(anyio.sleep, [1], cluster=cluster, budget={"cost": 1}))
+
+
+def test_a_scaffold_on_a_worker_may_start_processes_and_the_callers_environment_stays(folder):
+    (folder.path / "script.py").write_text("""
+import os
+from concurrent.futures import ProcessPoolExecutor
+from scaffold import Runtime
+
+async def root(n):
+    with ProcessPoolExecutor(1) as pool:
+        return pool.submit(abs, n).result()
+
+if __name__ == "__main__":
+    before = dict(os.environ)
+    for row in Runtime().map(root, [-1], workers=1):
+        print(row.error or row.value)
+    print(len(os.environ.items() ^ before.items()))
+""")
+    assert folder.finish(folder.python("script.py")) == (0, [1, 0], "")
