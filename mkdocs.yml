@@ -62,6 +62,7 @@ nav:
   - Start:
       - docs/concepts.md
       - docs/first-scaffold.md
+      - docs/own-loops.md
       - docs/recipes.md
       - docs/examples.md
   - Build:
@@ -93,6 +94,7 @@ nav:
       - scaffold: api/scaffold.md
       - scaffold.bundled: api/scaffold.bundled.md
       - scaffold.tools: api/scaffold.tools.md
+      - scaffold.clients: api/scaffold.clients.md
       - scaffold.events: api/scaffold.runtime.events.md
       - scaffold.testing: api/scaffold.testing.md
       - scaffold.extend: api/scaffold.extend.md
