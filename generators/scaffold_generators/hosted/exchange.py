@@ -26,7 +26,6 @@ class Answer:
         finish: LiteLLM's word for why it ended; `native_finish` is the provider's, in lower case.
         stop: The stop that matched, if the provider says.
         usage: None if the provider reported none.
-        server: The response's Server header.
     """
 
     content: str = ""
@@ -37,7 +36,6 @@ class Answer:
     tool_calls: tuple[ToolCall, ...] = ()
     extra: dict[str, Any] = field(default_factory=dict)
     usage: Usage | None = None
-    server: str = ""
 
 
 async def whole(call: Call) -> Answer:
@@ -79,7 +77,7 @@ async def streamed(call: Call, live: LiveText) -> Answer:
         cost = litellm.cost_calculator.completion_cost(response, model=call.arguments["model"])
         response._hidden_params["response_cost"] = cost
     answer = _read(response)
-    answer.content, answer.tool_calls, answer.server = live.content, _tool_calls(calls.calls), _server(stream)
+    answer.content, answer.tool_calls = live.content, _tool_calls(calls.calls)
     answer.native_finish = str(endings[-1] if endings else finish).lower()
     answer.stop = _field(ending, "stop_reason")
     if not any(_field(chunk, "usage") for chunk in stream.chunks):  # then LiteLLM made the figures up
@@ -150,7 +148,6 @@ def _read(response: Any) -> Answer:
         ),
         json.loads(json.dumps(extra, default=dict)),
         _usage(response),
-        _server(response),
     )
 
 
@@ -165,10 +162,6 @@ def _tool_calls(given: Iterable[ToolCall]) -> tuple[ToolCall, ...]:
 
 def _call_extra(call: Any) -> dict[str, Any]:
     return {name: value for name in CALL_FIELDS if (value := getattr(call, name, None))}
-
-
-def _server(response: Any) -> str:
-    return str((response._hidden_params.get("additional_headers") or {}).get("llm_provider-server", ""))
 
 
 def _new_id() -> str:

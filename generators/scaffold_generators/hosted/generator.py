@@ -121,6 +121,13 @@ class Hosted:
             FrameOverflow: The provider found the request, or the request with its reply, too long.
         """
         _restore_filters()
+        if (
+            request.tools
+            and self._native_tools is None
+            and servers.may_be_llama_cpp(self._listing, self.address)
+        ):
+            reach = {**self._dialect.options, **credentials(self._listing, self._dialect.options)}
+            self._native_tools = await loop.run(lambda _: servers.takes_tools(reach), None)
         # Ollama cannot be made to call a tool.
         forced = self.provider == "ollama_chat" and request.tool_choice not in (None, "auto")
         prompted = bool(request.tools) and (self._native_tools is False or forced)
@@ -153,8 +160,6 @@ class Hosted:
         usage = self._usage(size, answer)
         if not usage.estimated:
             self._window.observe(size, usage.input_tokens)
-        if await self._ignored_tools(call, answer):
-            return GeneratorError(f"{self.name} was not shown its tools", adapted=True, usage=usage)
         outcome = judge(self.name, self._dialect, request, call, answer, usage)
         if isinstance(outcome, Reply):
             if overflow := self._overflow(request, size, call, answer, outcome):
@@ -183,13 +188,6 @@ class Hosted:
             if "tools" in self._dialect.refused:
                 self._native_tools = False
         return failure
-
-    async def _ignored_tools(self, call: Call, answer: Answer) -> bool:
-        if "tools" not in call.features or answer.tool_calls or answer.server != "llama.cpp":
-            return False
-        if self._native_tools is None:
-            self._native_tools = await servers.llama_cpp_takes_tools(call.arguments)
-        return not self._native_tools
 
     def _overflow(
         self, request: Request, size: int, call: Call, answer: Answer, reply: Reply

@@ -12,14 +12,29 @@ from .catalog import Listing
 _MOST_ASKED_FOR = 32_768  # Ollama allocates the whole window, so a larger one must be the user's own choice
 
 
-async def llama_cpp_takes_tools(arguments: Mapping[str, Any]) -> bool:
-    """Whether the model's chat template shows tools. A server that does not say is believed to."""
-    address = str(arguments.get("api_base")).rstrip("/").removesuffix("/v1")
+def may_be_llama_cpp(listing: Listing, address: str | None) -> bool:
+    in_openai_form = listing.provider in (
+        "openai",
+        "custom_openai",
+        "openai_like",
+        "hosted_vllm",
+        "llamafile",
+    )
+    return bool(address) and in_openai_form and listing.window is None
+
+
+async def takes_tools(arguments: Mapping[str, Any]) -> bool | None:
+    """Whether llama.cpp's chat template shows tools. Any other server is believed to; None if none answered."""
+    address = str(arguments["api_base"]).rstrip("/").removesuffix("/v1")
     headers = {"Authorization": f"Bearer {arguments.get('api_key')}", **arguments.get("extra_headers", {})}
     try:
-        async with httpx.AsyncClient(timeout=30) as client:
-            properties = (await client.get(f"{address}/props", headers=headers)).json()
-        return bool(properties["chat_template_caps"]["supports_tools"])
+        async with httpx.AsyncClient(timeout=10) as client:
+            response = await client.get(f"{address}/props", headers=headers)
+        if response.status_code == 503:  # it is still loading its model
+            return None
+        return bool(response.json()["chat_template_caps"]["supports_tools"])
+    except (httpx.ConnectError, httpx.InvalidURL):
+        return None
     except (httpx.HTTPError, ValueError, LookupError, TypeError):
         return True
 
