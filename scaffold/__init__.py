@@ -1,5 +1,6 @@
 """Recursive agents with bounded frames. Start with `recursive`, `gen` and `Runtime`."""
 
+from .clients import metered
 from .decorator import recursive
 from .document import Document
 from .files import InputError
@@ -94,6 +95,7 @@ __all__ = [
     "find_stop",
     "gather",
     "gen",
+    "metered",
     "pause",
     "recorded",
     "recursive",
