@@ -87,6 +87,10 @@ class Exact:
 
     def _data(self, value: Any) -> str | None:
         kind = type(value)
+        if kind is tuple or kind is list:
+            return f"{kind.__name__}({','.join(map(self, value))})"
+        if kind is dict:
+            return f"dict({self._items(value.items())})"
         if isinstance(value, Enum):
             return f"{self._class(kind)}.{value.name or self(value.value)}"
         if isinstance(value, _SHOWN):

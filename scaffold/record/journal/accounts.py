@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import json
 import math
-from collections.abc import Sequence
+import operator
 
 from ...runtime.protocol import Usage
 from ...runtime.requests.live import LiveQuery
@@ -20,11 +20,11 @@ from . import codec
 from .visit import Visit
 
 _NAMES = ("requests", "hosted_requests", "output_tokens", "cost")
-_SPENT = "REPLACE INTO spent VALUES (?, ?, ?, ?, ?, ?, ?, ?)"
+SPENT = "REPLACE INTO spent VALUES (?, ?, ?, ?, ?, ?, ?, ?)"
 _EARLIER = f"""SELECT {", ".join(f"total({name})" for name in _NAMES)} FROM spent
     WHERE run = ? AND budget = ? AND visit >= ?"""
 
-Amounts = Sequence[float]  # in the order of _NAMES
+Amounts = tuple[float, ...]  # in the order of _NAMES
 
 NOTHING: Amounts = (0, 0, 0, 0.0)
 
@@ -33,8 +33,13 @@ class JournalAccount:
     """The `Account` of the run's budget, under an empty key, or of one `with budget(...)`."""
 
     def __init__(self, visit: Visit, key: bytes, budget: Budget, outer: JournalAccount | None) -> None:
-        self._visit, self._key, self._outer = visit, key, outer
-        self._totals = [NOTHING, NOTHING]  # of this visit: sent, and replayed
+        self._visit = visit
+        self._head = visit.run, bytearray(key), visit.number, 0
+        self.outer = outer
+        self._sent = self._replayed = NOTHING  # in this visit
+        self.limits_tokens: bool = bool(budget.allowed.keys() & {"output_tokens", "cost"}) or bool(
+            outer and outer.limits_tokens
+        )
         if visit.number > 1:
             earlier = visit.store.one(_EARLIER, visit.run, key, visit.claim.since) or NOTHING
             for name, amount in zip(_NAMES, earlier, strict=True):
@@ -58,33 +63,41 @@ class JournalAccount:
                 left[name] = max(0, min(left[name], allowed - used.get(name, each.used[name])))
         return left
 
-    def correct(self, old: Amounts, new: Amounts, *, replayed: bool = False) -> None:
-        """Put `new` in the place of `old`, here and in the budgets around this one."""
-        visit = self._visit
+    def correct(self, old: Amounts, new: Amounts, *, save: bool) -> None:
+        """Put `new` in the place of `old`, here and in the budgets around; with `save`, in the next commit too."""
         account: JournalAccount | None = self
         while account is not None:
-            a, b, c, d = account._totals[replayed]
-            total = a + new[0] - old[0], b + new[1] - old[1], c + new[2] - old[2], d + new[3] - old[3]
-            account._totals[replayed] = total
-            row = visit.run, bytearray(account._key), visit.number, int(replayed), *total
-            visit.put(_SPENT, (account._key, replayed), row)
-            account = account._outer
+            a, b, c, d = account._sent
+            account._sent = a + new[0] - old[0], b + new[1] - old[1], c + new[2] - old[2], d + new[3] - old[3]
+            if save:
+                account.save()
+            account = account.outer
+
+    def save(self) -> None:
+        if self._sent[0]:
+            self._visit.put(SPENT, self, self._head + self._sent)
 
     def charge_replay(self, budget: Budget, amounts: Amounts) -> None:
         """For an answer from before the visits that count, which a finished run reuses after an edit."""
         budget.charge(dict(zip(_NAMES, amounts, strict=True)))
-        self.correct(NOTHING, amounts, replayed=True)
+        account: JournalAccount | None = self
+        while account is not None:
+            account._replayed = total = tuple(map(operator.add, account._replayed, amounts))
+            self._visit.put(SPENT, (account, "replayed"), (*account._head[:-1], 1, *total))
+            account = account.outer
 
 
 def used(attempts: int, hosted: bool, usage: Usage | None) -> Amounts:
-    return attempts, attempts * hosted, *((usage.output_tokens, usage.cost or 0.0) if usage else (0, 0.0))
+    if usage is None:
+        return attempts, attempts * hosted, 0, 0.0
+    return attempts, attempts * hosted, usage.output_tokens, usage.cost or 0.0
 
 
-def at_worst(query: LiveQuery, budget: Budget) -> Amounts:
+def at_worst(query: LiveQuery, account: JournalAccount) -> Amounts:
     """What a request has used if the attempt that is about to be sent takes all that it may."""
     requests, hosted, tokens, cost = used(query.attempts, query.model.hosted, query.usage)
-    if query.reservation and any(each.allowed.keys() & {"output_tokens", "cost"} for each in budget.chain()):
-        return requests, hosted, tokens + query.reservation["output_tokens"], cost + query.reservation["cost"]
+    if account.limits_tokens and (most := query.reservation):
+        return requests, hosted, tokens + most["output_tokens"], cost + most["cost"]
     # With no limit to guard, a model's whole cap would only make nonsense of the run's cost.
-    most = query.request.max_tokens or query.model.longest_reply
-    return requests, hosted, tokens + most, cost + (query.model.cost(query.size, most) or 0)
+    likely = query.request.max_tokens or query.model.longest_reply
+    return requests, hosted, tokens + likely, cost + (query.model.cost(query.size, likely) or 0)

@@ -35,16 +35,15 @@ def pieces_text(pieces: list[Piece]) -> str:
 
 def request_texts(request: Request) -> tuple[str, str]:
     """The request as it is stored, and as it goes into a key, where the order of a dict must not count."""
-    fields = {
-        name: value
-        for name, value in vars(request).items()
-        if value is not None and value != () and name not in ("frame", "on_text")
-    }
-    if not request.prefill:
-        del fields["prefill"]
-        if len(fields) == 1 and isinstance(request.prompt, str):
-            text = f'{{"prompt":{_quote(request.prompt)}}}'
-            return text, text
+    fields = {name: value for name, value in vars(request).items() if value is not None}
+    fields.pop("frame", None)
+    fields.pop("on_text", None)
+    for name in ("prefill", "stop", "tools"):
+        if name in fields and not fields[name]:
+            del fields[name]
+    if len(fields) == 1 and isinstance(request.prompt, str):
+        text = f'{{"prompt":{_quote(request.prompt)}}}'
+        return text, text
     if request.tools:
         fields["tools"] = [vars(tool) for tool in request.tools]
     # A model is shown a schema's properties in their order, so a sample must keep it.

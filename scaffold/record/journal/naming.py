@@ -19,6 +19,7 @@ from ...runtime.values import leaf_json, members_of, to_json
 from .keys import digest
 
 _MEMO_REACH = 500
+_SIMPLE = {str, int}
 
 
 @dataclass(frozen=True)
@@ -114,10 +115,16 @@ class Names:
             for place, value in enumerate((*root.args, *(root.kwargs[name] for name in sorted(root.kwargs))))
             if leaf_json(value) is None and members_of(value) is None and holdings.fingerprint(value) is None
         }
+        self._view = Settled()  # for values without parts, which leave nothing behind in it
         self._first: dict[int, tuple[object, str | None]] = {}
 
+    def _new_view(self) -> Settled:
+        return Settled(known=self._of_root)
+
     def frame(self, frame: LiveFrame, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> str:
-        view = Settled(known=self._of_root)
+        view = (
+            self._view if all(type(value) in _SIMPLE for value in args) and not kwargs else self._new_view()
+        )
         parts = [frame.name, *[text_of(view, value) for value in args]]
         return "\0".join([*parts, text_of(view, dict(kwargs))] if kwargs else parts)
 
@@ -148,19 +155,21 @@ class Names:
 
     def branches(self, calls: Sequence[Awaitable[Any]]) -> list[str]:
         """For each call that has not begun, a digest of its function and arguments."""
-        view = Settled(known=self._of_root)  # one for all, so that what they share is read once
+        view = self._new_view()  # one for all, so that what they share is read once
         return [digest(b"", _branch_text(view, call))[:6].hex() for call in calls]
 
 
 def _branch_text(view: Settled, call: object) -> str:
     if (scope := getattr(call, "cr_frame", None)) is None:
         return ""
-    code = scope.f_code
-    held = scope.f_locals
-    names = [name for name in sorted(held) if name not in code.co_freevars or name == "scaffold"]
-    return "\0".join(
-        [code.co_qualname, *[text_of(view, held[name]) for name in names if held[name] is not None]]
-    )
+    code, held = scope.f_code, scope.f_locals
+    if isinstance(scaffold := held.get("scaffold"), Scaffold) and "kwargs" in held:
+        name = text_of(view, scaffold) if getattr(scaffold.function, "__closure__", None) else scaffold.name
+        values = (*held["args"], held["kwargs"]) if held["kwargs"] else held["args"]
+    else:  # a helper's closure is left out: all its calls share that, and may be filling it
+        name = code.co_qualname
+        values = tuple(value for key, value in held.items() if key not in code.co_freevars)
+    return "\0".join([name, *[text_of(view, value) for value in values]])
 
 
 def is_ours(call: object) -> bool:

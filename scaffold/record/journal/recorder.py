@@ -57,6 +57,7 @@ class Recorder(Hook):
         self.visit, self.run_id = visit, visit.claim.run_id
         self.inputs = Inputs(visit, call.given)
         self.questions = Questions(visit, answers)
+        self.account: JournalAccount | None = None
         self.rejected: tuple[ProtocolError, tuple[int, ...]] | None = None
         self._requests, self._tools = Requests(visit), ToolCalls(visit, self.inputs)
         self._names = OldNames(call) if visit.claim.old_visits else Names(call)
@@ -64,7 +65,7 @@ class Recorder(Hook):
 
     def attach(self, run: Run) -> None:
         run.journal = self
-        run.budget.account = JournalAccount(self.visit, b"", run.budget, None)
+        run.budget.account = self.account = JournalAccount(self.visit, b"", run.budget, None)
 
     @contextmanager
     def frame(self, frame: Frame, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> Iterator[None]:

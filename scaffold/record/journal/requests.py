@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
 from time import time
-from typing import Any, cast
-from weakref import WeakKeyDictionary
+from typing import Any
 
 from ...runtime.errors import BudgetExceeded, FrameOverflow
 from ...runtime.identity import generator_identity
@@ -14,14 +14,26 @@ from ...runtime.protocol import Reply, Usage
 from ...runtime.requests.live import LiveQuery
 from ...runtime.resources.budgets import BUDGET
 from . import codec
-from .accounts import NOTHING, Amounts, JournalAccount, at_worst, used
+from .accounts import NOTHING, SPENT, Amounts, JournalAccount, at_worst, used
 from .activity import Work
 from .format_1 import OldSteps
 from .keys import Lane
 from .steps import StepRows, check_going_on, do_anew
 from .visit import Visit
 
+_GENERATORS = 256  # a scaffold may make a new one for every request
+_INSTANT = 0.001  # seconds
 _MADE_GOOD = "UPDATE steps SET failed = 2 WHERE number = ?"
+
+
+@dataclass(slots=True)
+class _Sent:
+    query: LiveQuery
+    account: JournalAccount
+    lane: Lane
+    work: Work
+    started: float
+    written: Amounts = NOTHING  # what the account holds for it
 
 
 class Requests:
@@ -29,14 +41,18 @@ class Requests:
         self.visit = visit
         self.rows = StepRows(visit)
         self._old = OldSteps(visit) if visit.claim.old_visits else None
-        self._generators: WeakKeyDictionary[Model, str] = WeakKeyDictionary()
-        self._written: dict[int, tuple[LiveQuery, Amounts]] = {}  # for each request in flight, by its id
+        self._generators: dict[Model, str] = {}
+        self._in_flight: dict[int, _Sent] = {}
+        self._instant = False  # whether the latest request took no time, as a function's does
 
     async def request(self, query: LiveQuery, proceed: Callable[[], Awaitable[Reply]]) -> Reply:
         visit, model = self.visit, query.model
         check_going_on(visit, query.frame)
         if (generator := self._generators.get(model)) is None:
+            if len(self._generators) >= _GENERATORS:
+                self._generators.clear()
             generator = self._generators[model] = generator_identity(model.generator)
+        account: JournalAccount = BUDGET.get().account  # type: ignore[assignment]
         stored, text = codec.request_texts(query.request)
         while True:
             if self._old is None:
@@ -53,7 +69,7 @@ class Requests:
                 self.rows.replayed(lane, number, key, fields)
                 if last_visit < visit.claim.since and (fields["usage"] or not failed):
                     spent = used(fields.get("attempts", 1), model.hosted, Usage(**fields["usage"]))
-                    _account().charge_replay(BUDGET.get(), spent)
+                    account.charge_replay(BUDGET.get(), spent)
                 self._ended(lane, number, query, text, failed=bool(failed))
                 if error is not None:
                     raise error
@@ -62,62 +78,55 @@ class Requests:
             if error is not None or failed != 2 or "fields" in fields:
                 break
 
-        started, work = time(), Work("step", lane.work)
-        self._written[query.id] = query, NOTHING
+        sent = self._in_flight[query.id] = _Sent(query, account, lane, Work("step", lane.work), time())
         try:
-            reply = await do_anew(visit, lane, place, work, proceed)
+            reply = await do_anew(visit, lane, place, sent.work, proceed)
         except Exception as failure:
-            self._write(
-                lane,
-                work,
-                key,
-                started,
-                query,
-                stored,
-                text,
-                codec.error_fields(failure, visit.redact_errors),
-            )
+            self._write(sent, key, stored, text, codec.error_fields(failure, visit.redact_errors), None)
             raise
         except BaseException:
-            self._settle(query)
+            self._settle(sent)
             raise
-        self._write(lane, work, key, started, query, stored, text, codec.reply_fields(reply), reply.usage)
+        self._write(sent, key, stored, text, codec.reply_fields(reply), reply.usage)
         return reply
 
     def sending(self, query_id: int) -> None:
         """An attempt is about to leave the process."""
-        query, old = self._written[query_id]
-        new = at_worst(query, BUDGET.get())
-        self._written[query_id] = query, new
-        _account().correct(old, new)
-        self.visit.commit()
+        sent, visit = self._in_flight[query_id], self.visit
+        query, account = sent.query, sent.account
+        if self._instant and query.budget is None and query.model.price is None:
+            return  # no limit or bill rests on it, and a commit would cost more than it does
+        worst = at_worst(query, account)
+        account.correct(sent.written, worst, save=True)
+        sent.written = worst
+        if self._instant:
+            visit.commit_only(SPENT)
+        else:
+            visit.commit()  # with the open frames, for those who follow the run
 
-    def _settle(self, query: LiveQuery) -> None:
-        _, old = self._written.pop(query.id)
+    def _settle(self, sent: _Sent) -> None:
+        query, account = sent.query, sent.account
+        del self._in_flight[query.id]
+        self._instant = time() - sent.started < _INSTANT
         if query.attempts:
-            _account().correct(old, used(query.attempts, query.model.hosted, query.usage))
+            now = used(query.attempts, query.model.hosted, query.usage)
+            # If only the tokens of a free model differ, the next attempt or the visit's end will write them.
+            urgent = now[0] != sent.written[0] or now[3] or account.limits_tokens or account.outer
+            account.correct(sent.written, now, save=bool(urgent))
 
     def _write(
-        self,
-        lane: Lane,
-        work: Work,
-        key: bytes,
-        started: float,
-        query: LiveQuery,
-        stored: str,
-        text: str,
-        fields: dict[str, Any],
-        usage: Usage | None = None,
+        self, sent: _Sent, key: bytes, stored: str, text: str, fields: dict[str, Any], usage: Usage | None
     ) -> None:
-        self._settle(query)
+        self._settle(sent)
+        query, lane = sent.query, sent.lane
         usage = query.usage or usage  # of all the attempts
         fields["usage"] = codec.usage_fields(usage)
         if query.attempts > 1:
             fields["attempts"] = query.attempts
         if query.rejections:
             fields["rejections"] = query.rejections
-        size = query.size + (usage.output_tokens if usage else 0)
-        number = self.rows.add(lane, work, key, "request", query.model.name, started, size, stored, fields)
+        size, name = query.size + (usage.output_tokens if usage else 0), query.model.name
+        number = self.rows.add(lane, sent.work, key, "request", name, sent.started, size, stored, fields)
         self._ended(lane, number, query, text, failed="error" in fields)
         self.visit.commit()
 
@@ -131,10 +140,6 @@ class Requests:
         frame.tries = (*frame.tries, number) if query.rejections else (number,)
         for failure in frame.failures.pop(hash(text), ()) if frame.failures else ():
             self.visit.put(_MADE_GOOD, failure, (failure,))
-
-
-def _account() -> JournalAccount:
-    return cast(JournalAccount, BUDGET.get().account)
 
 
 def _still_fails(error: Exception, query: LiveQuery) -> bool:

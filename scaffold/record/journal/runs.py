@@ -129,6 +129,8 @@ def _end(
     else:
         status = "interrupted"
 
+    if recorder is not None and recorder.account is not None:
+        recorder.account.save()
     if untouched and since != visit.claim.since:
         visit.commit()
         visit.put("UPDATE runs SET since = ? WHERE number = ?", None, (since, visit.run))

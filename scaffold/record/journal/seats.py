@@ -36,6 +36,11 @@ class Seats:
 
     def assign(self, names: list[str], may_inherit: list[bool]) -> bool:
         """Seat the next calls, and say whether each is where it was."""
+        if not self._earlier:  # the first visit, in short
+            first = len(self.taken)
+            self.taken += range(first, first + len(names))
+            self._note([(index, name, index) for index, name in enumerate(names, first)])
+            return True
         seats = [self._take(self._by_name.get(name)) for name in names]
         changes, in_place = [], True
         for index, name, seat, inherits in zip(count(len(self.taken)), names, seats, may_inherit):
@@ -49,10 +54,13 @@ class Seats:
             if self._earlier.get(seat) != (name, index):
                 changes.append((seat, name, index))
             self.taken.append(seat)
+        self._note(changes)
+        return in_place
+
+    def _note(self, changes: list[tuple[int, str, int]]) -> None:
         if changes:
             self.visit.note(self._note_key(), codec.dumps(changes))
             self._notes += 1
-        return in_place
 
     def _take(self, seats: deque[int] | None) -> int | None:
         while seats:

@@ -162,6 +162,12 @@ class Store:
         # As `transaction`, for the hot path: no generators, one cursor, and a COMMIT that is compiled once.
         writer = self._writer
         try:
+            if len(batches) == 1:
+                ((statement, rows),) = batches.items()
+                if len(rows) == 1:  # a transaction by itself
+                    with self._lock:
+                        writer.execute(statement, *rows.values())
+                    return
             with self._lock, self._db:  # rolls back after a failure
                 writer.execute("BEGIN IMMEDIATE")
                 for statement, rows in batches.items():

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 from ...redaction import Redactor
 from ...runtime.calls.run import task_getter
@@ -45,7 +46,7 @@ class Claim:
 class Visit:
     """Rows wait, and are committed together in order.
 
-    A commit comes before the scaffold sees an answer, and before a request or a tool call leaves the process. So
+    A commit comes before the scaffold sees an answer, and before a tool starts. So
     whatever has had an effect rests only on rows that a kill cannot lose.
 
     Attributes:
@@ -131,20 +132,28 @@ class Visit:
             rows[key] = row
         self._waiting += 1
 
+    def commit_only(self, statement: str) -> None:
+        """Commit one statement's rows, and leave the others waiting."""
+        self._write({statement: self._pending[statement]})
+        self._waiting -= len(self._pending.pop(statement))
+
     def commit_if_many(self) -> None:
         if self._waiting > _PENDING and self.failure is None:
             with suppress(JournalError):  # the next step, or the end of the run, raises it
                 self.commit()
 
     def commit(self) -> None:
-        if self._waiting:
-            try:
-                self.store.write(self._pending)
-            except JournalError as error:
-                self.failure = error
-                raise
+        if self._pending:
+            self._write(self._pending)
             self._pending.clear()
             self._waiting = 0
+
+    def _write(self, batches: Mapping[str, Mapping[Any, Row]]) -> None:
+        try:
+            self.store.write(batches)
+        except JournalError as error:
+            self.failure = error
+            raise
 
     def close(self) -> None:
         self._counts.close()
