@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any, ParamSpec, Self, TypedDict, TypeVar, Unpa
 
 import anyio
 
+from .clients.unmetered import watching
 from .files import InputError
 from .record.stream import Stream, streaming
 from .runtime.calls.opening import call
@@ -143,7 +144,8 @@ class Runtime:
             if settings["answers"]:
                 raise InputError("Answers are for a paused run, so they need its journal")
             run = Run(settings["run_id"] or new_run_id(), self.limits, self._models, [*tracing, *own])
-            return await execute(run, main, model)
+            with watching(run):
+                return await execute(run, main, model)
 
         from .record.journal.choosing import Wanted
         from .record.journal.naming import Call, generators_text
@@ -155,7 +157,8 @@ class Runtime:
         async with recording(settings["journal"], wanted, self.limits, settings["answers"] or {}) as journal:
             run = Run(journal.run_id, self.limits, self._models, [*tracing, journal, *own])
             journal.attach(run)
-            return await execute(run, main, model)
+            with watching(run):
+                return await execute(run, main, model)
 
     def stream(
         self, fn: Callable[P, Awaitable[T]], /, *args: P.args, **kwargs: P.kwargs

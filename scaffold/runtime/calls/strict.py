@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterator
 from inspect import CO_COROUTINE
 from types import FrameType
 from typing import Any
@@ -17,16 +17,18 @@ from .live import LiveFrame
 _RUNTIME = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
-def held(frame: LiveFrame, besides: Iterable[object] = ()) -> int:
+def held(frame: LiveFrame, besides: Collection[object] = ()) -> int:
     """Tokens in the frame's local variables, each object once, leaving out `besides`."""
     seen = {id(value) for value in (*frame.receiver, *besides, *_handles(frame))}
+    # A chat is sent as a copy, which a metered client has even read from JSON, so its texts go by equality.
+    sent = {text for value in besides if type(value) is tuple for text in _texts(value)}
     pending = [value for value in _locals(frame) if not isinstance(value, int | float | None)]
     total = 0
     while pending:
         value = pending.pop()
         if isinstance(value, int | float | None):  # in a container; equal small numbers are one object
             total += measure(value, frame.count, frame.models)
-        elif id(value) not in seen:
+        elif id(value) not in seen and not (isinstance(value, str) and value in sent):
             seen.add(id(value))
             members = members_of(value)
             if members is None:
@@ -36,13 +38,24 @@ def held(frame: LiveFrame, besides: Iterable[object] = ()) -> int:
     return total
 
 
-def check_held(frame: LiveFrame, passing: Iterable[object], size: int) -> None:
+def check_held(frame: LiveFrame, passing: Collection[object], size: int) -> None:
     """Hold the frame to its bound while `passing`, of `size` tokens, goes to a child or comes from one."""
     total = size + held(frame, passing)
     if frame.bound is not None and total > frame.bound:
         what = "The frame's local variables do not fit in strict mode"
         raise FrameOverflow(what, allowed=frame.bound, used=total).at(frame)
     frame.resize(max(total, frame.arguments_size))
+
+
+def _texts(chat: tuple[object, ...]) -> Iterator[str]:
+    pending: list[object] = [message for message in chat if isinstance(message, dict) and "role" in message]
+    seen = set()
+    while pending:
+        if isinstance(value := pending.pop(), str):
+            yield value
+        elif id(value) not in seen:
+            seen.add(id(value))
+            pending.extend(members_of(value) or ())
 
 
 def _handles(frame: LiveFrame) -> Iterator[Any]:
