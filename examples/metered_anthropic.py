@@ -40,6 +40,7 @@ async def research(task: str) -> str:
             async for text in stream.text_stream:
                 print(text, end="", file=sys.stderr)
             reply = await stream.get_final_message()
+        print(file=sys.stderr)
         calls = [block for block in reply.content if block.type == "tool_use"]
         if not calls:
             return "".join(block.text for block in reply.content if block.type == "text")

@@ -74,7 +74,7 @@ class Exchange:
         if not changes:
             return self.original
         content = self.original.content.rstrip()
-        if changes.keys() & self.body.keys() or not content.endswith(b"}"):
+        if changes.keys() & self.body.keys() or not self.body:
             content = json.dumps({**self.body, **changes}, separators=(",", ":")).encode()
         else:  # writing a long history anew would be most of what we add to a request
             content = b"%b,%b" % (content[:-1], json.dumps(changes)[1:].encode())

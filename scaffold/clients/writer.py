@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import os
 from collections.abc import Iterable
+from dataclasses import replace
 from itertools import count
 
 from ..runtime.errors import GeneratorError
@@ -32,6 +33,8 @@ class Writer:
         """Give the reply, or what has not been streamed of it."""
         exchange = self._exchange
         delivery, format = exchange.delivery, exchange.format
+        if reply.tool_calls and reply.finish != "length":  # loops go by this, and a generator need not set it
+            reply = replace(reply, finish="tool_calls", stop=None)
         if not exchange.streamed:
             delivery.open(Head.made(200, streamed=False))
             delivery.write(json.dumps(format.write_reply(reply, self.id, exchange.body)).encode())

@@ -162,3 +162,12 @@ async def create_awaited(client, prompt, **options):
 async def test_what_only_a_provider_can_do_is_refused(api, options, using):
     with pytest.raises(GeneratorError, match=r"cannot serve (n=2|the tool web_search)"):
         await Runtime().run(say, api, using(Scripted()), **options)
+
+
+@pytest.mark.parametrize(("api", "reason"), [("chat", "tool_calls"), ("anthropic", "tool_use")])
+async def test_a_reply_with_calls_says_that_it_waits_for_them(api, reason, using):
+    async def main():
+        reply = await create(api, using(Scripted(Reply("", tool_calls=(ToolCall("a", "look", "{}"),)))))
+        return reply.choices[0].finish_reason if api == "chat" else reply.stop_reason
+
+    assert (await Runtime().run(main)).value == reason
