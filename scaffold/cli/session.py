@@ -61,6 +61,13 @@ class Session:
                 self.progress.read(event)
         return events.result
 
+    def has_run(self, fn: Callable[..., object], /, *args: Any) -> bool:
+        """Whether `run` would go on with a run that the journal holds."""
+        journal = self.options.journal
+        if journal is None or self.options.fresh:
+            return False
+        return earlier_run(journal, call_id(fn, *args), Call.of(fn, args, {})) is not None
+
     def _tell(self, what: str) -> None:
         if not self._told:  # once, since a command may have thousands of problems
             self._told = True

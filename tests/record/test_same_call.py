@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import random
 import sqlite3
 import threading
 from contextlib import closing, suppress
@@ -425,3 +426,18 @@ def test_a_deleted_run_s_text_is_gone_and_the_others_replay(runtime, path):
     assert delete_run(path, "one")
     assert not any(b"private" in file.read_bytes().lower() for file in path.parent.iterdir())
     assert runtime.options(run_id="kept").run_sync(framed, "public " * 999).stats.requests == 0
+
+
+@pytest.mark.parametrize("together", [gather, asyncio.gather])
+def test_loops_that_share_a_frame_each_store_their_history_once(runtime, path, together):
+    async def loop(name):
+        history = random.Random(name).randbytes(10_000).hex()
+        for turn in range(20):
+            await gen(history := f"{history} {turn}")
+
+    @recursive
+    async def root():
+        await together(loop("a"), loop("b"))
+
+    runtime.options(model=lambda _: "ok").run_sync(root)
+    assert path.stat().st_size < 100_000

@@ -27,6 +27,7 @@ from scaffold import (
     recursive,
 )
 from scaffold.record.journal import JournalReader
+from scaffold.tools import call_tool
 
 
 class Server:
@@ -221,3 +222,20 @@ def test_what_is_left_and_a_share_of_it_replay_as_they_were(runtime):
     runtime = runtime.options(limits=Limits(requests=40))
     first, again = runtime.run_sync(root), runtime.run_sync(root)
     assert (again.value, again.stats.requests) == (first.value, 0)
+
+
+@pytest.mark.parametrize("escapes", [False, True])
+def test_a_tool_that_a_limit_cut_short_runs_again_only_under_other_limits(runtime, escapes):
+    acted = []
+
+    async def think():
+        acted.append(1)
+        return await ideas("a") + (escapes and await gen("one more"))
+
+    @recursive
+    async def root():
+        with suppress(BudgetExceeded):
+            await call_tool(ToolCall("1", "think", "{}"), [think])
+
+    sent = [runtime.options(limits=Limits(requests=most)).run_sync(root).stats.requests for most in (2, 2, 5)]
+    assert (sent, len(acted)) == ([2, 0, 3], 2)

@@ -13,10 +13,12 @@ import json
 import math
 import operator
 
+from ...runtime.errors import BudgetExceeded
 from ...runtime.protocol import Usage
 from ...runtime.requests.live import LiveQuery
-from ...runtime.resources.budgets import Budget
+from ...runtime.resources.budgets import BUDGET, Budget
 from . import codec
+from .keys import LANE
 from .visit import Visit
 
 _NAMES = ("requests", "hosted_requests", "output_tokens", "cost")
@@ -46,12 +48,13 @@ class JournalAccount:
                 budget.used[name] += amount if name == "cost" else int(amount)
 
     def open_inner(self, inner: Budget) -> JournalAccount:
-        return JournalAccount(self._visit, self._visit.lane("budget").next_key("budget"), inner, self)
+        # Not `visit.lane`: a task that is named after this, and not its first request, is like all its siblings.
+        return JournalAccount(self._visit, LANE.get().next_key("budget"), inner, self)
 
     def left(self, budget: Budget) -> dict[str, float]:
         """What was used is noted, and not what was left, so that a raised limit shows."""
         visit, left = self._visit, budget.left()
-        key = visit.lane("left").next_key("left")
+        key = LANE.get().next_key("left")
         chain = list(budget.chain())
         earlier = json.loads(visit.noted(key) or "[]")
         if len(earlier) != len(chain):
@@ -85,6 +88,12 @@ class JournalAccount:
             account._replayed = total = tuple(map(operator.add, account._replayed, amounts))
             self._visit.put(SPENT, (account, "replayed"), (*account._head[:-1], 1, *total))
             account = account.outer
+
+
+def still_refuses(error: BudgetExceeded) -> bool:
+    """Whether the limit behind an earlier failure is no higher now."""
+    limits = (each.allowed.get(error.limit) for each in BUDGET.get().chain())
+    return any(allowed is not None and allowed <= error.allowed for allowed in limits)
 
 
 def used(attempts: int, hosted: bool, usage: Usage | None) -> Amounts:

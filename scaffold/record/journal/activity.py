@@ -17,22 +17,30 @@ class Work:
     Attributes:
         step: The innermost step around it.
         first_row: For a step: the lowest number of a frame or a step inside it, or None.
+        limited: For a step: a limit cut work inside it short, so under other limits its result may differ.
+        base: The frame, the number and the text of its latest request.
         unwound: A pause inside it was ended without an answer, so whatever it gives is no result.
     """
 
-    __slots__ = ("first_row", "kind", "outer", "step", "unwound")
+    __slots__ = ("base", "first_row", "kind", "limited", "outer", "step", "unwound")
 
     def __init__(self, kind: Literal["step", "branch", "task"], outer: Work | None) -> None:
         self.kind = kind
         self.outer = outer
         self.step: Work | None = outer and (outer if outer.kind == "step" else outer.step)
         self.first_row: int | None = None
-        self.unwound = False
+        self.limited = self.unwound = False
+        self.base: tuple[object, int, str] | None = None
 
     def contains(self, row: int) -> None:
         step = self if self.kind == "step" else self.step
         if step is not None and (step.first_row is None or row < step.first_row):
             step.first_row = row
+
+    def meet_a_limit(self) -> None:
+        step = self if self.kind == "step" else self.step
+        while step is not None and not step.limited:
+            step.limited, step = True, step.step
 
     def chain(self) -> Iterator[Work]:
         work: Work | None = self

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import re
 from collections import defaultdict, deque
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from ...runtime.calls.live import LiveFrame
 from ...runtime.protocol import Request
@@ -64,7 +65,7 @@ class OldSteps:
     def __init__(self, visit: Visit) -> None:
         self._visit = visit
         self._taken: set[int] = set()
-        self._by_frame: dict[bytes, deque[tuple[int, str, dict[str, Any]]]] | None = None
+        self._by_frame: dict[bytes, deque[_Outline]] | None = None
 
     def request(self, query: LiveQuery, identity: str) -> tuple[Lane, bytes, bytes, int]:
         """Its lane, its key in format 1, its key today, and the number of its step or 0."""
@@ -86,40 +87,57 @@ class OldSteps:
         if self._by_frame is None:
             self._by_frame = self._read()
         steps = self._by_frame.get(frame, deque())
-        while steps and steps[0][0] in self._taken:
+        while steps and steps[0].number in self._taken:
             steps.popleft()
-        if steps:
-            number, name, old = steps[0]
-            new = _outline(query.request.prompt, query.request.tools)
-            instructed = old["system"] in new["system"]
-            if name == query.model.name and instructed and old["shape"] == new["shape"]:
-                return number
+        new = _outline(0, query.model.name, query.request.prompt, query.request.tools)
+        if steps and (old := steps[0]).system in new.system and old.shape == new.shape:
+            return old.number
         steps.clear()  # the frame has taken another course, so the later ones answer other questions
         return 0
 
-    def _read(self) -> dict[bytes, deque[tuple[int, str, dict[str, Any]]]]:
-        visit, by_frame = self._visit, defaultdict[bytes, deque[Any]](deque)
-        query = (
-            f"SELECT number FROM steps WHERE {OF_RUN} AND kind = 'request' AND key != x'' AND visit <= :old"
-        )
+    def _read(self) -> dict[bytes, deque[_Outline]]:
+        visit, by_frame = self._visit, defaultdict[bytes, deque[_Outline]](deque)
+        query = f"SELECT number FROM steps WHERE {OF_RUN} AND key != x'' AND visit <= :old"
         unused = {number for (number,) in visit.store.all(query, run=visit.run, old=visit.claim.old_visits)}
+        turns: dict[bytes, dict[int, _Outline]] = defaultdict(dict)
         with JournalReader(visit.store.path) as reader:
             run = next(run for run in reader.runs() if run.number == visit.run)
             for step, request in reader.requests(run):
-                if (number := visit.run << 32 | step.number) in unused:
-                    by_frame[step.frame].append(
-                        (number, step.name, _outline(request["prompt"], request.get("tools")))
-                    )
-        return by_frame
+                if step.kind != "request":
+                    continue
+                number, prompt = visit.run << 32 | step.number, request["prompt"]
+                outline = _outline(number, step.name, prompt, request.get("tools"))
+                if not (isinstance(prompt, str) and prompt.startswith("[Instructions]")):
+                    by_frame[step.frame].append(outline)
+                elif re.search("<call>|<return>", step.outcome.get("text", "")):
+                    # The recursive model's instructed form has become a chat, in which any reply is an answer.
+                    # So of the replies to one text only the last is kept: the one that was acted on.
+                    turns[step.frame][hash(request.get("prefill"))] = outline
+        for frame, acted_on in turns.items():
+            by_frame[frame] += (each._replace(turn=turn) for turn, each in enumerate(acted_on.values()))
+        return {
+            frame: deque(each for each in steps if each.number in unused) for frame, steps in by_frame.items()
+        }
 
 
-def _outline(prompt: Any, tools: object) -> dict[str, Any]:
+class _Outline(NamedTuple):
+    """A request without its wording. `turn` counts the replies that it holds."""
+
+    number: int
+    system: str
+    model: str
+    has_tools: bool
+    turn: int
+
+    @property
+    def shape(self) -> tuple[object, ...]:
+        return self.model, self.has_tools, self.turn
+
+
+def _outline(number: int, model: str, prompt: Any, tools: object) -> _Outline:
     messages = () if isinstance(prompt, str) else prompt
     system = next((str(message.get("content")) for message in messages if message["role"] == "system"), "")
-    return {
-        "system": system,
-        "shape": (bool(tools), sum(message["role"] == "assistant" for message in messages)),
-    }
+    return _Outline(number, system, model, bool(tools), sum(each["role"] == "assistant" for each in messages))
 
 
 def _is_bundled(function: object) -> bool:

@@ -1,4 +1,4 @@
-"""Which view of `runtime/identity.py` names what in a journal."""
+"""Which view of `runtime/identity/` names what in a journal."""
 
 from __future__ import annotations
 
@@ -10,10 +10,9 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-from ...runtime import holdings
 from ...runtime.calls.live import LiveFrame
 from ...runtime.calls.scaffolds import Scaffold
-from ...runtime.identity import Exact, Settled, generator_identity
+from ...runtime.identity import Exact, Settled, generator_identity, holdings
 from ...runtime.routing import Choice
 from ...runtime.values import leaf_json, members_of, to_json
 from .keys import digest

@@ -13,7 +13,7 @@ from typing import Any, cast
 from ...redaction import describe
 from ...runtime.calls.live import LiveFrame, live
 from ...runtime.calls.run import Run
-from ...runtime.errors import JournalError, Paused, ProtocolError
+from ...runtime.errors import JournalError, LimitExceeded, Paused, ProtocolError
 from ...runtime.events import Event, Forced, FrameClosed, RequestSent, ToolStarted
 from ...runtime.frame import Frame
 from ...runtime.hooks import Fork, Hook
@@ -106,6 +106,7 @@ class Recorder(Hook):
                 self._tools.tool_started()
             elif type(event) is Forced and event.frame in self._open:
                 self._open[event.frame][1].forced = event.limit
+                LANE.get().work.meet_a_limit()
         except JournalError as error:
             live(event.frame).run.halt = error
 
@@ -124,6 +125,8 @@ class Recorder(Hook):
         else:
             status = "cancelled"
         head, state = self._open.pop(frame)
+        if isinstance(error, LimitExceeded):
+            LANE.get().work.meet_a_limit()
         if isinstance(error, ProtocolError) and not (self.rejected and self.rejected[0] is error):
             self.rejected = error, state.tries
         visit.put(_FRAME, head[0], (*head, frame.size, status, outcome, time(), state.forced))

@@ -7,14 +7,14 @@ from dataclasses import dataclass
 from time import time
 from typing import Any
 
-from ...runtime.errors import BudgetExceeded, FrameOverflow
+from ...runtime.errors import BudgetExceeded, FrameOverflow, LimitExceeded
 from ...runtime.identity import generator_identity
 from ...runtime.models import Model
 from ...runtime.protocol import Reply, Usage
 from ...runtime.requests.live import LiveQuery
 from ...runtime.resources.budgets import BUDGET
 from . import codec
-from .accounts import NOTHING, SPENT, Amounts, JournalAccount, at_worst, used
+from .accounts import NOTHING, SPENT, Amounts, JournalAccount, at_worst, still_refuses, used
 from .activity import Work
 from .format_1 import OldSteps
 from .keys import Lane
@@ -71,6 +71,8 @@ class Requests:
                     spent = used(fields.get("attempts", 1), model.hosted, Usage(**fields["usage"]))
                     account.charge_replay(BUDGET.get(), spent)
                 self._ended(lane, number, query, text, failed=bool(failed))
+                if isinstance(error, LimitExceeded):
+                    lane.work.meet_a_limit()
                 if error is not None:
                     raise error
                 return codec.read_reply(fields)
@@ -82,6 +84,8 @@ class Requests:
         try:
             reply = await do_anew(visit, lane, place, sent.work, proceed)
         except Exception as failure:
+            if isinstance(failure, LimitExceeded):
+                lane.work.meet_a_limit()
             self._write(sent, key, stored, text, codec.error_fields(failure, visit.redact_errors), None)
             raise
         except BaseException:
@@ -145,8 +149,7 @@ class Requests:
 def _still_fails(error: Exception, query: LiveQuery) -> bool:
     """A failure that a limit caused is replayed only while that limit is no higher."""
     if isinstance(error, BudgetExceeded):
-        limits = (each.allowed.get(error.limit) for each in BUDGET.get().chain())
-        return any(allowed is not None and allowed <= error.allowed for allowed in limits)
+        return still_refuses(error)
     if isinstance(error, FrameOverflow) and error.partial is not None:
         return query.bound is not None and query.bound <= error.allowed
     return True

@@ -84,7 +84,7 @@ def _claim(
         if found is None:
             run_id = wanted.run_id or new_run_id()
             row = run_id, wanted.key, wanted.state, wanted.call.name, store.owner, settings, time()
-            return Claim(db.execute(_NEW, row).lastrowid or 0, run_id), needed, 1
+            return Claim(db.execute(_NEW, row).lastrowid or 0, run_id, settings), needed, 1
 
         number, status, visit, same_limits = (
             found["number"],
@@ -108,7 +108,11 @@ def _claim(
                 "UPDATE runs SET (call, states) = (?, ?) WHERE number = ?", (wanted.key, wanted.state, number)
             )
         same_call = not old or found["call"] in wanted.old_ids
-        return Claim(number, found["id"], visit, status, since, old, same_call), needed, found["since"]
+        return (
+            Claim(number, found["id"], settings, visit, status, since, old, same_call),
+            needed,
+            found["since"],
+        )
 
 
 def _end(

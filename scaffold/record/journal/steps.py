@@ -66,7 +66,11 @@ class StepRows:
         """Have a step written with the next commit, and give its number. `work` is what it did."""
         visit, frame = self.visit, lane.frame
         request, top = visit.redact(request), visit.top.frame
-        base, old = frame.base or top.base or (None, "")
+        # Several loops may share a frame, and each request of a loop may have a task of its own.
+        own = lane.work
+        around = own.outer if own.kind == "task" and own.outer else own
+        latest = own.base or around.base
+        base, old = latest[1:] if latest and latest[0] is frame else frame.base or top.base or (None, "")
         pieces = difference(old, request)
         if len(pieces) == 1 and isinstance(pieces[0], str):
             base = None
@@ -80,6 +84,7 @@ class StepRows:
         visit.put(_STEP, number, (*head, time(), size, base, codec.pieces_text(pieces), *self._tail(outcome)))
         if kind == "request":
             frame.base = top.base = number, request
+            own.base = around.base = frame, number, request
         return number
 
     def reserve(

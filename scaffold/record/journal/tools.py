@@ -12,10 +12,12 @@ from typing import Any
 
 from ...runtime.calls.journaling import CALLED
 from ...runtime.calls.live import LiveFrame
+from ...runtime.errors import BudgetExceeded
 from ...runtime.hooks import logger
 from ...runtime.identity import Settled
 from ...runtime.protocol import ToolCall, ToolResult
 from . import codec
+from .accounts import still_refuses
 from .activity import Work
 from .inputs import Inputs
 from .keys import LANE, Lane, digest
@@ -39,10 +41,17 @@ class ToolCalls:
         tool = self._identity(call)
         if number := visit.earlier.get(key):
             fields, failed, _ = self.rows.read(number)
+            error = codec.read_error(fields) if failed else None
             if fields.get("tool", tool) != tool:
                 self._warn_of_change(call.name)
-            elif not failed:  # what escapes a tool comes from a step inside it, or from a hook
+            elif fields.get("limits", visit.claim.limits) == visit.claim.limits and (
+                not failed or _repeats(error)
+            ):
                 self.rows.replayed(lane, number, key, fields)
+                if "limits" in fields:
+                    lane.work.meet_a_limit()
+                if error is not None:
+                    raise error
                 return codec.read_result(fields)
 
         step = _ToolStep(lane, Work("step", lane.work), key, call, tool, time())
@@ -102,6 +111,8 @@ class ToolCalls:
         fields |= {"id": step.call.id, "tool": step.tool}
         if fields.get("is_error") and not step.ran:
             fields["refused"] = True
+        if step.work.limited:
+            fields["limits"] = self.visit.claim.limits
         self.rows.add(
             step.lane,
             step.work,
@@ -138,6 +149,10 @@ class _ToolStep:
 
 
 _TOOL_STEP: ContextVar[_ToolStep | None] = ContextVar("scaffold.tool_step", default=None)
+
+
+def _repeats(error: Exception | None) -> bool:
+    return still_refuses(error) if isinstance(error, BudgetExceeded) else error is not None
 
 
 def _stored(call: ToolCall) -> str:

@@ -27,6 +27,7 @@ class Claim:
     """A run, as this visit found it.
 
     Attributes:
+        limits: Those of this visit, as JSON.
         visit: The number of this visit, from 1.
         status: The run's status before it.
         since: The first visit whose spending counts against the budgets.
@@ -36,6 +37,7 @@ class Claim:
 
     run: int
     run_id: str
+    limits: str
     visit: int = 1
     status: str = "running"
     since: int = 1

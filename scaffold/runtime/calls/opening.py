@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Awaitable, Coroutine, Iterable
+from collections.abc import Awaitable, Coroutine
 from contextlib import nullcontext
 from time import monotonic
 from typing import Any
@@ -68,10 +68,7 @@ async def enter(
     frame.task = task = run.current_task()
     frame.receiver, given = (args[:1], args[1:]) if scaffold.is_method else ((), args)
     size = 0
-    counted: Iterable[Any] = (*given, *kwargs.values()) if kwargs else given
-    if scaffold.handles:
-        counted = scaffold.counted(args, kwargs)
-    for value in counted:
+    for value in scaffold.counted(args, kwargs) if kwargs or scaffold.handles else given:
         size += measure(value, count, models)
     frame.arguments_size = size
 
@@ -93,8 +90,12 @@ async def enter(
     frame.id = run.frames = run.frames + 1
     if depth > run.depth:
         run.depth = depth
-    frame.size = 0
-    frame.resize(size)
+    frame.size = size  # as `resize`, without the call
+    run.space = space = run.space + size
+    if space > run.global_space:
+        run.global_space = space
+    if size > run.local_space:
+        run.local_space = size
     token = LIVE.set(frame)
     try:
         # A new task has no driver yet, and a coroutine pushed there would reach the event loop.

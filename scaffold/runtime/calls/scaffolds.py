@@ -43,6 +43,8 @@ class Scaffold:
 
     def counted(self, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> list[Any]:
         """The arguments that take room: all but a method's `self` and the `handles`."""
+        if not self.handles:
+            return [*args[self.is_method :], *kwargs.values()]
         values = []
         for name, value in list(self.signature.bind(*args, **kwargs).arguments.items())[self.is_method :]:
             if name not in self.handles:

@@ -1,4 +1,4 @@
-"""What a function or an object holds, read without running or changing it. `identity.py` turns that into text."""
+"""What a function or an object holds, read without running or changing it."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from hashlib import sha256
 from types import BuiltinMethodType, CodeType, FunctionType, MemberDescriptorType, ModuleType, SimpleNamespace
 from typing import Any
 
-from .values import fields_of
+from ..values import fields_of
 
 ITEMS = "[]"
 
@@ -104,6 +104,14 @@ def contents(array: Any) -> tuple[object, ...]:
 
 def is_generator(value: object) -> bool:
     return inspect.iscoroutinefunction(getattr(type(value), "generate", None))
+
+
+def declared_name(generator: object) -> str | None:
+    """What a generator says that it is: its `fingerprint`, or else its `name` with the model that it names."""
+    if isinstance(declared := getattr(generator, "fingerprint", None), str):
+        return declared
+    name = getattr(generator, "name", None)
+    return " ".join([name, *model_names(generator).values()]) if name and isinstance(name, str) else None
 
 
 def is_builtin_method(value: object) -> bool:

@@ -1,0 +1,16 @@
+"""When two calls are the same: the one definition behind the memo, votes, a journal's keys and the choice of a run.
+
+A value is written as a text that only an equal value of the same class has, in any process. There are three views:
+
+`Exact`     All that the value holds. What cannot be read (a socket, a huge graph) is listed in `unknown`, and then
+            equal texts prove nothing.
+`InProcess` The same, and two objects that Python calls different are different. Nothing is unknown.
+`Settled`   Data as in `Exact`, but of a function or an object only its settings, and not the state that its work
+            changes. A key made from that state would not be found again on a resume, and a tool would act twice.
+"""
+
+from .exact import Exact
+from .in_process import InProcess
+from .settled import Settled, generator_identity
+
+__all__ = ["Exact", "InProcess", "Settled", "generator_identity"]
