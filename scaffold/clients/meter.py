@@ -110,7 +110,7 @@ class Meter:
             turns = (*(kept.messages if kept else ()), *question.turns)
             if not turns:
                 raise ValueError("it has no messages")
-        models = at_depth(frame.run.models.known(using) or await frame.run.models.load(using), frame.depth)
+        models = at_depth(frame.run.models.known(using) or await frame.run.load(using), frame.depth)
         model, tools = models[0], question.request.tools
         _measure_frames_with(model.count, exchange)
         gauge = gauge_for(frame, model.name, model.count)

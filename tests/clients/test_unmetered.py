@@ -46,6 +46,12 @@ async def test_a_generators_own_client_is_counted_already(server, caplog):
     assert warnings_in(caplog) == []
 
 
+async def test_a_hosted_generator_is_counted_already(provider, caplog):
+    provider.script("ok")
+    assert (await Runtime(provider.model(), limits=Limits(requests=1)).run(gen, "hi")).value == "ok"
+    assert warnings_in(caplog) == []
+
+
 async def test_a_thread_that_lost_its_frame_is_not_silent(server, caplog):
     async def main():
         with metered(plain("chat", server.url, sync=True)) as client, ThreadPoolExecutor() as pool:

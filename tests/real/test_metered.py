@@ -26,3 +26,10 @@ async def test_a_loop_recurses_is_stopped_and_resumes(api, stream, llama_server,
     assert (caught.value.stats.requests, caught.value.stats.output_tokens) == (1, 3)
     assert (result.stats.replayed, result.stats.requests, result.stats.depth) == (1, 1, 2)
     assert result.value[0] == result.value[1] != ""
+
+
+async def test_a_loop_on_anthropics_sdk_runs_on_a_local_model(local_model):
+    async with metered(plain("anthropic", "http://127.0.0.1"), using=local_model) as client:
+        prompt = "What is the capital of France?"
+        result = await Runtime().run(say, "anthropic", client, prompt, stream=True, max_tokens=10)
+    assert "Paris" in result.value and result.stats.requests == 1
