@@ -35,7 +35,9 @@ def local(spec: str) -> Generator:
 
 def bundled(task: str) -> Generator:
     _check("bundled", task, _WEIGHTS)
-    return scaffold_generators.Local(Path(__file__).parent / _WEIGHTS[task], name=f"bundled:{task}")
+    folder = Path(__file__).parent / _WEIGHTS[task]
+    quantize = "int8" if task == "reader" else None  # the other two are too small to gain by it
+    return scaffold_generators.Local(folder, name=f"bundled:{task}", quantize=quantize)
 
 
 def exact(task: str) -> Generator:
