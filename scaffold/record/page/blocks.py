@@ -95,6 +95,9 @@ def _focus(tree: Tree, marks: list[Mark]) -> tuple[int, int]:
 
 def _question(record: QuestionRecord, tree: Tree, run: RunRecord, redact: Redactor) -> dict[str, Any]:
     def shown(value: object) -> str:
+        match value:
+            case {"id": _, "name": str(name), "arguments": str(arguments)}:  # a tool call, up for approval
+                return redact(f"{name}({arguments})")
         return redact(value if isinstance(value, str) else json.dumps(value, ensure_ascii=False))
 
     return {

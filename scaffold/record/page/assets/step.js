@@ -53,7 +53,7 @@ class StepView {
   }
 
   #tool(request, { text = "", isError, error, images = [] }) {
-    this.#results.push(text, `Error: ${text}`);
+    this.#results.push(text, `Error: ${text}`, ...images);
     const kind = this.run.kindOfStep.get(this.step) === "refused" ? ".refused" : isError ? ".error" : ".reply";
     const fields = [
       { label: "Arguments", text: request.arguments },
@@ -75,7 +75,11 @@ class StepView {
 
   #chat(messages) {
     const start = newTurn(messages);
-    const isShown = ({ role, content }) => role === "tool" && this.#results.includes(content);
+    // Providers take no image in a tool's message, so a tool's images follow in one of the user's.
+    const isShown = ({ role, content }) =>
+      Array.isArray(content)
+        ? content.some((part) => this.#results.includes(part?.image_url?.url))
+        : role === "tool" && this.#results.includes(content);
     const fresh = messages.flatMap((message, n) => (n < start || isShown(message) ? [] : chatFields(messages, n, n + 1)));
     const repeats = messages.slice(start).some(isShown);
     const onlyInstructions = start === 1 && messages[0].role !== "assistant";
