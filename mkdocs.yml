@@ -69,6 +69,7 @@ nav:
       - docs/limits.md
       - docs/scaffolds.md
       - docs/agents.md
+      - docs/code-agent.md
       - docs/documents.md
       - docs/extending.md
   - Models:
@@ -77,6 +78,7 @@ nav:
       - docs/local.md
   - Run and inspect:
       - docs/journal.md
+      - docs/pausing.md
       - docs/viewing.md
       - docs/events.md
       - docs/tracing.md
@@ -84,11 +86,13 @@ nav:
   - The paper:
       - docs/paper.md
       - docs/sat.md
+      - docs/puzzles.md
       - docs/go.md
       - docs/training.md
   - Look up:
       - docs/reference.md
       - docs/command-line.md
+      - docs/journal-format.md
       - docs/performance.md
   - API:
       - scaffold: api/scaffold.md
