@@ -1,4 +1,4 @@
-"""The real SDKs, metered, against llama.cpp's server, which speaks all three formats."""
+"""The real SDKs and frameworks, metered, against llama.cpp's server, which speaks all three formats."""
 
 import pytest
 from clients.apis import plain, say
@@ -33,3 +33,46 @@ async def test_a_loop_on_anthropics_sdk_runs_on_a_local_model(local_model):
         prompt = "What is the capital of France?"
         result = await Runtime().run(say, "anthropic", client, prompt, stream=True, max_tokens=10)
     assert "Paris" in result.value and result.stats.requests == 1
+
+
+async def with_pydantic_ai(client, task):
+    import pydantic_ai
+    from pydantic_ai.models.openai import OpenAIChatModel
+    from pydantic_ai.providers.openai import OpenAIProvider
+
+    pydantic_ai.BANNER_ENABLED = False
+    model = OpenAIChatModel("smollm2", provider=OpenAIProvider(openai_client=client))
+    return (await pydantic_ai.Agent(model).run(task)).output
+
+
+async def with_langchain(client, task):
+    from langchain.agents import create_agent
+    from langchain_openai import ChatOpenAI
+
+    options = {"base_url": str(client.base_url), "api_key": "none", "http_async_client": client._client}
+    agent = create_agent(ChatOpenAI(model="smollm2", **options))
+    return (await agent.ainvoke({"messages": [task]}))["messages"][-1].text
+
+
+async def with_openai_agents(client, task):
+    import agents
+
+    agents.set_tracing_disabled(True)
+    agent = agents.Agent("guide", model=agents.OpenAIResponsesModel("smollm2", client))
+    return (await agents.Runner.run(agent, task)).final_output
+
+
+@pytest.mark.parametrize("framework", [with_pydantic_ai, with_langchain, with_openai_agents])
+async def test_a_framework_gets_its_answer_and_a_budget_stops_it(framework, llama_server, monkeypatch):
+    monkeypatch.setenv("LANGSMITH_TRACING", "false")
+    answers = []
+
+    async def main():
+        while True:
+            answers.append(await framework(client, "What is the capital of France?"))
+
+    async with metered(plain("chat", llama_server.removesuffix("/v1"))) as client:
+        with pytest.raises(BudgetExceeded) as caught:
+            await Runtime(limits=Limits(requests=1, output_tokens=40)).run(main)
+    assert len(answers) == 1 and "Paris" in answers[0]
+    assert 0 < caught.value.stats.output_tokens <= 40 and not caught.value.stats.estimated
