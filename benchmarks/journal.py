@@ -1,4 +1,4 @@
-"""What the journal adds to a request, in time, memory and disk: `python benchmarks/journal.py [REQUESTS]`."""
+"""What the journal adds to a request, in CPU time, memory and disk: `python benchmarks/journal.py [REQUESTS]`."""
 
 from __future__ import annotations
 
@@ -6,9 +6,15 @@ import resource
 import sys
 import tempfile
 from pathlib import Path
-from time import perf_counter
+from time import process_time
 
 from scaffold import Limits, Runtime, gen, recursive
+
+CASES = {  # whether each request has a frame of its own, and the limit on requests
+    "All requests in one frame": (False, None),
+    "Each request in a frame of its own": (True, None),
+    "All in one frame, under a budget": (False, 10**9),
+}
 
 
 async def instant(prompt: str) -> str:
@@ -31,13 +37,13 @@ async def steps(count: int, framed: bool) -> list[int]:
     return peaks
 
 
-def main(count: int, framed: bool) -> None:
+def main(count: int, framed: bool, requests: int | None) -> None:
     def timed(runtime: Runtime) -> tuple[float, list[int]]:
-        start = perf_counter()
+        start = process_time()
         peaks = runtime.run_sync(steps, count, framed).value
-        return (perf_counter() - start) / count * 1e6, peaks
+        return (process_time() - start) / count * 1e6, peaks
 
-    runtime = Runtime(instant, limits=Limits(frame_tokens=2048), run_id="benchmark")
+    runtime = Runtime(instant, limits=Limits(frame_tokens=2048, requests=requests), run_id="benchmark")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "runs.db"
         bare, _ = timed(runtime)
@@ -48,6 +54,6 @@ def main(count: int, framed: bool) -> None:
 
 
 if __name__ == "__main__":
-    for framed in (False, True):
-        print("Each request in a frame of its own:" if framed else "All requests in one frame:")
-        main(int(sys.argv[1]) if len(sys.argv) > 1 else 1_000_000, framed)
+    for title, case in CASES.items():
+        print(f"{title}:")
+        main(int(sys.argv[1]) if len(sys.argv) > 1 else 1_000_000, *case)

@@ -183,6 +183,13 @@ def test_in_one_process_a_plain_object_equals_only_itself_as_it_was():
     assert key(board) != before
 
 
+def test_a_value_with_its_own_equality_is_read_whole_however_large():
+    key, table = InProcess().key, Box([*range(2000)])
+    before = key(table)
+    table.what[-1] = 0
+    assert key(table) != before
+
+
 def test_what_cannot_be_read_is_unknown_but_a_lock_or_a_circle_is_not(tmp_path):
     circle = Box([])
     circle.what.append(circle)

@@ -62,9 +62,10 @@ class Questions:
 
         if id not in self._given and lane.contest is not None:
             await lane.contest.before_new_work()
-        # A hold cannot be cancelled, so a cancellation that is already on its way must arrive first.
+        # A race that was lost before the hold began will not withdraw it, so its cancellation must arrive first.
         await BRANCH.get().wait_for_cancellation()
-        await run.tasks.ready.wait()
+        if not run.tasks.ready.is_set():
+            await run.tasks.ready.wait()
         if run.tasks.done.is_set():
             raise outlived()
         question = Question(id, frame.path, value, kind.schema)

@@ -10,6 +10,7 @@ from enum import Enum
 from fractions import Fraction
 from functools import partial
 from hashlib import sha256
+from numbers import Number
 from pathlib import PurePath
 from types import FunctionType, MethodType, ModuleType
 from typing import Any
@@ -101,6 +102,8 @@ class Exact:
         elif isinstance(value, str | int | float):
             base: Any = next(base for base in (str, int, float) if isinstance(value, base))
             parts = [self(base.__getnewargs__(value)[0])]
+        elif isinstance(value, Number):  # NumPy's, for one
+            parts = [self(repr(value))]
         elif isinstance(value, list | tuple | deque):
             parts = list(map(self, value))
         elif isinstance(value, set | frozenset):

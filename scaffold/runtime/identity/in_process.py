@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Hashable
 from typing import Any
 
 from ..protocol import Text
 from .exact import SHOWN, Exact
+
+_REACH = 500  # a handle is read again at each call
 
 
 class InProcess(Exact):
@@ -17,7 +20,7 @@ class InProcess(Exact):
     """
 
     def __init__(self, *, by_equality: bool = False) -> None:
-        super().__init__(reach=500)  # a handle is read again at each call
+        super().__init__()
         self._by_equality = by_equality
         self._numbers: dict[Hashable, tuple[object, int]] = {}
         self._too_large: set[int] = set()
@@ -56,9 +59,10 @@ class InProcess(Exact):
         if id(value) in self._too_large:
             return self.number(value)
         before = len(self.unknown)
+        self._reach = sys.maxsize if compares else _REACH  # a table or the like is a value, however large
         text = super()._handle(value)
         if self._left < 0:
             self._too_large.add(id(value))
-            self._left = self._reach
+            self._left = 0
             return self.number(value)
         return text if compares and len(self.unknown) == before else text + self.number(value)
