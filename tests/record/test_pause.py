@@ -184,7 +184,13 @@ async def catching_all(call):
 
 
 async def in_a_race(call):
-    return (await with_deadline(gather(call)))[0]
+    async def expire():
+        await anyio.wait_all_tasks_blocked()
+        scope.cancel()
+
+    with anyio.CancelScope() as scope:
+        return await gather(call, expire())
+    return "timed out"
 
 
 async def with_wait_for(call):
@@ -206,7 +212,7 @@ async def returning_exceptions(call):
         *((guard, "asyncio") for guard in (with_wait_for, returning_exceptions)),
     ],
 )
-def test_no_time_out_and_no_except_sees_a_pause(runtime, guard, backend, monkeypatch, caplog):
+def test_no_time_out_and_no_except_sees_a_pause(runtime, guard, backend, caplog):
     went_on = []
 
     async def guarded():
@@ -216,13 +222,7 @@ def test_no_time_out_and_no_except_sees_a_pause(runtime, guard, backend, monkeyp
     async def root():
         await gather(guarded(), anyio.sleep(0.2))
 
-    with (
-        monkeypatch.context() as patch
-    ):  # the deadline is to pass during the pause, however slow the way there
-        patch.setattr(
-            anyio, "move_on_after", lambda seconds, real=anyio.move_on_after: real(seconds and 0.15)
-        )
-        paused(runtime, root, backend=backend)
+    paused(runtime, root, backend=backend)
     assert (went_on, caplog.records) == ([], [])
 
 
@@ -302,7 +302,7 @@ def test_a_lost_race_withdraws_its_question(runtime, backend):
 
     @recursive
     async def root():
-        return await any_of([gather(use(partial(pause, "needed?", output=bool), parameters=None)), wins()])
+        return await any_of([gather(use(partial(pause, "needed?", output=bool))), wins()])
 
     assert [finished(runtime, {}, root, backend=backend) for _ in range(2)] == [True, True]
     assert stored(runtime) == ("done", {"needed?": "withdrawn"})
