@@ -42,8 +42,8 @@ class Local:
         name_or_folder: A model on the Hugging Face hub, or a folder that `save_pretrained` wrote. An adapter
             loads its base.
         name: What statistics and spans call it. None is `hf:` and the above.
-        device: A PyTorch device. None is an accelerator if there is one, else the processor.
-        dtype: Such as "bfloat16". None is float32 on the processor, and the weights' own elsewhere.
+        device: A PyTorch device. None is an accelerator if there is one, else the CPU.
+        dtype: Such as "bfloat16". None is float32 on the CPU, and the weights' own elsewhere.
         revision: A branch, tag or commit on the hub. None is the main branch.
         trust_remote_code: Run Python code that comes with the model.
         allow_pickle: Read weights from a pickle if there are no safetensors.
