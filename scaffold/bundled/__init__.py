@@ -1,6 +1,7 @@
-"""The paper's scaffolds. Each is a factory, written with the public API alone."""
+"""Ready scaffolds: the paper's, and agents. Each is a factory, written with the public API alone."""
 
 from .agent import agent
+from .code_agent import code_agent
 from .diffusion import diffusion
 from .document_qa import document_qa
 from .prover_verifier import Proof, Review, Verdict, prover_verifier
@@ -17,6 +18,7 @@ __all__ = [
     "Verdict",
     "agent",
     "chain_of_thought",
+    "code_agent",
     "diffusion",
     "document_qa",
     "pencil",
