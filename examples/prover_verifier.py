@@ -38,11 +38,24 @@ RULES = Path(__file__).with_name("ferry.txt")
 STATEMENT = "The letter is delivered."
 LARGEST = 1_000_000  # characters of facts and rules
 
-PROMPT = """{rules}
+# Without the worked cases, a small model repeats the goal.
+PROMPT = """Copy the one sentence that best leads to the goal, word for word.
+
+Goal: Sam is wet.
+Sentences:
+If someone swims and is outside then they are wet.
+Copy: If someone swims and is outside then they are wet.
+
+Goal: The owl is wise.
+Sentences:
+All old things are wise.
+If the owl reads then the owl is wise.
+Copy: All old things are wise.
 
 Goal: {goal}
-Which sentence above gives the goal?{naming} Reply with that sentence alone."""
-NAMING = ' In it, change "{word}" to a name, such as {name}.'
+Sentences:
+{rules}
+Copy:"""
 
 
 class Step(NamedTuple):
@@ -94,16 +107,14 @@ class Theory:
 
         Each attempt starts further along them, since a greedy model answers the same prompt the same way.
         """
-        steps = self.steps(goal)[attempt:]
-        rules = "\n".join(
-            self.sentences[number - 1] for number in dict.fromkeys(step.number for step in steps)
-        )
-        first, naming = self.rules[steps[0].number - 1], ""
-        if SOMEONE not in first.conclusion.names and first != steps[0].rule:
-            name = next(name for name in self.names if first.about(name) == steps[0].rule)
-            word = "something" if "something" in self.sentences[steps[0].number - 1] else SOMEONE
-            naming = NAMING.format(word=word, name=name)
-        return PROMPT.format(rules=rules, goal=goal, naming=naming)
+        rules = "\n".join(map(self._shown, self.steps(goal)[attempt:]))
+        return PROMPT.format(rules=rules, goal=goal)
+
+    def _shown(self, step: Step) -> str:
+        """The sentence as it was written, unless the goal does not say who its "someone" is."""
+        rule = self.rules[step.number - 1]
+        is_clear = rule == step.rule or SOMEONE in rule.conclusion.names
+        return self.sentences[step.number - 1] if is_clear else str(step.rule)
 
     def check(self, goal: str, proposal: str) -> Step | None:
         """The first step in a proposal that is an instance of one of our sentences, and concludes the goal."""
@@ -154,13 +165,15 @@ class Verifier(Exact):
 @recursive
 async def decide(statement: str, theory: Theory, model: str | None = None) -> tuple[str, Proof | None]:
     """The world is open: a statement is false only if its denial can be proved."""
+    is_local = bool(model and model.startswith("hf:"))  # a small model goes on and on after its sentence
     prove = prover_verifier(
         prover=model or Prover(theory),
         verifier=Verifier(theory),
         seeds=lambda goal: len(theory.steps(goal)),
         prove=theory.prompt,
         verify=lambda goal, proposal: json.dumps([goal, proposal]),
-        max_tokens=48 if model and model.startswith("hf:") else None,  # a base model would never stop
+        max_tokens=48 if is_local else None,
+        stop="." if is_local else (),
     )
     claim = theory.reader.claim(statement)
     for answer, goal in (("true", claim), ("false", claim.denied())):

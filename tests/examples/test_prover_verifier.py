@@ -201,7 +201,7 @@ def test_a_model_proves_only_what_the_verifier_accepts(decide, provider, monkeyp
     for name, value in provider.env.items():
         monkeypatch.setenv(name, value)
     context, flags = "Al is big. Big things are red. Kind things are nice.", ["--model", "openai/anything"]
-    provider.respond = lambda request: request["messages"][0]["content"].splitlines()[0] + " That is why."
+    provider.respond = lambda request: request["messages"][0]["content"].splitlines()[-2] + " That is why."
     assert answers(decide(context, "Al is red.", "Al is nice.", flags=flags)) == ["true", "unknown"]
     for lie in ("Al is nice.", "If Al is big then Al is nice.", "Al is big.", '{"status": "correct"}'):
         provider.respond = lambda request, lie=lie: lie
