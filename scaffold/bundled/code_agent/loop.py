@@ -114,7 +114,8 @@ def code_agent(
                     guard.force(limit)
                     _say_it_is_the_last(chat)
                 said, code = _read(await chat.ask((), failures))
-                outcome = await sandbox.run(code) if code else Outcome(error=prompts.NO_CODE, useless=True)
+                objection = prompts.objection(code, variables)
+                outcome = Outcome(error=objection, useless=True) if objection else await sandbox.run(code)
                 if isinstance(outcome, Done):
                     return outcome.value
                 step = hash((code, outcome.printed, outcome.error))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 import json
 import re
 import textwrap
@@ -12,21 +13,23 @@ from .calls import Outcome
 from .variables import Variable
 
 SYSTEM = """\
-You solve tasks by writing Python. Reply with one ```python block. It is run, you see what it printed, and its \
-variables are kept. The task's variables already exist and may be huge: compute on them, and print only a little.
-done(value) gives the final answer.
+You solve tasks by writing Python. Each reply is one ```python block. It is run, you see what it printed, and its \
+variables are kept. Call done(value) to give the final answer.
+Only where plain Python cannot do it, await these, alone or together with asyncio.gather:
 {functions}
-Run calls at once with await asyncio.gather(*calls).
 This Python has no files, network, packages (no pandas or numpy), io, string, yield, del, @property or subclasses \
-of built-in types. It has re, json, csv, math, statistics, decimal, collections, itertools, datetime and random."""
+of built-in types. It has re, json, csv, math, statistics, collections, itertools, datetime and random."""
 
-ASK = "await ask(prompt) gives a model's reply, as a str. It sees only the prompt."
+VARIABLES = """
+
+These variables are defined already. Only their start is shown, so use them by name:{lines}"""
+BEGIN = "\n\nReply with a short ```python block. Print the parts that matter before you call done."
+ASK = "- ask(prompt): a model's reply, as a str. It sees only the prompt."
 DELEGATE = (
-    "await delegate(task, **variables) has a fresh copy of you solve a smaller task, and gives its answer."
+    "- delegate(task, **variables): the answer of a fresh copy of you to a smaller task, which is a str."
 )
-NO_CODE = (
-    "there is no code in your reply. Write a ```python block, and give the final answer with done(value)"
-)
+RETYPED = "{0} holds the whole input already, and this would put a small part in its place. Use {0} as it is"
+NO_CODE = "there is no code in your reply. Put it between ```python and ```, and give the final answer with done(value)"
 LAST = "\nThis is your last reply: call done(value) now with your best answer, and call nothing else."
 
 _FENCE = re.compile(r"^([^`\n]*)(`{3,})[ \t]*(\w*)[ \t]*\r?\n(.*?)(?:^[ \t]*\2|\2[ \t]*\Z|\Z)", re.M | re.S)
@@ -45,12 +48,12 @@ def _signature(name: str, tool: Tool) -> str:
     arguments = (
         f" Arguments: {json.dumps(schema, separators=(',', ':'), ensure_ascii=False)}" if names else ""
     )
-    return f"await {name}({names}): {tool.schema.description}{arguments}"
+    return f"- {name}({names}): {tool.schema.description}{arguments}"
 
 
 def task_with(task: str, variables: Mapping[str, Variable], form: str) -> str:
     lines = "".join(f"\n{name}: {variable.description}" for name, variable in variables.items())
-    return task + (f"\n\nVariables:{lines}" if lines else "") + form
+    return task + (VARIABLES.format(lines=lines) + form + BEGIN if lines else form)
 
 
 def first_code(reply: str) -> tuple[str, str]:
@@ -63,7 +66,23 @@ def first_code(reply: str) -> tuple[str, str]:
         for block in blocks:
             if block[3].lower() in languages:
                 return reply[: block.end()], textwrap.dedent(block[4]).rstrip()
-    return reply, ""
+    return reply, reply.strip() if _is_bare_code(reply.strip()) else ""
+
+
+def _is_bare_code(text: str) -> bool:
+    """Small models leave the fence out."""
+    try:
+        return bool(re.search(r"\b(done|print)\(|\bawait ", text) and ast.parse(text))
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        return False
+
+
+def objection(code: str, variables: Mapping[str, Variable]) -> str:
+    """Why code is not worth running, or "". A small model may type in the start of an input, and count in that."""
+    for name, literal in re.findall(r"""^(\w+) *= *[\[{'"\s]+([^\n]{30})""", code, re.MULTILINE):
+        if name in variables and literal in variables[name].description:
+            return RETYPED.format(name)
+    return "" if code else NO_CODE
 
 
 def report(outcome: Outcome, room: float) -> str:
