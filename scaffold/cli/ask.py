@@ -7,6 +7,7 @@ import os
 from collections import Counter
 from contextlib import AsyncExitStack
 from dataclasses import replace
+from functools import partial
 from hashlib import sha256
 from importlib.metadata import entry_points
 from typing import Any
@@ -14,6 +15,8 @@ from typing import Any
 import click
 
 from ..bundled import agent, document_qa, recursive_model
+from ..bundled.code_agent import code_agent
+from ..bundled.code_agent.variables import named
 from ..document import Document
 from ..files import read_text
 from ..runtime.stats import Result
@@ -23,6 +26,7 @@ from .options import RunOptions, run_options
 from .session import Session, run_one
 
 _AGENTS_OWN = ("delegate", "read_document", "search_document")
+_CODES_OWN = ("ask", "delegate", "done")
 _IMAGES = (".png", ".jpg", ".jpeg", ".gif", ".webp")
 
 RECURSION: dict[str, Any] = {"depth": 8, "requests": 500}
@@ -48,12 +52,14 @@ check for a repeat, and only a limit makes it answer."""
     default=None,
     help="Whether the model reads the files by tool calls. By default a hosted model does, and an hf: model does not.",
 )
+@click.option("--code", is_flag=True, help="Have the model write Python over the files, in a sandbox.")
 @run_options
 def ask(
     question: str,
     files: tuple[str, ...],
     servers: tuple[str, ...],
     use_agent: bool | None,
+    code: bool,
     options: RunOptions,
 ) -> None:
     """Put a question to the recursive model, or answer it from files or with the tools of MCP servers.
@@ -71,7 +77,11 @@ def ask(
     inputs = _open(files)
     documents = [item for item in inputs if isinstance(item, Document)]
     needs_agent = bool(servers) or len(documents) < len(inputs)
-    if use_agent is None:
+    if code:
+        if use_agent is not None or len(documents) < len(inputs):
+            raise click.UsageError("--code goes with neither --agent, --no-agent nor an image")
+        use_agent = True
+    elif use_agent is None:
         # A model small enough to run in this process seldom finds its way through a text by tool calls.
         use_agent = needs_agent or (bool(documents) and not model.startswith("hf:"))
     elif needs_agent and not use_agent:
@@ -88,7 +98,10 @@ def ask(
         # Other servers make another problem, even if their tools look the same.
         row = sha256(repr(servers).encode()).hexdigest()[:8] if servers else None
         async with AsyncExitStack() as stack:
-            tools = await _connect(servers, stack)
+            tools = await _connect(servers, stack, _CODES_OWN if code else _AGENTS_OWN)
+            if code:
+                variables = named(documents, {tool.name for tool in tools})
+                return await session.run(partial(code_agent(tools=tools), **variables), question, row=row)
             return await session.run(agent(tools=tools), question, *inputs, row=row)
 
     run_one(options, answer)
@@ -105,7 +118,7 @@ def _open(paths: tuple[str, ...]) -> list[Document | Image]:
     ]
 
 
-async def _connect(servers: tuple[str, ...], stack: AsyncExitStack) -> list[Tool]:
+async def _connect(servers: tuple[str, ...], stack: AsyncExitStack, own: tuple[str, ...]) -> list[Tool]:
     """The tools of all the servers. A name that is taken gets its server's number."""
     # Without a handler, the SDK prints a traceback for each stray line from a server, such as a banner.
     logging.getLogger("mcp").addHandler(logging.NullHandler())
@@ -113,7 +126,7 @@ async def _connect(servers: tuple[str, ...], stack: AsyncExitStack) -> list[Tool
     for number, server in enumerate(servers, 1):
         mcp_tools = entry_points(group="scaffold.tools")["mcp"].load()
         for tool in await stack.enter_async_context(mcp_tools(server)):
-            while tool.name in tools or tool.name in _AGENTS_OWN:
+            while tool.name in tools or tool.name in own:
                 tool = tool.renamed(f"server{number}_{tool.name}"[:64])
             tools[tool.name] = tool
     return list(tools.values())
