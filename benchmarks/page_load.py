@@ -1,4 +1,4 @@
-"""The time for Chromium to open the page of 100,000 frames, and of a depth of 10,000.
+"""The CPU time for Chromium to open the page of 100,000 frames, and of a depth of 10,000.
 
 Run: python benchmarks/page_load.py [FOLDER]   (it needs `chromium` on PATH; FOLDER keeps the pages)
 """
@@ -44,24 +44,25 @@ async def spread(first: int, frames: int, parts: int) -> int:
 
 
 def seconds_to_open(browser: Browser, path: Path, frames: int) -> float:
-    """From navigation until the page has been painted with all its frames counted."""
+    """The CPU time of the page's main thread, until it has been painted with all its frames counted."""
     page = browser.new_page(viewport={"width": 1440, "height": 900})
-    started = time.perf_counter()
+    tools = page.context.new_cdp_session(page)
+    tools.send("Performance.enable", {"timeDomain": "threadTicks"})
     page.goto(path.as_uri())
     page.evaluate(PAINTED)
-    seconds = time.perf_counter() - started
+    measured = {item["name"]: item["value"] for item in tools.send("Performance.getMetrics")["metrics"]}
     assert page.locator("#totals dd").first.inner_text() == f"{frames:,}"
     assert page.locator("#detail .step").count()
     page.close()
-    return seconds
+    return float(measured["ThreadTime"])
 
 
 def make_page(journal: Path, page: Path, frames: int, parts: int) -> str:
     runtime = Runtime(model, limits=Limits(frame_tokens=1024), journal=journal)
     stats = runtime.run_sync(spread, 0, frames, parts).stats
-    started = time.perf_counter()
+    started = time.process_time()
     write_page(journal, page)
-    seconds, megabytes = time.perf_counter() - started, page.stat().st_size / 1e6
+    seconds, megabytes = time.process_time() - started, page.stat().st_size / 1e6
     return f"{stats.frames:,} frames, depth {stats.depth:,}: {megabytes:.1f} MB, written in {seconds:.1f} s"
 
 
