@@ -64,6 +64,7 @@ nav:
       - docs/first-scaffold.md
       - docs/own-loops.md
       - docs/recipes.md
+      - docs/coming-from.md
       - docs/examples.md
   - Build:
       - docs/limits.md

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import os
 from collections.abc import Awaitable, Callable, Iterator, Mapping
 from contextlib import contextmanager
 from time import monotonic
@@ -21,10 +22,10 @@ from ..runtime.protocol import Reply, ToolCall, ToolResult
 from ..runtime.query import Query
 from .display import show, show_arguments
 from .telemetry import conventions
-from .telemetry.environment import setting
 from .telemetry.metrics import Metrics
 
 CAPTURE = "OTEL_INSTRUMENTATION_GENAI_CAPTURE_MESSAGE_CONTENT"
+_CAPTURING = ("TRUE", "SPAN_ONLY", "SPAN_AND_EVENT")
 
 # OpenInference's names. Without them Phoenix shows no input or output for a span that is not a request.
 _INPUT, _OUTPUT = "input.value", "output.value"
@@ -48,11 +49,7 @@ class Tracing(Hook):
         self.tracer = provider.get_tracer("scaffold")
         self.metrics = metrics
         self.redact = Redactor()
-        self.capture = setting(CAPTURE.removeprefix("OTEL_")).upper() in (
-            "TRUE",
-            "SPAN_ONLY",
-            "SPAN_AND_EVENT",
-        )
+        self.capture = os.environ.get(CAPTURE, "").strip().upper() in _CAPTURING
         self._frames: dict[Frame, Span] = {}  # the current span may be one that the scaffold opened
         self._last_call: ToolCall | None = None
 
@@ -64,9 +61,8 @@ class Tracing(Hook):
             "scaffold.depth": frame.depth,
             "scaffold.frame.bound": frame.bound,
         }
-        with self._span(
-            frame, frame.name, labels, more, self.metrics.frames.record if self.metrics else None
-        ) as span:
+        measure = self.metrics.frames.record if self.metrics else None
+        with self._span(frame, frame.name, labels, more, measure) as span:
             if self._wants_content(span):
                 given = show_arguments(args, kwargs)
                 self._set_content(span, "gen_ai.input.messages", [conventions.text_message("user", given)])
@@ -126,9 +122,8 @@ class Tracing(Hook):
     ) -> ToolResult:
         with self._tool_span(frame, call, self.metrics.tools.record if self.metrics else None) as end:
             end(result := await proceed())
-        self._last_call = (
-            call  # this hook is the outermost, so the call's event comes before any other task runs
-        )
+        # This hook is the outermost, so the call's event comes before any other task runs.
+        self._last_call = call
         return result
 
     @contextmanager

@@ -16,7 +16,7 @@ from scaffold import (
     pause,
     recursive,
 )
-from scaffold.bundled import agent
+from scaffold.bundled import agent, code_agent
 from scaffold.testing import Scripted
 from scaffold.tools import call_tool
 
@@ -151,3 +151,13 @@ def test_images_are_drawn_and_none_is_fetched(record, show):
     page = show()
     assert texts(page) == ["Look", "Image at http://x.invalid/a.png", "red", "{}", "a picture"]
     assert page.locator("img").evaluate_all("all => all.map((image) => image.naturalWidth)") == [1, 1]
+
+
+def test_code_stands_apart_from_its_output_and_its_failure_is_marked(record, show):
+    blocks = ["print(6 * 7)", "1 / 0", "done(42)"]
+    record(code_agent(), "6 * 7?", model=Scripted(*(f"Next:\n```python\n{code}\n```" for code in blocks)))
+    page = show()
+    expect(page.locator("pre.source")).to_have_text(blocks)
+    expect(page.locator(".step").nth(1).locator("dt").first).to_have_text("Output")
+    expect(page.locator(".wanted .badge")).to_have_text("code failed")
+    expect(page.locator(".wanted pre.error")).to_contain_text("ZeroDivisionError")

@@ -1,6 +1,11 @@
 // The selected frame: its figures, and its steps, calls and questions in order.
 
 const PAGE_ENTRIES = 20;
+const QUESTION_STATES = {
+  open: ["paused", "waits for an answer"],
+  answered: ["done", "answered"],
+  withdrawn: ["cancelled", "withdrawn"],
+};
 
 class Detail {
   #box = byId("detail");
@@ -123,15 +128,15 @@ class Detail {
   #call(child) {
     const { run } = this;
     const link = button(".link", `${run.nameOf(child)} ${run.summaryOf(child)}`, () => this.select(child));
-    return element(`div.line.call.${run.statusOf(child)}`, element("span", "Call"), link, outcomeLabel(run, child), ...chips(run.tally(child, run.end[child])));
+    const outcome = [outcomeLabel(run, child), ...chips(run.tally(child, run.end[child]))];
+    return element(`div.line.call.${run.statusOf(child)}`, element("span", "Call"), link, ...outcome);
   }
 
   #question({ id, status, value, answer }) {
-    const badge = { open: ["paused", "waits for an answer"], answered: ["done", status] }[status] ?? ["cancelled", status];
-    return element(
-      "article.step",
-      element("div.line", element("strong", "Question"), element("span.muted.grow", id), element(`span.badge.${badge[0]}`, badge[1])),
-      fieldList([{ label: "Asks", text: value }, answer !== null && { label: "Answer", text: answer, kind: ".reply" }], this.pattern),
-    );
+    const [state, word] = QUESTION_STATES[status];
+    const badge = element(`span.badge.${state}`, word);
+    const fields = [{ label: "Asks", text: value }, answer !== null && { label: "Answer", text: answer, kind: ".reply" }];
+    const heading = element("div.line", element("strong", "Question"), element("span.muted.grow", id), badge);
+    return element("article.step", heading, fieldList(fields, this.pattern));
   }
 }

@@ -85,8 +85,9 @@ class StepView {
     const onlyInstructions = start === 1 && messages[0].role !== "assistant";
     const earlier = onlyInstructions ? `Instructions: ${oneLine(asText(messages[0].content))}` : plural(start, "earlier message");
     this.#results = [];
+    const [summary, end] = repeats ? [`All ${plural(messages.length, "message")}`, messages.length] : [earlier, start];
     return [
-      repeats ? this.#fold(`All ${plural(messages.length, "message")}`, chatFields(messages)) : start > 0 && this.#fold(earlier, chatFields(messages, 0, start)),
+      end > 0 && this.#fold(summary, chatFields(messages, 0, end)),
       fresh.length > 0 && fieldList(fresh, this.pattern),
     ];
   }
