@@ -14,8 +14,7 @@ from typing import Any
 
 import click
 
-from ..bundled import agent, document_qa, recursive_model
-from ..bundled.code_agent import code_agent
+from ..bundled import agent, code_agent, document_qa, recursive_model
 from ..bundled.code_agent.variables import named
 from ..document import Document
 from ..files import read_text
@@ -26,7 +25,7 @@ from .options import RunOptions, run_options
 from .session import Session, run_one
 
 _AGENTS_OWN = ("delegate", "read_document", "search_document")
-_CODES_OWN = ("ask", "delegate", "done")
+_CODE_AGENTS_OWN = ("ask", "delegate", "done")
 _IMAGES = (".png", ".jpg", ".jpeg", ".gif", ".webp")
 
 RECURSION: dict[str, Any] = {"depth": 8, "requests": 500}
@@ -52,7 +51,7 @@ check for a repeat, and only a limit makes it answer."""
     default=None,
     help="Whether the model reads the files by tool calls. By default a hosted model does, and an hf: model does not.",
 )
-@click.option("--code", is_flag=True, help="Have the model write Python over the files, in a sandbox.")
+@click.option("--code", is_flag=True, help="Let the model write Python over the files, in a sandbox.")
 @run_options
 def ask(
     question: str,
@@ -77,28 +76,32 @@ def ask(
     inputs = _open(files)
     documents = [item for item in inputs if isinstance(item, Document)]
     needs_agent = bool(servers) or len(documents) < len(inputs)
-    if code:
-        if use_agent is not None or len(documents) < len(inputs):
-            raise click.UsageError("--code goes with neither --agent, --no-agent nor an image")
-        use_agent = True
-    elif use_agent is None:
-        # A model small enough to run in this process seldom finds its way through a text by tool calls.
-        use_agent = needs_agent or (bool(documents) and not model.startswith("hf:"))
-    elif needs_agent and not use_agent:
+    if code and (use_agent is not None or len(documents) < len(inputs)):
+        raise click.UsageError("--code goes with neither --agent, --no-agent nor an image")
+    if needs_agent and use_agent is False:
         raise click.UsageError("--no-agent can use neither --mcp nor an image")
-    if not (use_agent or documents):
+    if not (use_agent or code or servers or inputs):
         # Whoever raises the limit on hosted requests does not expect to meet another.
         defaults = {**RECURSION, "requests": None} if "hosted_requests" in options.overrides else RECURSION
         options = replace(options, overrides={**defaults, **options.overrides})
 
+    def calls_tools(session: Session) -> bool:
+        if use_agent is not None:
+            return use_agent
+        if code or needs_agent or not documents:
+            return code or needs_agent
+        # A model small enough to run in this process seldom finds its way through a text by tool calls. But a
+        # run that the agent began goes on with the agent.
+        return not model.startswith("hf:") or session.has_run(agent(), question, *documents)
+
     async def answer(session: Session) -> Result[str]:
-        if not use_agent:
+        if not calls_tools(session):
             scaffold = document_qa() if documents else recursive_model(instructions=True)
             return await session.run(scaffold, question, *documents)
         # Other servers make another problem, even if their tools look the same.
         row = sha256(repr(servers).encode()).hexdigest()[:8] if servers else None
         async with AsyncExitStack() as stack:
-            tools = await _connect(servers, stack, _CODES_OWN if code else _AGENTS_OWN)
+            tools = await _connect(servers, _CODE_AGENTS_OWN if code else _AGENTS_OWN, stack)
             if code:
                 variables = named(documents, {tool.name for tool in tools})
                 return await session.run(partial(code_agent(tools=tools), **variables), question, row=row)
@@ -118,7 +121,7 @@ def _open(paths: tuple[str, ...]) -> list[Document | Image]:
     ]
 
 
-async def _connect(servers: tuple[str, ...], stack: AsyncExitStack, own: tuple[str, ...]) -> list[Tool]:
+async def _connect(servers: tuple[str, ...], taken: tuple[str, ...], stack: AsyncExitStack) -> list[Tool]:
     """The tools of all the servers. A name that is taken gets its server's number."""
     # Without a handler, the SDK prints a traceback for each stray line from a server, such as a banner.
     logging.getLogger("mcp").addHandler(logging.NullHandler())
@@ -126,7 +129,7 @@ async def _connect(servers: tuple[str, ...], stack: AsyncExitStack, own: tuple[s
     for number, server in enumerate(servers, 1):
         mcp_tools = entry_points(group="scaffold.tools")["mcp"].load()
         for tool in await stack.enter_async_context(mcp_tools(server)):
-            while tool.name in tools or tool.name in own:
+            while tool.name in tools or tool.name in taken:
                 tool = tool.renamed(f"server{number}_{tool.name}"[:64])
             tools[tool.name] = tool
     return list(tools.values())

@@ -64,3 +64,17 @@ def test_an_image_needs_the_agent(ask, tmp_path):
     assert ask(model, "What?", "--file", "dot.PNG", "--no-agent").exit_code == 2
     assert ask(model, "What?", "--file", "dot.PNG").exit_code == 0
     assert "data:image/png" in str(model.requests[0].prompt)
+
+
+def test_a_run_that_the_agent_began_is_replayed_by_the_agent(ask, tmp_path):
+    (tmp_path / "note.txt").write_text("The code is 17.")
+    model, words = Scripted("17"), ("Code?", "--file", "note.txt", "--journal", "runs.db")
+    first, again = (json.loads(ask(model, *words, *flags).stdout) for flags in (["--agent"], []))
+    assert (again["value"], again["run_id"]) == ("17", first["run_id"])
+
+
+def test_code_gets_each_file_as_a_variable(ask, tmp_path):
+    (tmp_path / "note.txt").write_text("The code is 17.")
+    model = Scripted("```python\ndone(str(len(note_txt)))\n```")
+    assert json.loads(ask(model, "Length?", "--code", "--file", "note.txt").stdout)["value"] == "15"
+    assert ask(model, "Length?", "--code", "--agent").exit_code == 2
