@@ -7,6 +7,7 @@ Without --model it uses pydantic-ai's test model, which calls each tool once and
 
 The agent sends its own requests. The runtime bounds what goes into its frame and what comes out, and its depth and
 time, but does not see its messages, tokens or cost: pydantic-ai's `UsageLimits` has to limit those.
+metered_pydantic_ai.py puts them under the runtime's own limits.
 """
 
 import argparse

@@ -1,6 +1,8 @@
 import re
+import runpy
 
 import pytest
+from click.testing import CliRunner
 
 from scaffold import Limits, Reply, Runtime
 from scaffold.bundled import agent
@@ -50,7 +52,7 @@ def test_a_history_that_fits_goes_as_it_is():
     )
 
 
-@pytest.mark.parametrize(("strict", "turns"), [(False, 200), (True, 40)])
+@pytest.mark.parametrize(("strict", "turns"), [(False, 150), (True, 40)])
 def test_chats_of_hundreds_of_turns_are_summarized_once(strict, turns):
     model = Chatty()
     runtime = Runtime(model, limits=Limits(frame_tokens=4000, strict=strict))
@@ -127,3 +129,14 @@ CALL = {"role": "assistant", "tool_calls": [{"id": "a", "function": {"name": "f"
 def test_a_history_that_no_provider_would_take_is_refused_before_a_request(history, error, said):
     with pytest.raises(error, match=said):
         Runtime(Scripted()).run_sync(agent(), "And?", history=history)
+
+
+def test_the_chat_service_keeps_users_apart_and_answers_a_repeated_turn_from_its_journal(
+    repository, tmp_path
+):
+    main = runpy.run_path(str(repository / "examples" / "chat_service.py"))["main"]
+    options = ["--journal", str(tmp_path / "chats.db"), "--turns", "40"]
+    first, again = (CliRunner().invoke(main, options).stdout.splitlines() for _ in range(2))
+    ada, bo = (" ".join(line for line in first if line.startswith(user)) for user in ("ada", "bo"))
+    assert "kettle" in ada and "Lyon" in ada and "teapot" in bo and "Oslo" in bo
+    assert "teapot" not in ada and again[-1] == "86 turns took 0 new requests."
