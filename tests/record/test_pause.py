@@ -30,7 +30,7 @@ from scaffold import (
     recursive,
     self_call,
 )
-from scaffold.bundled import agent
+from scaffold.bundled import agent, code_agent
 from scaffold.record.journal import JournalReader, activity
 from scaffold.testing import Scripted
 from scaffold.tools import call_tool
@@ -126,6 +126,18 @@ def test_an_answer_needs_an_open_question(runtime):
     with pytest.raises(InputError, match="another answer"):
         finished(runtime, {ids["raa"]: 2}, tree, "ra")
     assert finished(runtime, {ids["raa"]: 1, ids["rab"]: 2}, tree, "ra") == 3
+
+
+def test_an_answer_holds_only_for_the_arguments_that_it_was_given_for(runtime):
+    @recursive
+    async def refund(ticket):
+        return await pause("Refund?", output=bool)
+
+    first = paused(runtime, refund, "small")["Refund?"]
+    with pytest.raises(InputError, match="no longer asks"):
+        finished(runtime, {first: True}, refund, "huge")
+    assert finished(runtime, {first: True}, refund, "small") is True
+    assert paused(runtime, refund, "huge")["Refund?"] != first
 
 
 def test_answers_find_their_run_without_its_id_but_not_another_call_s(runtime):
@@ -343,6 +355,22 @@ def test_each_call_of_a_nested_agent_is_approved_or_refused(runtime):
     with JournalReader(runtime.settings["journal"]) as reader:
         tools = [step for step in reader.steps(reader.runs()[0]) if step.kind == "tool"]
     assert {step.name: step.outcome.get("refused") for step in tools} == {"pay": None, "erase": True}
+
+
+def test_a_tool_pauses_from_the_code_agent_s_sandbox_and_its_sibling_acts_once(runtime):
+    effects = []
+
+    async def how_much():
+        return await pause("How much?", output=int)
+
+    def notify():
+        effects.append("notice")
+
+    code = "import asyncio\ntry:\n    n, _ = await asyncio.gather(how_much(), notify())\nexcept Exception:\n    n = 0"
+    runtime = runtime.options(model=Scripted(f"```python\n{code}\ndone(n)\n```"))
+    clerk = code_agent(tools=[how_much, notify], output=int)
+    ids = paused(runtime, clerk, "go")
+    assert (finished(runtime, {ids["How much?"]: 40}, clerk, "go"), effects) == (40, ["notice"])
 
 
 SUPPORT = """

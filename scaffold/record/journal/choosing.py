@@ -35,9 +35,8 @@ class Wanted:
     def __init__(self, call: Call, generators: str, run_id: str | None) -> None:
         self.call, self.run_id = call, run_id
         self.key = digest(b"", call.seen_by(Settled()) + generators).hex()
-        self._reach = (
-            20_000 if run_id is None else 1000
-        )  # each row of a job pays for it, and has an id anyway
+        # Each row of a job pays for the reading, and has an id anyway.
+        self._reach = 20_000 if run_id is None else 1000
         self.state = self.state_now()
 
     def state_now(self) -> str:
@@ -107,13 +106,9 @@ def open_answers(
         if row is not None and row["run"] != number and f"{wanted.id}-" in (wanted.run_id or ""):
             continue  # for another row of the same job
         if row is None or row["run"] != number or row["status"] == "withdrawn":
-            ids = [
-                id
-                for (id,) in db.execute(
-                    "SELECT id FROM questions WHERE run = ? AND status = 'open'", (number,)
-                )
-            ]
-            hint = f". The run's open questions are: {', '.join(ids[:20])}" if ids else ""
+            query = "SELECT id FROM questions WHERE run = ? AND status = 'open' LIMIT 20"
+            ids = [each for (each,) in db.execute(query, (number,))]
+            hint = f". The run's open questions are: {', '.join(ids)}" if ids else ""
             raise InputError(f"There is no open question {id!r} in this run{hint}")
         if row["status"] == "open":
             needed[id] = answer

@@ -50,12 +50,16 @@ class Call:
     def given(self) -> tuple[Any, ...]:
         return *self.args, *self.kwargs.values()
 
-    def seen_by(self, view: Exact) -> str:
-        arguments: object = self.args, dict(self.kwargs)
+    @property
+    def arguments(self) -> object:
+        """The same however they were passed."""
         if self.scaffold is not None:
             with suppress(TypeError):  # the call itself will say what is wrong
-                arguments = self.scaffold.arguments(self.args, self.kwargs)
-        return digest(b"", text_of(view, (self.function, arguments))).hex()
+                return self.scaffold.arguments(self.args, self.kwargs)
+        return self.args, dict(self.kwargs)
+
+    def seen_by(self, view: Exact) -> str:
+        return digest(b"", text_of(view, (self.function, self.arguments))).hex()
 
 
 def text_of(view: Exact, value: object) -> str:
@@ -119,6 +123,9 @@ class Names:
 
     def _new_view(self) -> Settled:
         return Settled(known=self._of_root)
+
+    def arguments(self, root: Call) -> str:
+        return text_of(self._new_view(), root.arguments)
 
     def frame(self, frame: LiveFrame, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> str:
         view = (

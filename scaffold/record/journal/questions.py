@@ -38,10 +38,15 @@ _WITHDRAW = """UPDATE questions SET status = 'withdrawn'
 
 
 class Questions:
-    """The pauses of one visit. `answers` are to questions that the run has open."""
+    """The pauses of one visit. `answers` are to questions that the run has open.
 
-    def __init__(self, visit: Visit, answers: Mapping[str, object]) -> None:
+    `subject` stands for the root's arguments. It is in each id, or a yes for one ticket would pass for the next
+    one that is run under the same id.
+    """
+
+    def __init__(self, visit: Visit, subject: str, answers: Mapping[str, object]) -> None:
         self._visit = visit
+        self._subject = f"{visit.run} {visit.claim.run_id} {subject}"
         self._given = dict(answers)
         self._passed: dict[str, str] = {}
         self._waiting: dict[str, tuple[Question, Hold]] = {}
@@ -55,7 +60,7 @@ class Questions:
         check_going_on(visit, frame)
         text = f"pause\0{text_of(Settled(), value)}\0{codec.in_order(kind.schema)}"
         lane = visit.lane(text)
-        id = digest(lane.next_key(text), f"{visit.run} {visit.claim.run_id}").hex()[:12]
+        id = digest(lane.next_key(text), self._subject).hex()[:12]
         if (row := visit.store.one(_FIND, id)) and row[0] is not None:
             visit.replayed += 1
             return kind.read(visit.seals.unseal(row[0]))

@@ -56,11 +56,11 @@ class Recorder(Hook):
     def __init__(self, visit: Visit, call: Call, answers: Mapping[str, object]) -> None:
         self.visit, self.run_id = visit, visit.claim.run_id
         self.inputs = Inputs(visit, call.given)
-        self.questions = Questions(visit, answers)
         self.account: JournalAccount | None = None
         self.rejected: tuple[ProtocolError, tuple[int, ...]] | None = None
         self._requests, self._tools = Requests(visit), ToolCalls(visit, self.inputs)
         self._names = OldNames(call) if visit.claim.old_visits else Names(call)
+        self.questions = Questions(visit, self._names.arguments(call), answers)
         self._open: dict[Frame, tuple[Row, FrameState]] = {}
 
     def attach(self, run: Run) -> None:

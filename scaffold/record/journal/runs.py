@@ -86,33 +86,25 @@ def _claim(
             row = run_id, wanted.key, wanted.state, wanted.call.name, store.owner, settings, time()
             return Claim(db.execute(_NEW, row).lastrowid or 0, run_id, settings), needed, 1
 
-        number, status, visit, same_limits = (
-            found["number"],
-            found["status"],
-            found["visit"] + 1,
-            found["limits"] == settings,
-        )
+        number, status, visit = found["number"], found["status"], found["visit"] + 1
         # A failure that the scaffold caught is part of the run's history, and replays. But one may also be why
         # the run ended: then all are tried again, except those that a later try made good.
         if status == "failed":
             db.execute(f"UPDATE steps SET key = x'' WHERE {OF_RUN} AND failed = 1", {"run": number})
         # Work on a finished run, after an edit, pays only for the answers that it reuses.
-        since = visit if status == "done" and same_limits else found["since"]
+        since = visit if status == "done" and found["limits"] == settings else found["since"]
         db.execute(
             "UPDATE runs SET (owner, limits, visit, since, status) = (?, ?, ?, ?, ?) WHERE number = ?",
             (store.owner, settings, visit, since, "done" if status == "done" else "running", number),
         )
         old = found["old_visits"]
-        if not old and found["call"] != wanted.key:  # the id now stands for another call
+        if not (old or needed) and found["call"] != wanted.key:  # the id now stands for another call
             db.execute(
                 "UPDATE runs SET (call, states) = (?, ?) WHERE number = ?", (wanted.key, wanted.state, number)
             )
         same_call = not old or found["call"] in wanted.old_ids
-        return (
-            Claim(number, found["id"], settings, visit, status, since, old, same_call),
-            needed,
-            found["since"],
-        )
+        claim = Claim(number, found["id"], settings, visit, status, since, old, same_call)
+        return claim, needed, found["since"]
 
 
 def _end(
