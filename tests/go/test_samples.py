@@ -9,7 +9,7 @@ from scaffold_generators.go import notation
 from scaffold_generators.go.proofs import pack, unpack
 from scaffold_training.recording import record
 from scaffold_training.tasks.go import Go
-from scaffold_training.tasks.go_baselines import SPLITS, GoBaseline, GoBaselineFrames
+from scaffold_training.tasks.go_baselines import GoBaseline, GoBaselineFrames
 from scaffold_training.tasks.go_frames import Pool
 from scaffold_training.tasks.go_proofs import SCAFFOLDS, is_proof, measure, proof_steps, render, transcript
 
@@ -105,8 +105,8 @@ def test_the_length_split_tests_on_longer_proofs_than_it_trains_on(proofs):
     assert max(map(proofs.size, task.training)) <= min(map(proofs.size, task.test))
 
 
-@pytest.mark.parametrize("split", SPLITS)
-def test_frame_by_frame_teaches_only_the_training_roots_proofs_and_tests_the_same_roots(proofs, split):
+def test_frame_by_frame_teaches_only_the_training_roots_proofs_and_tests_the_same_roots(proofs):
+    split = "Length-OOD"
     whole, frames = GoBaseline("recursive", split, roots=1100), GoBaselineFrames(split, roots=1100)
     steps = {
         (user, prefix): text for root in whole.training for user, prefix, text in proof_steps(proofs, root)

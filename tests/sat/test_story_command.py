@@ -75,6 +75,7 @@ def test_prose_reads_the_story_and_not_the_clauses(sat, replies):
         (" Bob sing or", "is not a statement"),
         (" Bob sing or Suy sing", "'Suy sing', which is not in it"),
         (" Bob sing", "left out 'Suzy'"),
+        (" Bob Suzy sing", "only one statement"),
     ],
 )
 def test_a_condition_that_cannot_be_read_is_named_and_the_answer_is_unknown(reply, fault, sat, replies):
@@ -91,6 +92,19 @@ def test_a_rejected_reading_is_asked_for_again(sat, replies):
     replies["Bob or Suzy sings."] = [" Bob sing", " -", " Bob sing or Suzy sing"]
     (row,) = sat("-", *EXACT, "--json", stdin="Bob or Suzy sings.").rows
     assert len(row["reading"][0]) == 2
+
+
+def test_a_long_list_in_which_the_reader_is_lost_is_read_in_halves(sat, replies):
+    replies["Al hums, or Bo hums, or Cy hums."] = " Al hum or Bo hum or Bo hum"
+    replies |= {"Al hums.": " Al hum", "Bo hums, or Cy hums.": " Bo hum or Cy hum"}
+    (row,) = sat("-", *EXACT, "--json", stdin="Al hums, or Bo hums, or Cy hums.").rows
+    assert row["clauses"] == [[[[True, "Al hums"], [True, "Bo hums"], [True, "Cy hums"]]]]
+
+
+def test_a_pronoun_that_may_stand_for_a_name_elsewhere_is_not_guessed(sat, replies):
+    replies["She does not come."] = " not She come"
+    (row,) = sat("-", *EXACT, "--json", stdin="Ann comes. She does not come.").rows
+    assert "what 'she' stands for" in row["reason"]
 
 
 def test_story_alone_is_no_puzzle(sat, replies):

@@ -15,6 +15,7 @@ WRAPPED = "If the first of the two singers, whose name is Dr. Lee, sings, then"
     [
         *(f"Two friends meet.\n{a} {ONE}\n{b} {TWO}\nCan they?" for a, b in ("-*", "••", ("1.", "2."))),
         *(f"{a} {ONE}\r\n\r\n{b} {TWO}" for a, b in (("(i)", "(ii)"), ("a)", "b)"), ("C1:", "Rule 2:"))),
+        f"1. {ONE}\nFacts:\n{TWO}",
         f"[1] {ONE}\n[2] {TWO}",
         f"# A duet\n\nThey sing.\n\n## Conditions\n\n{ONE}\n{TWO}\n\nQuestion: Is it possible?",
         f"They sing. These are the rules:\n\n{ONE} {TWO}",
@@ -44,6 +45,8 @@ def test_the_layout_marks_the_conditions(text, tmp_path):
         (f"{WRAPPED}\nBob hums. {TWO}", [f"{WRAPPED} Bob hums.", TWO]),
         (f"{WRAPPED} Bob hums\n{TWO}", [f"{WRAPPED} Bob hums", TWO]),
         (f"{ONE} Otherwise he sings.", [f"{ONE} Otherwise he sings."]),
+        (f"{ONE}\nFact: {TWO}", [ONE, TWO]),
+        (f"Variables:\nx: Bob hums\n{ONE}\n{TWO}", [ONE, TWO]),
         (f"Variables: Dr. Lee, Bob\n{ONE}\n{TWO}", [ONE, TWO]),
         (f"Variables:\n- Dr. Lee\n- Bob\n{ONE}\n{TWO}", [ONE, TWO]),
     ],

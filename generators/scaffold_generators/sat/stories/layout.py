@@ -59,7 +59,7 @@ def lay_out(text: str) -> tuple[list[Condition], list[str]]:
     lines = list(_lines(text))
     items = [line for line in lines if line.section != "variables" and not _DEFINITION.match(line.text)]
     starts = (
-        (line for line in items if line.section == "conditions" and line.mark != "heading"),
+        filter(_is_surely_a_condition, items),
         (line for line in items if line.mark == "number"),
         (line for line in items if line.mark == "bullet"),
     )
@@ -93,6 +93,11 @@ def sentences(text: str) -> list[str]:
     return [*found, text[start:]]
 
 
+def _is_surely_a_condition(line: _Line) -> bool:
+    numbered_sentence = line.mark == "number" and line.text.endswith(".")
+    return numbered_sentence or (line.section == "conditions" and line.mark != "heading")
+
+
 def _lines(text: str) -> Iterator[_Line]:
     section, filled, previous = "", False, ""
     for line in _unwrap(text):
@@ -105,6 +110,8 @@ def _lines(text: str) -> Iterator[_Line]:
         heading = None if mark else _HEADING.match(line)
         if mark:
             line = NUMBER.sub("", _BULLET.sub("", line))
+        elif heading and heading[1] and heading[1][-1] not in "sS" and line[heading.end() :]:
+            line = line[heading.end() :]  # "Fact: ..." labels one line, and starts no section
         elif heading:
             section, filled = "conditions" if heading[1] else "variables" if heading[2] else "story", False
             line = NUMBER.sub("", line[heading.end() :])
@@ -117,13 +124,14 @@ def _lines(text: str) -> Iterator[_Line]:
             named = (kind for kind, words in kinds.items() if re.search(rf"(?i)\b(?:{words})\b", last))
             section, filled = next(named, ""), False
             continue
-        if section == "variables" and filled and mark != previous and (mark or not _DEFINITION.match(line)):
+        form = mark or ("definition" if _DEFINITION.match(line) else "")
+        if section == "variables" and filled and form != previous:
             section = ""  # the list of variables has ended
         if line:
             yield _Line(line, mark, section)
             if section == "variables" and heading:
                 section = ""  # they were all on the heading's line
-            filled, previous = True, mark
+            filled, previous = True, form
 
 
 def _unwrap(text: str) -> list[str]:

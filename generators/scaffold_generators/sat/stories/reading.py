@@ -6,18 +6,19 @@ import re
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 
-from scaffold import GeneratorLike, gather, gen, recursive
+from scaffold import GeneratorLike, gather, gen, recursive, self_call
 from scaffold_generators.sat.formula import Formula
 from scaffold_generators.sat.stories import names, notation
 from scaffold_generators.sat.stories.layout import Condition
 from scaffold_generators.sat.stories.names import Name, Pair, fold
 from scaffold_generators.sat.stories.notation import STORY, UNREADABLE, Clauses, names_in
-from scaffold_generators.sat.stories.replies import fault
+from scaffold_generators.sat.stories.replies import fault, skips_words
 
 READER = "bundled:reader"
 TRIES = 3  # for a sentence; all but the first are sampled
 LONGEST = 1_000  # characters in a sentence
 
+_PRONOUNS = ("he", "she", "it", "they")
 _BETWEEN = r"(?:(?!\b(?:not|never|no|cannot|or|nor|and|if|unless|either|neither|both)\b|n't|[,;]).)*?"
 
 
@@ -68,20 +69,32 @@ class Reading:
 def reading_scaffold(reader: GeneratorLike = READER) -> Callable[[Sequence[Condition]], Awaitable[Reading]]:
     """An async function from conditions to their reading by `reader`, for use inside a run."""
 
+    async def ask(sentence: str, attempt: int) -> str:
+        # Shared words are written out for each statement, so a reading can be longer than its sentence.
+        room = 60 + len(sentence) // 2
+        temperature, seed = (0.7, attempt) if attempt else (None, None)
+        reply = await gen(sentence, max_tokens=room, attempt=attempt, temperature=temperature, seed=seed)
+        return f" {reply.strip()}{' ...' if reply.truncated else ''}"  # no check accepts the dots
+
     @recursive(model=reader, memo=True)
     async def read_sentence(sentence: str) -> str:
         """The first reply that passes the check, or else the greedy one."""
-        replies = []
-        for attempt in range(TRIES):
-            sampling = {"temperature": 0.7, "seed": attempt} if attempt else {}
-            # Shared words are written out for each statement, so a reading can be longer than its sentence.
-            reply = await gen(sentence, max_tokens=40 + len(sentence), attempt=attempt, **sampling)  # type: ignore[call-overload]
-            replies.append(UNREADABLE if reply.truncated else f" {reply.strip()}")
-            if not attempt and not reply.truncated and replies[0] in (STORY, UNREADABLE):
-                break
-            if not fault(sentence, replies[-1]):
-                return replies[-1]
-        return replies[0]
+        greedy = await ask(sentence, 0)
+        if greedy in (STORY, UNREADABLE):
+            return greedy
+        # The reader loses its place in a long list of alternatives. It has said what kind of sentence this is,
+        # so it may read the halves, each in a frame of its own.
+        parts = sentence.removeprefix("Either ").split(", or ")
+        if len(parts) > 1 and _is_list(greedy) and _is_lost(sentence, greedy):
+            halves = (", or ".join(half) for half in (parts[: len(parts) // 2], parts[len(parts) // 2 :]))
+            replies = await gather(*(self_call(half.rstrip(".") + ".") for half in halves))
+            if all(map(_is_list, replies)) and not _is_lost(sentence, joined := " or".join(replies)):
+                return joined
+        reply = greedy
+        for attempt in range(1, TRIES):
+            if fault(sentence, reply):
+                reply = await ask(sentence, attempt)
+        return greedy if fault(sentence, reply) else reply
 
     @recursive(model=reader)
     async def mean_the_same(question: str) -> bool:
@@ -104,7 +117,7 @@ def reading_scaffold(reader: GeneratorLike = READER) -> Callable[[Sequence[Condi
     async def read(conditions: Sequence[Condition]) -> Reading:
         results = await gather(*map(read_condition, conditions))
         story = [condition.text for condition, result in zip(conditions, results, strict=True) if not result]
-        found = [result for result in results if result]
+        found = _without_loose_pronouns([result for result in results if result])
         groups = names.look_alikes(names_in(condition.clauses) for condition in found)
         verdicts = await gather(*(mean_the_same(names.question(group[0])) for group in groups))
         same = [pair for group, verdict in zip(groups, verdicts, strict=True) if verdict for pair in group]
@@ -113,9 +126,34 @@ def reading_scaffold(reader: GeneratorLike = READER) -> Callable[[Sequence[Condi
     return read
 
 
+def _is_list(reply: str) -> bool:
+    """Whether a reply has no connective but `or`."""
+    return not {"if", "then", "and", "=", ":", ";", "both", "-", "?"}.intersection(reply.split())
+
+
+def _is_lost(sentence: str, reply: str) -> bool:
+    too_few = reply.count(" or ") < sentence.count(", or ")
+    return too_few or skips_words(sentence, reply) or fault(sentence, reply) is not None
+
+
+def _without_loose_pronouns(conditions: list[ReadCondition]) -> list[ReadCondition]:
+    """A frame sees one sentence, so it cannot know if its "he sings" is another's "Bob sings"."""
+    written = {fold(name) for condition in conditions for name in names_in(condition.clauses)}
+
+    def checked(condition: ReadCondition) -> ReadCondition:
+        for name in map(fold, names_in(condition.clauses)):
+            said = name[1:]
+            if name[0] in _PRONOUNS and any(each != name and each[-len(said) :] == said for each in written):
+                return ReadCondition(condition.text, [], f"it does not say what {name[0]!r} stands for")
+        return condition
+
+    return list(map(checked, conditions))
+
+
 def _quote(name: Name, text: str) -> str | None:
     """The stretch of `text` that affirms the statement `name`, if there is one. It is only for show."""
-    words = (rf"\b{re.escape(word.removesuffix('y'))}(?:y|ies|ied|e?s|e?d)?(?!\w)" for word in name)
-    pattern = r"(?:\b(?:the|Dr\.|Prof\.) )?" + _BETWEEN.join(words)
+    first, *others = (rf"\b{re.escape(word.removesuffix('y'))}(?:y|ies|ied|e?s|e?d)?(?!\w)" for word in name)
+    # Atomic groups, or a sentence that repeats a word would take exponential time.
+    pattern = rf"(?:\b(?:the|Dr\.|Prof\.) )?{first}" + "".join(f"(?>{_BETWEEN}{word})" for word in others)
     found = [match[0] for match in re.finditer(pattern, text.replace("’", "'"), re.IGNORECASE)]
     return min(found, key=len, default=None)
