@@ -8,11 +8,14 @@ unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: run setup test lint pytest docs bench
 
-run: .venv/local.stamp  ## Prove a goal and solve a formula, with no key and no server
+run: .venv/local.stamp  ## Prove a goal, and solve a formula and a puzzle in words, with no key and no server
 	@mkdir -p runs
 	@$(BIN)/python examples/prover_verifier.py --html runs/proof.html
 	@echo
 	$(BIN)/scaffold sat examples/formula.cnf --html runs/formula.html
+	@echo
+	$(BIN)/scaffold sat examples/party.txt --html runs/party.html \
+		|| echo "The puzzle in words was not solved. Its reader needs SmolLM2-135M-Instruct (270 MB) from the Hugging Face hub."
 
 setup: .venv/all.stamp  ## Build .venv with every extra and the development tools
 
