@@ -51,10 +51,9 @@ class Grammars:
     ) -> Guide | None:
         """A guide for a reply that continues `start`; None, with the reason logged, if there can be none."""
         try:
+            text, begun = json.dumps(schema, default=dict), bool(_BEGUN.search(start))
             with self._lock:
-                matcher = self._compiled(
-                    json.dumps(schema, default=dict), bool(_BEGUN.search(start))
-                ).deep_copy()
+                matcher = self._compiled(text, begun).deep_copy()
                 return Guide(matcher, self._vocabulary, start, decode)
         except (ValueError, TypeError, RecursionError) as error:
             log.info("A reply is not constrained to its schema: %s", one_line(error))
@@ -110,9 +109,8 @@ class Guide:
         """`logits` with minus infinity for each token that may not come next."""
         if not self._active:
             return logits
-        if (
-            self._think is not None and int(logits.argmax()) == self._think
-        ):  # only if it is the model's own wish
+        # Only as the model's first choice: beside a few allowed tokens, it might win without being wanted.
+        if self._think is not None and int(logits.argmax()) == self._think:
             return logits.where(logits == logits.max(), -torch.inf)
         bits = np.frombuffer(self._matcher.compute_bitmask(), np.uint8)
         if self._matcher.is_error():
