@@ -1,7 +1,7 @@
 """What the code agent's frames cost, with a scripted model: `code_agent.py [WORK [SIZE]]`. Linux only.
 
 Each work runs in a process of its own. CPU time and peak memory are the sums over it and its sandbox workers.
-The works `rlm-deep` and `rlm-wide` do the same with the package `rlms`, where that is installed.
+The work `rlm-deep` does the same with the package `rlms`, where that is installed.
 """
 
 from __future__ import annotations
@@ -29,15 +29,11 @@ BLOCKS = {
     "leaf": "done(len(await ask(str(n))))",
     "large": "size = len(data) // n\n"
     "done(sum(await asyncio.gather(*[delegate('part', data=data[i * size : (i + 1) * size]) for i in range(n)])))",
-    "whole": "done(sum(await asyncio.gather(*[delegate('all', data=data, n=i) for i in range(n)])))",
-    "part": "done(len(await ask(str(data[:9]))))",
-    "all": "done(len(await ask(data[n : n + 9])))",
+    "part": "done(len(await ask(data[:9])))",
 }
-RLM_BLOCKS = {
-    "deep": "value = 1 if n == 1 else 1 + int(rlm_query(f'deep {n - 1}'))",
-    "wide": "value = sum(map(int, rlm_query_batched([f'leaf {i}' for i in range(n)])))",
-    "leaf": "value = len(llm_query(str(n)))",
-}
+RLM_BLOCK = """n = int(context)
+answer["content"] = 1 if n == 1 else 1 + int(rlm_query(str(n - 1)))
+answer["ready"] = True"""
 MEGABYTES = 50
 
 
@@ -62,34 +58,30 @@ def tree(task: str, count: int, journal: Path | None = None, **variables: Any) -
     assert result.value == count
 
 
-def large(task: str, name: str, count: int) -> None:
+def large(count: int) -> None:
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, name)
+        path = Path(folder, "data.txt")
         with path.open("w") as file:
             file.write("id,customer,status,amount,note\n")
             rows = (
                 f"{n:07},customer {n % 997:03},late,{n % 900 + 100}.50,by the gate\n" for n in range(10**9)
             )
             file.writelines(next(rows) for _ in range(MEGABYTES * 10**6 // 45))
-        tree(task, count, Path(folder, "runs.db"), data=Document.open(path))
+        tree("large", count, Path(folder, "runs.db"), data=Document.open(path))
         print(
             f"journal {sum(file.stat().st_size for file in Path(folder).glob('runs.db*')) / 1e6:.1f} MB",
             end=", ",
         )
 
 
-def with_rlm(task: str, count: int) -> None:
+def with_rlm(count: int) -> None:
     core, types = (importlib.import_module(f"rlm.core.{name}") for name in ("rlm", "types"))
-    branches = "".join(f"if task == {name!r}:\n    {block}\n" for name, block in RLM_BLOCKS.items())
-    code = (
-        f"task, n = context.split()\nn = int(n)\n{branches}answer['content'] = value\nanswer['ready'] = True"
-    )
 
     class Client:
         model_name = "scripted"
 
         def completion(self, prompt: object) -> str:
-            return "x" if isinstance(prompt, str) else f"```repl\n{code}\n```"
+            return f"```repl\n{RLM_BLOCK}\n```"
 
         def get_usage_summary(self) -> Any:
             return types.UsageSummary({})
@@ -99,7 +91,7 @@ def with_rlm(task: str, count: int) -> None:
 
     vars(core)["get_client"] = lambda *_: Client()
     peer = core.RLM(backend_kwargs={"model_name": "scripted"}, max_depth=count + 2, max_iterations=1)
-    response = peer.completion(f"{task} {count}").response
+    response = peer.completion(str(count)).response
     assert response == str(count), f"rlm answered {response!r:.200}"
 
 
@@ -107,11 +99,8 @@ WORKS: dict[str, tuple[Callable[[int], None], int]] = {
     "bare": (bare, 1000),
     "deep": (partial(tree, "deep"), 1000),
     "wide": (partial(tree, "wide"), 10_000),
-    "text": (partial(large, "large", "data.txt"), 1000),
-    "table": (partial(large, "large", "data.csv"), 1000),
-    "whole": (partial(large, "whole", "data.txt"), 30),
-    "rlm-deep": (partial(with_rlm, "deep"), 30),
-    "rlm-wide": (partial(with_rlm, "wide"), 100),
+    "text": (large, 1000),
+    "rlm-deep": (with_rlm, 20),
 }
 
 

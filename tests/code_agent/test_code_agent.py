@@ -84,6 +84,13 @@ async def test_documents_arrive_as_what_they_hold(tmp_path):
     assert "list of 2 dicts, one a row, with str values. The first: {'id': '007'," in model.prompts[0]
 
 
+async def test_a_table_too_large_for_rows_arrives_as_text(tmp_path, caplog):
+    (tmp_path / "a.csv").write_text("a,b\n" * 50_000)
+    analyst, table = code_agent(memory=4_000_000), Document.open(tmp_path / "a.csv")
+    assert (await Runtime(script("done(table[:3])")).run(analyst, "Go", table=table)).value == "a,b"
+    assert "a.csv is given to the code as text" in caplog.text
+
+
 async def test_bad_variables_fail_before_any_request(tmp_path):
     (tmp_path / "bad.csv").write_text("a,b\n1,2\n3\n")
     run = Runtime(Scripted()).run

@@ -88,7 +88,7 @@ def code_agent(
             variables["history"] = list(history)
         check_names(variables, own)
         return await work(
-            task, {key: as_variable(key, value) for key, value in variables.items()}, final, history
+            task, {key: as_variable(key, value, memory) for key, value in variables.items()}, final, history
         )
 
     @recursive(name=name, model=using)

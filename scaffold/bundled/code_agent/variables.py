@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import logging
 import re
 import reprlib
 from collections.abc import Callable, Container, Iterable, Iterator, Mapping
@@ -19,6 +20,7 @@ from uuid import UUID
 from ... import Document, InputError
 
 _BATCH = 10_000  # rows that cross at a time, so that we never hold a whole table
+_ROWS = 25  # bytes for each character of a table: about 9 as dicts, and the rest to take their snapshot
 _LONGEST_INT = 14_000  # bits; Python refuses to print a longer one
 _PREVIEW = 200  # characters
 
@@ -80,6 +82,8 @@ class Variable:
         """The value that a sandbox is given. A table starts empty, and its `batches` follow."""
         if self.kind == "table":
             return []
+        if self.kind == "text":
+            return self.text()
         return _contents(self.value) if isinstance(self.value, Document) else self.value
 
     def batches(self) -> Iterator[list[list[str]]]:
@@ -89,14 +93,21 @@ class Variable:
             yield [list(batch[0]), *(list(row.values()) for row in batch)]
 
 
-def as_variable(name: str, value: object) -> Variable:
-    """A caller's keyword argument.
+def as_variable(name: str, value: object, memory: int) -> Variable:
+    """A caller's keyword argument, for a sandbox of `memory` bytes.
 
     Raises:
         TypeError: It is not data.
     """
     if isinstance(value, Variable):
         return value
+    if isinstance(value, Document) and value.kind in ("table", "json") and len(value) * _ROWS > memory:
+        logging.getLogger("scaffold").warning(
+            "%s is given to the code as text: as rows it would not fit in memory=%d", value.name, memory
+        )
+        variable = Variable(value)
+        variable.kind = "text"
+        return variable
     try:
         return Variable(value if isinstance(value, Document) else plain(value))
     except (TypeError, RecursionError) as error:
