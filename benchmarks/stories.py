@@ -28,7 +28,7 @@ from scaffold import Runtime, gen, recursive
 from scaffold_generators.sat.random_formulas import BANDS
 from scaffold_generators.sat.stories import files, notation
 
-BASE = "hf:HuggingFaceTB/SmolLM2-135M-Instruct"
+BASE = "hf:HuggingFaceTB/SmolLM2-135M-Instruct,quantize=int8"
 NEGATION = re.compile(r"\bnot\b|n't\b|\bcannot\b")
 FILLERS = set(
     re.split(" ", "either the a an is are was were do does did has have can in on at for of to with during")
