@@ -21,6 +21,8 @@ def wrapped(schema: Mapping[str, Any]) -> dict[str, Any]:
 def unwrapped(text: str) -> str:
     """The value in a reply to a wrapped schema. A server may have ignored the schema, and then it is `text`."""
     with suppress(ValueError, RecursionError):
-        if isinstance(data := json.loads(text), dict) and data.keys() == {"value"}:
-            return json.dumps(data["value"], ensure_ascii=False)
+        bare = text.strip().removeprefix("```json").strip("` \n")
+        keys = json.loads(bare, object_pairs_hook=lambda pairs: [key for key, _ in pairs])
+        if bare.startswith("{") and keys == ["value"]:  # once: two values are for the runtime to refuse
+            return json.dumps(json.loads(bare)["value"], ensure_ascii=False)
     return text

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -11,7 +12,7 @@ from .protocol import Message, Prompt, as_text
 # Labels, and sealed data that a provider does not read as text.
 _NOT_READ = frozenset(
     {"role", "type", "id", "tool_call_id", "tool_use_id", "cache_control", "format"}
-    | {"signature", "encrypted_content", "data", "file_data", "extra_content", "provider_specific_fields"}
+    | {"signature", "encrypted_content", "file_data", "extra_content", "provider_specific_fields"}
 )
 
 _REMEMBERED = 100_000  # texts
@@ -71,7 +72,9 @@ def _contents(value: Any) -> Iterator[str | Mapping[str, Any]]:
         yield value
     elif isinstance(value, Mapping):
         for key, item in value.items():
-            if key not in _NOT_READ:
+            if key == "input":  # a tool's arguments, whose keys are the user's own
+                yield json.dumps(item, ensure_ascii=False, default=str)
+            elif key not in _NOT_READ and (key != "data" or value.get("type") == "text"):
                 yield from _contents(item)
     elif isinstance(value, list | tuple):
         for item in value:

@@ -39,6 +39,7 @@ class Model:
         self.max_input_tokens: int | None = getattr(generator, "max_input_tokens", None)
         self.max_output_tokens: int | None = getattr(generator, "max_output_tokens", None)
         self.min_output_tokens: int = getattr(generator, "min_output_tokens", 1)
+        self.least_share: int = getattr(generator, "least_share", 0)
         self.price: tuple[float, float] | None = getattr(generator, "price", None)
         self.highest_price: Callable[[int], tuple[float, float] | None] = getattr(
             generator, "highest_price", lambda _: self.price

@@ -6,7 +6,8 @@ from time import monotonic
 
 import anyio
 
-_SPEED_UP = 0.9  # of the gap, with each reply
+_SPEED_UP = 0.98  # of the gap, with each reply. Faster would be refused, and pause, more often
+_HALF_LIFE = 7  # seconds: a long gap has few replies, so it shrinks with the time as well
 _SLOW_DOWN = 1.5
 _NO_GAP = 0.001
 
@@ -20,32 +21,37 @@ class Pace:
 
     Attributes:
         gap: Seconds between two requests; 0 if they need not wait.
+        until: When the latest pause ends, by `time.monotonic`.
         replies: How many there have been. While this rises, a refused request has reason to try again.
     """
 
-    __slots__ = ("_next", "_replies_before", "_until", "gap", "replies")
+    __slots__ = ("_last", "_replies_before", "gap", "replies", "until")
 
     def __init__(self) -> None:
-        self.gap = self._until = self._next = 0.0
+        self.gap = self.until = self._last = 0.0
         self.replies = self._replies_before = 0
 
-    async def wait(self) -> None:
-        """Wait for a turn. A refusal in the meantime calls off all the turns that were given out."""
-        until = None
-        while until != self._until:
-            until, now = self._until, monotonic()
-            turn = max(now, until, self._next)
-            self._next = turn + self.gap
-            await anyio.sleep(turn - now)
+    async def wait(self, line: anyio.Lock) -> float:
+        """Wait for a turn, and give the `until` under which it was given. A later refusal calls the turn off.
+
+        Only the first in `line` looks at the clock, so each turn goes by the gap as it is by then.
+        """
+        async with line:
+            while (delay := max(self.until, self._last + self.gap) - monotonic()) > 0:
+                await anyio.sleep(max(delay, _NO_GAP))
+            self._last = monotonic()
+            return self.until
 
     def refused(self, wait: float) -> None:
         now = monotonic()
-        if now >= self._until:  # refusals that come during a pause are of the burst that caused it
+        if now >= self.until:  # refusals that come during a pause are of the burst that caused it
             served, self._replies_before = self.replies - self._replies_before, self.replies
             self.gap = min(max(self.gap * _SLOW_DOWN, wait / max(served, 4), _NO_GAP), max(wait, _NO_GAP))
-        self._next = self._until = max(self._until, now + wait)
+        self.until = max(self.until, now + wait)
 
     def answered(self) -> None:
         self.replies += 1
-        if self.gap and monotonic() >= self._until:
-            self.gap = self.gap * _SPEED_UP if self.gap > _NO_GAP else 0.0
+        if self.gap and monotonic() >= self.until:
+            self.gap = (
+                self.gap * min(_SPEED_UP, 0.5 ** (self.gap / _HALF_LIFE)) if self.gap > _NO_GAP else 0.0
+            )

@@ -7,7 +7,9 @@ import re
 
 _LEADING = re.compile(r"\s*<(think|thinking)>(.*?)(?:</\1>|\Z)", re.DOTALL)
 # A tag that is mentioned has a space or a quotation mark beside it. One that ends reasoning does not.
-_CLOSING = re.compile(r"""(?:^[ \t]*|(?<![\s`"'(]))</think(?:ing)?>(?![`"',.)]| \w)""", re.MULTILINE)
+_CLOSING = re.compile(
+    r"""(?:^[ \t]*|(?<![\s`"'(])|(?<=[.?!] ))</think(?:ing)?>(?![`"',.)]| \w)""", re.MULTILINE
+)
 
 
 def split_reasoning(text: str) -> tuple[str, str]:
@@ -28,7 +30,9 @@ def lone_closing(text: str) -> re.Match[str] | None:
     if "</think" not in text or not (closing := _CLOSING.search(text)):
         return None
     before = text[: closing.start()]
-    return None if "<think" in before or before.count("```") % 2 or _is_json(text) else closing
+    line = before.rpartition("\n")[2]
+    quoted = before.count("```") % 2 or line.count("`") % 2 or line.count('"') % 2
+    return None if "<think" in before or quoted or _is_json(text) else closing
 
 
 def _is_json(text: str) -> bool:

@@ -5,7 +5,7 @@ import json
 import pytest
 from pydantic import BaseModel
 
-from scaffold import GeneratorError, Limits, ToolSchema
+from scaffold import GeneratorError, Limits, Runtime, ToolSchema, gather, gen
 
 CLAUDE = "anthropic/claude-haiku-4-5"
 TOOL = ToolSchema("look", "Look it up", {"type": "object", "properties": {"q": {"type": "string"}}})
@@ -48,7 +48,9 @@ def test_a_schema_that_strict_mode_cannot_say_is_sent_as_it_is(provider, ask):
     assert (sent["strict"], sent["schema"]["additionalProperties"]) == (False, {"type": "integer"})
 
 
-@pytest.mark.parametrize("reply", ['{"value": [{"x": 1}]}', '[{"x": 1}]'])
+@pytest.mark.parametrize(
+    "reply", ['{"value": [{"x": 1}]}', '```json\n{"value": [{"x": 1}]}\n```', '[{"x": 1}]']
+)
 def test_a_value_that_is_no_object_travels_in_one(provider, ask, heard, reply):
     provider.script(reply)
     assert ask(provider.model(), output=list[Point], heard=heard).value == [Point(x=1)]
@@ -184,6 +186,16 @@ def test_thinking_is_cut_to_fit_under_the_cap(provider, ask, options, bound, bud
     ask(provider.model(CLAUDE, **options), limits=Limits(frame_tokens=bound))
     sent = provider.requests[0]
     assert sent.get("thinking", {}).get("budget_tokens") == budget and sent["max_tokens"] < bound
+
+
+def test_a_share_of_a_cost_limit_leaves_thinking_its_budget(provider):
+    async def fan():
+        return await gather(*(gen("Question") for _ in range(16)))
+
+    provider.respond = lambda _: claude(provider)
+    model = provider.model(CLAUDE, thinking={"type": "enabled", "budget_tokens": 4000})
+    Runtime(model, limits=Limits(cost=0.4)).run_sync(fan)
+    assert {request["thinking"]["budget_tokens"] for request in provider.requests} == {4000}
 
 
 def test_a_thinking_block_that_no_longer_fits_its_history_is_refused_once(provider, ask):

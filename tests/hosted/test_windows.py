@@ -2,7 +2,7 @@
 
 import pytest
 
-from scaffold import FrameOverflow, GeneratorError, Limits, Request, fallback
+from scaffold import FrameOverflow, GeneratorError, Limits, Request, Runtime, fallback, gather, gen
 
 CLAUDE = "anthropic/claude-haiku-4-5"
 
@@ -43,6 +43,39 @@ def test_usage_teaches_the_count_before_any_refusal_and_leaves_our_own_as_it_was
     ask(model, "word " * 1000, max_tokens=10)
     assert ask(model, "word " * 2000).stats.requests == 1
     assert model.count_prompt("word " * 2000) == before
+
+
+def test_a_request_with_a_file_teaches_nothing_about_the_next(provider, ask):
+    provider.script(provider.Answer("ok", usage={"prompt_tokens": 60_000, "completion_tokens": 1}), "ok")
+    model = provider.model("openai/gpt-4o")
+    ask(model, "word " * 600)
+    ask(model, "word " * 2000)
+    assert provider.requests[1]["max_tokens"] == model.max_output_tokens
+
+
+def test_refusals_that_come_together_leave_the_margin_narrow(provider, ask):
+    async def fan():
+        return await gather(*(gen("word " * 500, max_tokens=4000) for _ in range(8)))
+
+    counting(provider, 4096, 1)
+    model = provider.model()
+    Runtime(model).run_sync(fan)
+    ask(model, "word " * 2000, max_tokens=4000)
+    assert provider.requests[-1]["max_tokens"] > 1700
+
+
+def test_reasoning_that_only_the_total_shows_is_output(provider, ask):
+    provider.script(
+        provider.Answer("ok", usage={"prompt_tokens": 10, "completion_tokens": 2, "total_tokens": 912})
+    )
+    assert ask(provider.model()).stats.output_tokens == 902
+
+
+async def test_a_request_for_more_than_a_minutes_tokens_is_not_retried(provider):
+    provider.script(provider.Answer("Request too large (TPM): Limit 30000, Requested 45000.", status=429))
+    with pytest.raises(GeneratorError) as caught:
+        await provider.model().generate(Request("Question"))
+    assert not caught.value.retryable
 
 
 def test_a_window_that_nobody_gave_is_learned(provider, ask):

@@ -64,6 +64,8 @@ async def test_an_image_counts_by_its_providers_rule(name, part, tokens, asks):
     [
         {"reasoning_content": "x" * 500},
         {"refusal": "x" * 500},
+        {"content": [{"type": "document", "source": {"type": "text", "data": "x" * 500}}]},
+        {"content": [{"type": "tool_use", "input": {"id": "x" * 490}}]},
         {"thinking_blocks": [{"type": "thinking", "thinking": "x" * 500, "signature": "s" * 900}]},
         {"reasoning_content": "x" * 500, "thinking_blocks": [{"type": "thinking", "thinking": "x" * 500}]},
         {

@@ -15,6 +15,7 @@ from scaffold import (
     ToolCall,
     Usage,
     any_of,
+    fallback,
     gather,
     gen,
     recursive,
@@ -48,7 +49,7 @@ class Wide:
         return Reply("x", "stop" if written == wanted else "length", usage=Usage(1, written))
 
 
-@pytest.mark.parametrize("limits", [Limits(cost=0.5), Limits(cost=0.1), Limits(output_tokens=20_000)])
+@pytest.mark.parametrize("limits", [Limits(cost=0.5), Limits(output_tokens=70_000)])
 async def test_a_limit_that_is_far_from_spent_lets_sixteen_requests_fly_together(limits):
     async def fan():
         return await gather(*(ask("5") for _ in range(16)))
@@ -67,6 +68,14 @@ async def test_a_reply_that_outgrows_its_share_is_asked_for_again_with_all_that_
     assert not any(text.truncated for text in result.value)
     assert (result.stats.requests, result.stats.output_tokens) == (5, model.tokens)
     assert model.tokens == 9015 + model.caps[0]
+
+
+async def test_shares_do_not_waste_a_budget_that_covers_the_work():
+    async def fan():
+        return await gather(*(ask("1500") for _ in range(8)))
+
+    stats = (await Runtime(Wide(), limits=Limits(output_tokens=13_000)).run(fan)).stats
+    assert (stats.requests, stats.output_tokens) == (8, 12_000)
 
 
 async def test_a_request_on_its_own_gets_the_whole_budget():
@@ -175,6 +184,25 @@ def test_a_wide_tree_slows_down_together_and_finishes(monkeypatch, concurrency):
     assert len(trio.run(runtime.run, fan, clock=trio.testing.MockClock(autojump_threshold=0)).value) == 100
     assert model.refused < (concurrency or 100) + 20
     assert model.served[-1] < 45  # 25 s at the very limit
+
+
+async def test_one_generators_rate_limit_holds_up_neither_another_nor_its_fallback():
+    def refusing(retries):
+        model = Scripted(*[GeneratorError("slow", retryable=True, retry_after=999, rate_limited=True)] * 9)
+        model.retries = retries
+        return model
+
+    limited, backed_up = refusing(3), fallback(refusing(0), str.upper)
+
+    async def others():
+        while not limited.requests:
+            await anyio.sleep(0.001)
+        return await gather(ask(using=backed_up), ask(using=backed_up)) == ["P", "P"]
+
+    async def root():
+        return await any_of([ask(), ask(), others()])
+
+    assert (await Runtime(limited, limits=Limits(concurrency=1)).run(root)).value
 
 
 async def test_a_limit_that_never_lifts_ends_in_an_error():

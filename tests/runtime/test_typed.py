@@ -3,7 +3,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import pytest
-from pydantic import BaseModel
+from pydantic import AliasChoices, BaseModel, Field
 
 from scaffold import Runtime, ToolSchema, gen, split_reasoning
 from scaffold.testing import Scripted
@@ -17,6 +17,10 @@ class Step(BaseModel):
 class Book(BaseModel):
     title: str = ""
     type: str = ""
+
+
+class Address(BaseModel):
+    zip: str = Field("", validation_alias=AliasChoices("zip", "postcode"))
 
 
 @dataclass
@@ -58,6 +62,16 @@ def schema(kind):
         (Plan, '{"steps": [], "last": {"answer": false}}', '{"steps": []}'),
         (dict[str, Step], '{"a": {"answer": false}}', '{"a": {"verdict": false}}'),
         (dict[str, Any], '{"additionalProperties": true, "type": "object"}', '{"a": 1}'),
+        (list[int], "I checked [4, 6, 8] and none is prime, so the answer is []", "[]"),
+        (list[int], "[2, 3, 5, ...] see [1]", "[2]"),
+        (list[str], """{"names": ['Ann'], "rejected": ["Bob"]}""", '["Ann"]'),
+        (Step, 'Answer: {"verdict": False}. Had it been Berlin: {"verdict": true}', '{"verdict": false}'),
+        (Step, """{"verdict": true} Correction: {'verdict': False}""", '{"verdict": false}'),
+        (Step, 'Well.\n<think>Could be {"verdict": true}. No.</think>\nIt is false.', '{"verdict": false}'),
+        (Step, 'Maybe {"verdict": true}? No. </think>\nIt is false.', '{"verdict": false}'),
+        (Step, '{"parts": ["a"], "answer": false}', '{"verdict": false}'),
+        (Step, '{"parts": ["a"], "steps": [{"verdict": false}]}', '{"verdict": false}'),
+        (Plan, '{"steps": [{}], "last": {}, "verdict": false}', '{"steps": []}'),
         (list[int], "Not [] but one and two", "[1, 2]"),
         (str | None, '{"answer": "Paris"}', '"Paris"'),
     ],
@@ -78,6 +92,9 @@ async def test_a_reply_that_only_defaults_or_a_guess_would_make_valid_is_asked_a
         (Book, '{"title": "Book"}', Book(title="Book")),
         (Plan, '{"steps": [], "last": {}}', Plan([], Step())),
         (list[int], "[]", []),
+        (list[str], "No names appear [sic]. Answer: []", []),
+        (Step, '{"verdict": false, "confidence": 0.9}', Step(verdict=False)),
+        (Address, '{"postcode": "123"}', Address(zip="123")),
         (list[int], "```json\n[]\n```", []),
         (dict[str, int], "{}", {}),
         (str | None, "1984", "1984"),
@@ -119,6 +136,7 @@ def test_reasoning_is_what_comes_before_the_answer(text, answer, reasoning):
         "It opens with <think> and goes on",
         "It ends with </think> and",
         "Write `</think>`",
+        'Use re.sub(r".*?</think>\\s*", "", s)',
         "```\n</think>\n```",
     ],
 )

@@ -14,6 +14,7 @@ from scaffold import Request
 from .catalog import Listing
 
 _LEAST_THINKING = 1024
+_LEAST_ANSWER = 256
 _CACHED = {"type": "ephemeral"}
 
 _log = logging.getLogger("scaffold.hosted")
@@ -34,11 +35,11 @@ def thinking_of(listing: Listing, options: Mapping[str, Any]) -> Mapping[str, An
 
 def fit_thinking(arguments: dict[str, Any], thinking: Mapping[str, Any], cap: int | None) -> None:
     """The budget for thinking must be below the cap, and the cap is not ours to raise."""
-    if cap is None or thinking.get("budget_tokens", 0) < cap:
+    if cap is None or "budget_tokens" not in thinking or thinking["budget_tokens"] + _LEAST_ANSWER <= cap:
         return
     arguments.pop("reasoning_effort", None)
     arguments.pop("thinking", None)
-    if cap > _LEAST_THINKING:
+    if cap >= _LEAST_THINKING + _LEAST_ANSWER:
         arguments["thinking"] = {**thinking, "budget_tokens": max(cap // 2, _LEAST_THINKING)}
     else:
         _log.info("A reply of at most %d tokens leaves no room for thinking, so it goes without", cap)

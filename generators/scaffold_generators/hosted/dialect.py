@@ -86,7 +86,7 @@ class Dialect:
         self._refused_schemas: deque[int] = deque(maxlen=1024)
         self._on_trial: deque[int] = deque(maxlen=1024)
         self._stale: set[int] = set()
-        self._thinking = claude.thinking_of(listing, options)
+        self.thinking = claude.thinking_of(listing, options)
         if listing.supports("response_schema") is False or "response_format" in options:
             self.refused.add("response_format")
         thinks = listing.is_claude and (options.get("thinking") or options.get("reasoning_effort"))
@@ -118,7 +118,7 @@ class Dialect:
         self._add_tools(call, request)
         self._add_schema(call, request, wrap)
         if self.listing.is_claude:
-            claude.fit_thinking(call.arguments, self._thinking, max_tokens)
+            claude.fit_thinking(call.arguments, self.thinking, max_tokens)
             if "cache_control" not in self.refused and claude.cache_prefix(
                 call.arguments, request, self.listing.provider
             ):

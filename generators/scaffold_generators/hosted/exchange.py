@@ -172,10 +172,13 @@ def _usage(response: Any) -> Usage | None:
     usage = _field(response, "usage")
     if usage is None or not (usage.prompt_tokens or usage.completion_tokens):
         return None
-    costs = _field(usage, "cost"), response._hidden_params.get("response_cost")
+    # Some servers leave reasoning out of the completion's tokens, and LiteLLM then leaves it out of the cost.
+    written = max(usage.completion_tokens or 0, (usage.total_tokens or 0) - (usage.prompt_tokens or 0))
+    listed = response._hidden_params.get("response_cost") if written == usage.completion_tokens else None
+    costs = _field(usage, "cost"), listed
     return Usage(
         usage.prompt_tokens or 0,
-        usage.completion_tokens or 0,
+        written,
         next((cost for cost in costs if isinstance(cost, float) and cost > 0), None),
         _field(usage.prompt_tokens_details, "cached_tokens") or 0,
     )

@@ -109,7 +109,9 @@ def explain(error: Exception, name: str, options: Mapping[str, Any]) -> Generato
         return GeneratorError(f"The connection to {name} failed: {said}", retryable=True)
     message = f"{name} failed ({status or type(error).__name__}): {said}"
     out_of_credit = "insufficient_quota" in f"{error} {getattr(error, 'body', '')}"  # OpenAI's is a 429
-    if status is None or not (status in (408, 409, 429) or status >= 500) or out_of_credit:
+    quota = re.search(r"Limit (\d+), Requested (\d+)", said)  # more than a whole minute's tokens
+    hopeless = out_of_credit or (quota and int(quota[2]) > int(quota[1]))
+    if status is None or not (status in (408, 409, 429) or status >= 500) or hopeless:
         return GeneratorError(message)
     if wait is not None and wait > LONGEST_WAIT:
         return GeneratorError(f"{message} (it asks for a wait of {wait:.0f} s)", retry_after=wait)

@@ -78,6 +78,7 @@ class Hosted:
         self.price = self._own_price or listing.price
         self.fingerprint = fingerprint(self.name, options)
         self._dialect = Dialect(listing, options | servers.ollama_options(listing, options, window), prefill)
+        self.least_share = self._dialect.thinking.get("budget_tokens", 0) * 2
         self._window = Window(self.window)
         self._native_tools = native_tools
         self._counts_prompted = native_tools is False  # as it was given, since a count must never change
@@ -160,6 +161,7 @@ class Hosted:
         usage = self._usage(size, answer)
         if not usage.estimated:
             self._window.observe(size, usage.input_tokens)
+            self._window.served()
         outcome = judge(self.name, self._dialect, request, call, answer, usage)
         if isinstance(outcome, Reply):
             if overflow := self._overflow(request, size, call, answer, outcome):
@@ -174,10 +176,14 @@ class Hosted:
         if (counts := failures.too_long(error)) is not None:
             limit, counted = counts
             said = f'{self.name} says "{failures.detail(error, self._dialect.options)}"'
+            # Of refusals that come together, only the first shows that the margin is too narrow.
+            despite_margin = (
+                bool(self._window.size) and self._window.cap(size, self._wanted(request)) == call.cap
+            )
             if counted:
                 self._window.observe(size, counted)
             if limit and (counted or size) < limit:  # the request fits, but perhaps not with its cap
-                self._window.refused(limit)
+                self._window.refused(limit, despite_margin)
                 if call.cap and (self._window.cap(size, call.cap) or 0) < call.cap:
                     return GeneratorError(said, adapted=True)
             allowed = limit or max(size - 1, 1)

@@ -18,7 +18,10 @@ def without_reasoning(content: str, reasoning: str, request: Request) -> tuple[s
 
 def opened_by_template(content: str, request: Request) -> bool:
     return (
-        not _wants_reasoning(request) and "<think" not in content and split_reasoning(content)[0] != content
+        not _wants_reasoning(request)
+        and "<think" not in content
+        and "</think>\n" in content
+        and split_reasoning(content)[0] != content
     )
 
 

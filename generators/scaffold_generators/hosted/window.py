@@ -12,6 +12,7 @@ from collections import deque
 _FIRST_MARGIN = 0.15  # of the estimate, until the provider has counted a long request
 _MARGIN = 0.03
 _MARKS = 32  # tokens for what a chat template adds
+_ODD = 3  # no tokenizer differs by more: such a request held what we do not count, such as a PDF
 _LONG = 512  # below this, an error is the template's; above it, the tokenizer's
 
 
@@ -27,20 +28,28 @@ class Window:
         self._ratios: deque[float] = deque(maxlen=16)
         self._extras: deque[int] = deque(maxlen=16)
         self._margin = _MARGIN
+        self._latest = 0, 0
 
     def observe(self, estimate: int, counted: int) -> None:
-        if estimate >= _LONG:
-            self._ratios.append(max(counted / estimate, 1))
-        else:
+        self._latest = estimate, counted
+        if estimate < _LONG and counted - estimate <= _LONG:
             self._extras.append(max(counted - estimate, 0))
+        elif counted <= _ODD * estimate:
+            self._ratios.append(max(counted / estimate, 1))
 
-    def refused(self, size: int) -> None:
+    def refused(self, size: int, despite_margin: bool) -> None:
         """The provider found no room for a request and its cap. Its count may be only a lower bound."""
         self.size = min(self.size or size, size)
-        self._margin = min(2 * self._margin, 1)
+        if despite_margin:
+            self._margin = min(2 * self._margin, 1)
+
+    def served(self) -> None:
+        self._margin = max(self._margin / 2, _MARGIN)
 
     def likely(self, estimate: int) -> int:
-        """The provider's count, going by the worst of the latest ones."""
+        """The provider's count of this very request, or else going by the worst of the latest ones."""
+        if estimate == self._latest[0]:
+            return max(self._latest[1], estimate)
         scaled = math.ceil(estimate * max(self._ratios, default=1))
         return max(scaled, estimate + max(self._extras, default=0))
 

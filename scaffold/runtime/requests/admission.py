@@ -27,13 +27,12 @@ async def admit(query: LiveQuery) -> None:
     run, model = query.frame.run, query.model
     if (outer := SENDING.get()) is not None:
         release(outer)  # a generator that asks in its turn is a waiting parent, and holds nothing
-    if run.slots.free:
-        run.slots.free -= 1
-    else:
-        await run.slots.wait(query.frame.depth)
-    query.has_slot = True
-    if model.pace.gap:
-        await model.pace.wait()
+    await _take_slot(query)
+    turn = None
+    while model.pace.gap and turn != model.pace.until:
+        release(query)  # or one generator's rate limit would hold up the others
+        turn = await model.pace.wait(run.slots.lines[model.pace])
+        await _take_slot(query)
     budget = BUDGET.get()
     asking = await _asking(query, budget) if run.budget.counting else 1
     while True:
@@ -50,6 +49,15 @@ async def admit(query: LiveQuery) -> None:
             break
         await offered.budget.wait_while(partial(_blocked, query, budget, asking, offered.budget))
     _reserve(query, budget, offered)
+
+
+async def _take_slot(query: LiveQuery) -> None:
+    slots = query.frame.run.slots
+    if slots.free:
+        slots.free -= 1
+    else:
+        await slots.wait(query.frame.depth)
+    query.has_slot = True
 
 
 def _blocked(query: LiveQuery, budget: Budget, asking: int, by: Budget) -> bool:

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import json
 import re
-from collections.abc import Iterator
 from itertools import islice
 from typing import Any, NamedTuple
 
 _FENCED = re.compile(r"```(?:[\w-]*[ \t]*\r?\n)?(.*?)```", re.DOTALL)
 _OPENING = re.compile(r"[{\[]")
-_OBJECT = re.compile(r'\{\s*"')
+_BEGUN = re.compile(r"""\{\s*(?:["']|\w+\s*:)|\[\s*(?:["'{\[]|[-\d.]+\s*,)""")  # unlike "{x}" or "[sic]"
 
 SEVERAL = "it holds several different values; give one"
 
@@ -35,28 +34,29 @@ def whole(text: str) -> Candidate | None:
 def inside(text: str) -> list[Candidate]:
     """The values in code fences, and the arrays and objects in prose."""
     fenced = [*filter(None, map(whole, _FENCED.findall(text)))]
-    # "The empty set {} is a counterexample" gives no value.
-    return fenced + [found for part in _bracketed(text) if (found := whole(part)) and found.data]
+    parts, broken = _bracketed(text)
+    found = [*fenced, *filter(None, map(whole, parts))]
+    if found and broken:  # it may be a correction, or the whole of which a candidate is only a part
+        raise Ambiguous("it holds a value that is not valid JSON; give one valid value")
+    # "Not [] but one and two" gives no value, where "So the answer is []" does.
+    mentioned = len(found) == 1 and not fenced and not found[0].data
+    return [] if mentioned and not text.rstrip(".`* \n").endswith(found[0].text) else found
 
 
-def _bracketed(text: str) -> Iterator[str]:
-    decoder, end, found = json.JSONDecoder(), 0, False
+def _bracketed(text: str) -> tuple[list[str], bool]:
+    """The arrays and objects, and whether one more was begun and is not valid."""
+    decoder, end, parts, broken = json.JSONDecoder(), 0, [], False
     for opening in islice(_OPENING.finditer(text), 1000):
         if opening.start() < end:
             continue
         try:
             end = decoder.raw_decode(text, opening.start())[1]
-        except json.JSONDecodeError as error:
-            if found and _OBJECT.match(text, opening.start()):  # a correction that broke off
-                raise Ambiguous(SEVERAL) from None
-            if error.pos >= len(text) or error.msg.startswith("Unterminated"):
-                return
-            end = error.pos  # a part of a broken value must not pass for the whole
-        except RecursionError:
-            return
+        except (json.JSONDecodeError, RecursionError) as error:
+            broken = broken or bool(_BEGUN.match(text, opening.start()))
+            end = getattr(error, "pos", len(text))
         else:
-            found = True
-            yield text[opening.start() : end]
+            parts.append(text[opening.start() : end])
+    return parts, broken
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

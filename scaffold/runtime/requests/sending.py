@@ -70,7 +70,6 @@ async def _attempts(query: LiveQuery) -> Reply:
             try:
                 if model.function is None:
                     answer = await model.generator.generate(request)
-                    model.pace.answered()
                 elif model.blocks:
                     answer = await in_thread(query, model.function, request.text)
                 else:
@@ -82,6 +81,7 @@ async def _attempts(query: LiveQuery) -> Reply:
                 reply = finish(answer, request, query.max_tokens, model, query.size)
                 assert reply.usage is not None
                 charge(query, reply.usage)
+                model.pace.answered()
                 if reply.finish != "length":
                     return reply
                 if not query.shares:

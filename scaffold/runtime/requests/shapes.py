@@ -8,6 +8,14 @@ from typing import Any
 
 Schema = Mapping[str, Any]
 
+# Without text, which is what a remark is made of.
+_KINDS: dict[type, set[str]] = {
+    bool: {"boolean"},
+    int: {"integer", "number"},
+    float: {"number"},
+    list: {"array"},
+}
+
 
 def is_echo(data: object, schema: Schema) -> bool:
     """Whether `data` is the schema itself, whole or with parts left out."""
@@ -56,7 +64,7 @@ def _misfit(data: object, schema: object, definitions: Schema, nested: bool = Tr
     for each in _alternatives(schema, definitions):
         if each.get("type", kind) != kind:
             continue
-        problem = _wrong_keys(data, each, nested) if isinstance(data, dict) else None
+        problem = _wrong_keys(data, each, definitions, nested) if isinstance(data, dict) else None
         inner = (_misfit(value, part, definitions) for value, part in _parts(data, each))
         if (problem := problem or next(filter(None, inner), None)) is None:
             return None
@@ -74,18 +82,28 @@ def _parts(data: dict[str, Any] | list[Any], schema: Schema) -> Iterator[tuple[o
             yield value, leading[index] if index < len(leading) else schema.get("items")
 
 
-def _wrong_keys(data: dict[str, Any], schema: Schema, nested: bool) -> str | None:
+def _wrong_keys(data: dict[str, Any], schema: Schema, definitions: Schema, nested: bool) -> str | None:
     fields: Schema = schema.get("properties", {})
     if not fields or (nested and not data):
         return None
     expected = f"the keys are {', '.join(fields)}"
     if not data.keys() & fields.keys():
         return f"it has none of the keys asked for; {expected}"
-    missing = [name.lower() for name in fields if name not in data]
+    missing = [name for name in fields if name not in data]
+    names = {name for each in (schema, *definitions.values()) for name in each.get("properties", ())}
+    kinds = {each.get("type") for name in missing for each in _alternatives(fields[name], definitions)}
     # An unknown key is a harmless remark, unless it may hold what the fields should have held.
     silent = missing and all(data[name] in (None, [], {}, "") for name in data.keys() & fields.keys())
     for key in (key for key in data if key not in fields):
-        wraps = isinstance(data[key], dict) and data[key].keys() & fields.keys()
-        if wraps or silent or get_close_matches(key.lower(), missing, cutoff=0.8):
+        misplaced = key in names or _holds_any(data[key], names)
+        misnamed = _KINDS.get(type(data[key]), set()) & kinds
+        misspelled = get_close_matches(key.lower(), [name.lower() for name in missing], cutoff=0.8)
+        if silent or misplaced or misnamed or misspelled:
             return f"{key} is not a key; {expected}"
     return None
+
+
+def _holds_any(value: object, names: set[str]) -> bool:
+    if isinstance(value, dict):
+        return bool(value.keys() & names) or any(_holds_any(each, names) for each in value.values())
+    return isinstance(value, list) and any(_holds_any(each, names) for each in value)

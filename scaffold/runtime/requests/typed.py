@@ -10,6 +10,7 @@ from pydantic import TypeAdapter, ValidationError
 
 from ..protocol import Prompt
 from ..reasoning import split_reasoning
+from ..stops import REASONING
 from .candidates import SEVERAL, Candidate, inside, whole
 from .shapes import all_required, fields_in, is_echo, misfit
 
@@ -76,9 +77,17 @@ class Output:
             value = self.adapter.validate_json(candidate.text)
         except ValidationError as error:
             raise ValueError(explain(error)) from None
-        if problem := misfit(candidate.data, self.schema):
+        if (problem := misfit(candidate.data, self.schema)) and not self._uses_every_key(candidate):
             raise ValueError(problem)
         return value
+
+    def _uses_every_key(self, candidate: Candidate) -> bool:
+        """A field may have other names than the one in the schema."""
+        try:
+            self.adapter.validate_json(candidate.text, extra="forbid")
+        except ValidationError:
+            return False
+        return bool(candidate.data)
 
     def _is_attempt(self, data: object) -> bool:
         """Whether a value that was refused was still meant as the answer, and so may overrule another."""
@@ -102,4 +111,5 @@ _cached = lru_cache(maxsize=256)(Output)
 
 
 def _visible(reply: str) -> str:
-    return split_reasoning(reply)[0].strip()
+    text = split_reasoning(reply)[0].strip()
+    return REASONING.sub("", text).strip()  # a line of JSON cannot start with a tag, so no value is harmed

@@ -15,6 +15,7 @@ from ..models import Model
 from ..protocol import Usage
 from .budgets import Amounts, Budget
 
+_FIRST_SHARE = 4096
 _LEAST_SHARE = 1024
 
 
@@ -53,7 +54,9 @@ def offer(budget: Budget, model: Model, input_tokens: int, room: int | None, ask
                 tokens, tightest, limit = covered, each, name
     wanted = room or math.inf
     if asking > 1 and tokens < wanted * max(asking - tightest.open, 1):
-        least = max(_LEAST_SHARE, 2 * model.longest_reply, model.min_output_tokens)
+        # A reply that outgrows its share is paid for twice, so be generous until replies have been seen.
+        usual = max(_LEAST_SHARE, 2 * model.longest_reply) if model.longest_reply else _FIRST_SHARE
+        least = max(usual, model.least_share, model.min_output_tokens)
         wanted = min(wanted, max(tokens // (2 * asking), least))
     return Offer(tokens, wanted, tightest, limit)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import heapq
 import itertools
 import sys
+from collections import defaultdict
 
 import anyio
 
@@ -12,11 +13,12 @@ import anyio
 class Slots:
     """A semaphore that serves the deepest waiter first, so a wide tree finishes subtrees before it opens more."""
 
-    __slots__ = ("_order", "_waiting", "count", "free")
+    __slots__ = ("_order", "_waiting", "count", "free", "lines")
 
     def __init__(self, count: int | None) -> None:
         self.count = self.free = count or sys.maxsize
         self._waiting: list[tuple[int, int, anyio.Event]] = []
+        self.lines: dict[object, anyio.Lock] = defaultdict(anyio.Lock)  # for generators under a rate limit
         self._order = itertools.count()
 
     async def wait(self, depth: int) -> None:
