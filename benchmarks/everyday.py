@@ -11,6 +11,7 @@ import argparse
 import re
 from collections.abc import Awaitable, Callable
 from pathlib import Path
+from typing import Any
 
 import anyio
 from everyday_questions import DOCUMENTS, PLAIN
@@ -80,7 +81,7 @@ async def main() -> None:
         ("short document, directly", directly, short, Limits()),
         ("long document, ask", document_qa(), long, Limits(frame_tokens=512)),
     ]
-    model = from_spec(options.model)
+    model: Any = from_spec(options.model)
     print("| Of 30 questions | Answered | Right | Recursed | Forced | Requests |")
     for name, scaffold, cases, limits in rows:
         if options.only in name:

@@ -92,8 +92,8 @@ class Question:
     rivals: tuple[str, ...] = ()
 
     def is_right(self, reply: str) -> bool:
-        """Whether the reply names the answer before any rival. For a count, its first number must be the answer."""
-        words = re.findall(r"[a-z]+|\d+", reply.lower())
+        """Whether the reply names the answer before any rival. For a count, the first number that is no date."""
+        words = re.findall(r"[a-z]+|\d+", re.sub(rf"(?:{'|'.join(MONTHS)}) \d+", "", reply).lower())
         if self.kind == "count":
             spelled = {"once": "1", "twice": "2", **{word: str(n) for n, word in enumerate(NUMBERS)}}
             named = [spelled.get(word, word) for word in words if word.isdigit() or word in spelled]

@@ -51,7 +51,7 @@ class ChatSteps:
             options = {"temperature": temperature, "attempt": attempt}
             limit = limit or self._guard.cannot_call() or self._guard.must_answer(size(self._system, *texts))
             block = None
-            # A model that has twice ignored a complaint is no longer told that it can call.
+            # The last try after a complaint does not say that a call is possible.
             if not limit and not (complaint and attempt == self._retries):
                 ask = partial(whole_reply, turns(self._system, *texts), self._guard, **options)
                 try:

@@ -103,7 +103,7 @@ def ask(
         async with AsyncExitStack() as stack:
             tools = await _connect(servers, _CODE_AGENTS_OWN if code else _AGENTS_OWN, stack)
             if code:
-                variables = named(documents, {tool.name for tool in tools})
+                variables: dict[str, Any] = named(documents, {tool.name for tool in tools})
                 return await session.run(partial(code_agent(tools=tools), **variables), question, row=row)
             return await session.run(agent(tools=tools), question, *inputs, row=row)
 
