@@ -31,7 +31,8 @@ async def execute(run: Run, main: Callable[[], Awaitable[T]], model: GeneratorLi
                 run.route = run.models.known(model) or await run.load(model)
             try:
                 value = await main()
-            except (Exception, Suspended, BaseExceptionGroup):
+            # `asyncio.gather` may raise a `CancelledError` of its own making, which the scope would let through.
+            except (Exception, Suspended, BaseExceptionGroup, anyio.get_cancelled_exc_class()):
                 if not deadline.cancel_called:
                     raise
             # A scaffold that swallowed the cancellation has no answer to give.
