@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 import json
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 from concurrent.futures import Future
 from dataclasses import replace
 from functools import partial
@@ -40,7 +40,7 @@ async def call_tool(call: ToolCall, tools: Iterable[ToolLike]) -> ToolResult:
             answer from its generator.
     """
     try:
-        tool = _find(call.name, as_tools(tools))
+        tool = _find(call.name, offered := as_tools(tools))
         call = replace(call, arguments=as_object(call.arguments))
         bound = _bind(tool, call.arguments)
     except BadCall as error:
@@ -51,16 +51,17 @@ async def call_tool(call: ToolCall, tools: Iterable[ToolLike]) -> ToolResult:
             frame.run.hooks.emit(ToolCalled(frame, call, result))
         return result
     execute = partial(_execute, tool, bound)
-    return await (through_hooks(call, tool, execute) if tool.hooks else execute())
+    return await (through_hooks(call, tool, execute, offered) if tool.hooks else execute())
 
 
 async def through_hooks(
-    call: ToolCall, tool: object, execute: Callable[[], Awaitable[ToolResult]]
+    call: ToolCall, tool: object, execute: Callable[[], Awaitable[ToolResult]], offered: Sequence[Tool] = ()
 ) -> ToolResult:
     """Put a valid call through spans, the journal and approval, and `execute` it unless one of them answers.
 
     Args:
         tool: The `Tool` or function. A journal replays only what the same one gave.
+        offered: The tools that may share its state.
     """
     frame = live_frame()
     run, hooks = frame.run, frame.run.hooks
@@ -74,7 +75,7 @@ async def through_hooks(
 
     if hooks is None:
         return await start()
-    token = CALLED.set((call, tool))
+    token = CALLED.set((call, tool, offered))
     try:
         result = await hooks.tool(frame, call, start)
     finally:

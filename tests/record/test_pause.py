@@ -238,6 +238,50 @@ def test_no_time_out_and_no_except_sees_a_pause(runtime, guard, backend, caplog)
     assert (went_on, caplog.records) == ([], [])
 
 
+def test_a_pause_beside_a_finished_task_of_the_users_own_ends_the_run_as_paused(runtime):
+    @recursive
+    async def root():
+        return await asyncio.gather(pause("?"), gen("b"), return_exceptions=True)
+
+    assert finished(runtime, {paused(runtime, root)["?"]: 1}, root) == [1, "B"]
+
+
+@pytest.mark.parametrize("shared", ["object", "variable"])
+def test_a_tool_acts_once_although_another_assigns_what_it_holds(runtime, shared):
+    refunds = []
+
+    class Desk:
+        order = ""
+
+    def select_in(desk):
+        desk.order = "kettle"
+
+    def refund_in(desk):
+        refunds.append(desk.order)
+
+    @recursive
+    async def root():
+        desk, order = Desk(), ""
+
+        def select():
+            nonlocal order
+            order = "kettle"
+
+        def refund():
+            refunds.append(order)
+
+        pair = (
+            (select, refund) if shared == "variable" else (partial(select_in, desk), partial(refund_in, desk))
+        )
+        tools = [Tool(function, name=name) for function, name in zip(pair, "ab", strict=True)]
+        for name in "ab":
+            await call_tool(ToolCall(name, name, "{}"), tools)
+        await pause("?")
+
+    finished(runtime, {paused(runtime, root)["?"]: 1}, root)
+    assert refunds == ["kettle"]
+
+
 def test_siblings_finish_first_and_act_once(runtime):
     effects, asked = [], threading.Event()
 

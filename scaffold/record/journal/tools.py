@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+import inspect
 import json
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterable
 from concurrent.futures import Future
 from contextvars import ContextVar
 from dataclasses import dataclass
+from functools import partial
 from time import time
+from types import FunctionType
 from typing import Any
 
 from ...runtime.calls.journaling import CALLED
 from ...runtime.calls.live import LiveFrame
 from ...runtime.errors import BudgetExceeded
 from ...runtime.hooks import logger
-from ...runtime.identity import Settled
+from ...runtime.identity import Settled, holdings
 from ...runtime.protocol import ToolCall, ToolResult
 from . import codec
 from .accounts import still_refuses
@@ -103,8 +106,10 @@ class ToolCalls:
 
     def _identity(self, call: ToolCall) -> str:
         """It is beside the key and not in it, so that a tool that runs again can be reported."""
-        called, view = CALLED.get(), Settled(with_code=True)
-        text = view(called[1]) if called is not None and called[0] is call else ""
+        called, tool, offered = CALLED.get() or (None, None, ())
+        # A replayed tool assigns nothing. If what it assigns counted as a setting of another, that would act twice.
+        view = Settled(with_code=True, state=_assigned_by(each.function for each in offered))
+        text = view(tool) if called is call else ""
         return digest(b"", text + self.inputs.named_in([_in_order(call.arguments), *view.texts])).hex()[:16]
 
     def _write_tool(self, step: _ToolStep, fields: dict[str, Any]) -> None:
@@ -149,6 +154,18 @@ class _ToolStep:
 
 
 _TOOL_STEP: ContextVar[_ToolStep | None] = ContextVar("scaffold.tool_step", default=None)
+
+
+def _assigned_by(functions: Iterable[Any]) -> set[str]:
+    """The attributes and the outer variables that a user's tools assign."""
+    names: set[str] = set()
+    for function in functions:
+        while isinstance(function := inspect.unwrap(function), partial):
+            function = function.func
+        for each in (getattr(function, "__func__", function), *holdings.behaviour(function)):
+            if isinstance(each, FunctionType) and not holdings.is_from_a_library(each):
+                names |= holdings.assigned_in(each.__code__)
+    return names
 
 
 def _repeats(error: Exception | None) -> bool:

@@ -12,8 +12,10 @@ from typing import Any, Protocol
 from ..frame import Frame
 from ..protocol import ToolCall, ToolResult
 
-CALLED: ContextVar[tuple[ToolCall, object] | None] = ContextVar("scaffold.called", default=None)
-"""The call that is passing through the hooks, with its tool. Hooks are told only the tool's name."""
+CALLED: ContextVar[tuple[ToolCall, object, Sequence[Any]] | None] = ContextVar(
+    "scaffold.called", default=None
+)
+"""The call that is passing through the hooks, its tool, and the `Tool`s on offer. Hooks are told only a name."""
 
 
 class Journal(Protocol):

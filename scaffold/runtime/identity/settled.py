@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from hashlib import sha256
 from pathlib import PurePath
 from types import FunctionType
@@ -24,20 +24,24 @@ class Settled(Exact):
 
     Args:
         with_code: Include functions' code. That is for what a journal stands in for, and not for what runs again.
+        state: More names of variables and attributes to leave out, since other code assigns them.
 
     Attributes:
         texts: The short texts and the paths among the settings.
     """
 
-    def __init__(self, *, with_code: bool = False, known: Mapping[int, str] | None = None) -> None:
+    def __init__(
+        self, *, with_code: bool = False, known: Mapping[int, str] | None = None, state: Collection[str] = ()
+    ) -> None:
         super().__init__(2000, known)
         self.with_code = with_code
         self.texts: list[str] = []
-        self._assigned: set[str] = set()
+        self._state = state
+        self._assigned = set(state)
 
     def _handle(self, value: object) -> str:
         if not self._inside:
-            self._assigned = set()  # or one argument's text would depend on those before it
+            self._assigned = set(self._state)  # or one argument's text would depend on those before it
         return super()._handle(value)
 
     def __call__(self, value: object) -> str:
@@ -67,7 +71,7 @@ class Settled(Exact):
             self._inside, self._left = inside, left
 
     def _held_by(self, function: FunctionType) -> dict[str, object]:
-        assigned = holdings.assigned_in(function.__code__)
+        assigned = holdings.assigned_in(function.__code__).union(self._state)
         self._assigned |= assigned
         return {name: item for name, item in holdings.variables(function).items() if name not in assigned}
 
