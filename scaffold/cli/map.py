@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ..runtime.errors import ScaffoldError
+from ..runtime.errors import Paused, ScaffoldError
 from ..runtime.hooks import Listener
 from ..runtime.stats import Result
 from .options import RunOptions, run_options
-from .output import error_line, json_text, say_json, say_result
+from .output import error_line, json_text, question_fields, question_line, say_json, say_result, warn
 from .session import Session, open_session
 
 if TYPE_CHECKING:
@@ -53,18 +53,28 @@ def map(
     placement = Placement(roots, workers, cluster)
     budget = {name.removeprefix("job_"): amount for name, amount in job.items()}
     function = load_scaffold(target)
-    count, failed, first = 0, 0, ""
+    count, failed, paused, told, first = 0, 0, 0, False, ""
     with open_session(options) as session:
         plan = _plan_here(session, function) if placement.is_here else _plan_for_workers(session, function)
         for row in Job(plan, inputs, placement, budget):
             count += 1
+            if not told and row.stats is not None and row.stats.replayed:
+                told = True
+                warn(f"Replaying answers from {options.journal}. --fresh starts anew")
             _print(row, options.json)
             _note(row, session, placement.is_here)
-            if row.error is not None:
+            if isinstance(row.error, Paused) and options.journal:
+                paused += 1
+                for question in row.error.questions:
+                    warn(question_line(question))
+            elif row.error is not None:
                 failed += 1
                 first = first or _reason(row.error, row.line)
     if failed:
         raise ScaffoldError(f"{failed:,} of {count:,} inputs failed. The first: {first}")
+    if paused:
+        warn(f"{paused:,} of {count:,} inputs paused. To go on, give the same command with --answer ID=VALUE")
+        raise click.exceptions.Exit(3)
 
 
 def _plan_here(session: Session, function: Callable[..., Awaitable[Any]]) -> Plan[Any]:
@@ -83,6 +93,9 @@ def _plan_for_workers(session: Session, function: Callable[..., Awaitable[Any]])
 
 def _plain(row: Row[Any]) -> Row[Any]:
     """The row as it will print. A handle in a value could not be pickled, nor an error's traceback."""
+    if isinstance(row.error, Paused):
+        questions = (replace(each, value=json.loads(json_text(each.value))) for each in row.error.questions)
+        return replace(row, error=Paused(row.error.run_id, tuple(questions)))
     if row.error is not None:
         return replace(row, error=ScaffoldError(error_line(row.error)))
     try:
@@ -93,7 +106,9 @@ def _plain(row: Row[Any]) -> Row[Any]:
 
 def _print(row: Row[Any], as_json: bool) -> None:
     if row.error is not None:
-        details = {"stats": row.stats, "run_id": row.run_id} if as_json else {}
+        details: dict[str, Any] = {"stats": row.stats, "run_id": row.run_id} if as_json else {}
+        if isinstance(row.error, Paused):
+            details["questions"] = [question_fields(question) for question in row.error.questions]
         say_json(error=error_line(row.error), **details)
     else:
         assert row.stats is not None and row.run_id is not None

@@ -152,7 +152,7 @@ async def test_tools_are_validated_and_approved_and_keep_their_types():
         "print([await look_up('4', times=2), await look_up('a')])",
         "await look_up('4', 'x')",
         "try:\n    await look_up('secret')\nexcept RuntimeError as error:\n    print(error)",
-        "look_up('never awaited')\ndone('ok')",
+        "later = look_up('never awaited')\ndone('ok')",
     )
     called = []
     hook = approval(lambda call: called.append(call) or "secret" not in call.arguments or "not that")
@@ -401,3 +401,14 @@ async def test_it_serves_as_a_tool_and_in_a_map(tmp_path):
     )
     async with rows as results:
         assert [row.error or row.value async for row in results] == ["A", "B"]
+
+
+async def test_a_tool_call_without_await_is_not_taken_for_done():
+    paid = []
+
+    def pay(dollars: int) -> None:
+        paid.append(dollars)
+
+    model = script("pay(3)\ndone('paid')", "await pay(3)\ndone('paid')")
+    await Runtime(model).run(code_agent(tools=[pay]), "Pay")
+    assert paid == [3] and "without await" in told(model)[0]

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import anyio
 
-from scaffold import gen, recursive
+from scaffold import gen, pause, recursive
 
 HERE = Path(__file__).parent
 
@@ -50,6 +50,11 @@ async def gated(n: int):
         await anyio.sleep(0.02)
     await gen(f"second{n}")
     return n
+
+
+@recursive(model=model)
+async def asks(n: int):
+    return await pause(await gen(f"row{n}"), output=int)
 
 
 @recursive

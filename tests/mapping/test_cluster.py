@@ -41,7 +41,8 @@ def test_a_worker_killed_in_the_middle_costs_no_result_and_no_finished_request(f
     (folder.path / "open").touch()
 
     status, rows, errors = folder.finish(command)
-    assert (status, [row["value"] for row in rows], errors) == (0, list(range(40)), "")
+    assert (status, [row["value"] for row in rows]) == (0, list(range(40)))
+    assert errors in ("", "Replaying answers from runs.db. --fresh starts anew\n")
     assert int(dict(folder.asked())["second8"]) != victim
     prompts = [prompt for prompt, _ in folder.asked()]
     assert len(set(prompts)) == 80

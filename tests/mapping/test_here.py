@@ -275,6 +275,15 @@ def test_the_command_prints_a_row_for_each_input_and_fails_if_one_did(folder):
     assert (folder.path / "job.html").read_text().count('-outline"') == 3
 
 
+def test_the_command_prints_questions_exits_with_3_and_says_when_it_replays(folder):
+    folder.inputs([1, 2])
+    status, rows, errors = folder.run("asks", "--journal", "runs.db")
+    assert status == 3 and "ROW2  (integer; in asks)" in errors and "Replaying" not in errors
+    answers = [f"--answer={row['questions'][0]['id']}={n}" for n, row in enumerate(rows)]
+    status, rows, errors = folder.run("asks", "--journal", "runs.db", *answers)
+    assert (status, [row["value"] for row in rows], errors.count("Replaying")) == (0, [0, 1], 1)
+
+
 def test_a_missing_input_file_is_bad_usage(folder):
     status, rows, errors = folder.run("shout")
     assert (status, rows, errors) == (2, [], "error: in.jsonl: cannot be read: No such file or directory\n")
@@ -292,5 +301,5 @@ def test_ctrl_c_gives_130_and_the_same_command_goes_on(folder, flags):
 
     (folder.path / "open").touch()
     status, rows, errors = folder.run("gated", "--journal", "runs.db", *flags[-2:])
-    assert (status, [row["value"] for row in rows], errors) == (0, list(range(20)), "")
+    assert (status, [row["value"] for row in rows], errors.split()[0]) == (0, list(range(20)), "Replaying")
     assert len(folder.asked()) == 40

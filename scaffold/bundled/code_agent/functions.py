@@ -108,7 +108,7 @@ class Functions:
             asked = ToolCall(f"call{self.count:05}", tool.name, to_json(arguments | call.kwargs).decode())
         except ValueError as error:
             raise _Mistake(f"the arguments of {call.name} must be JSON: {error}") from None
-        result = await call_tool(asked, [tool])
+        result = await call_tool(asked, self.tools.values())
         if result.is_error:
             return RuntimeError(result.content)
         return json.loads(result.content) if result.is_json else result.content

@@ -6,7 +6,7 @@ import ast
 import json
 import re
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 
 from ... import Document, Tool
 from .calls import Outcome
@@ -29,6 +29,7 @@ DELEGATE = (
     "- delegate(task, **variables): the answer of a fresh copy of you to a smaller task, which is a str."
 )
 RETYPED = "{0} holds the whole input already, and this would put a small part in its place. Use {0} as it is"
+UNAWAITED = "line {0}: {1}(...) does nothing without await. None of this block was run"
 NO_CODE = "there is no code in your reply. Put it between ```python and ```, and give the final answer with done(value)"
 LAST = "\nThis is your last reply: call done(value) now with your best answer, and call nothing else."
 
@@ -83,6 +84,19 @@ def objection(code: str, variables: Mapping[str, Variable]) -> str:
         if name in variables and literal in variables[name].description:
             return RETYPED.format(name)
     return "" if code else NO_CODE
+
+
+def unawaited(code: str, tools: Container[str]) -> str:
+    """An objection to a tool call that is dropped, or "". The model would go on to report it as done."""
+    try:
+        nodes = ast.walk(ast.parse(code))
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        return ""
+    for node in nodes:
+        match node:
+            case ast.Expr(ast.Call(ast.Name(name))) if name in tools:
+                return UNAWAITED.format(node.lineno, name)
+    return ""
 
 
 def report(outcome: Outcome, room: float) -> str:
