@@ -215,7 +215,10 @@ def test_tool_choice_holds_a_model_with_a_format_of_its_own(folder, choice, show
     ],
 )
 def test_published_templates_show_a_whole_turn_of_parallel_calls(tokenizer, data, name, own_format):
-    tokenizer.chat_template = (data / "templates" / f"{name}.jinja").read_text()
+    path = data / "templates" / f"{name}.jinja"
+    if not path.exists():
+        pytest.skip(f"no {path}: it is a copy of models/templates in llama.cpp's source")
+    tokenizer.chat_template = path.read_text()
     text = tokenizer.decode(encode_prompt(tokenizer, chat(), tools=TOOLS))
     assert template_of(tokenizer).has_tools == own_format
     assert all(word in text for word in ("RULES", "TASK", "Adds.", "RESULT0", "RESULT1"))
