@@ -49,7 +49,8 @@ _EVERYONE = re.compile(
     r"(every|any|no) ?(?:one|body|thing) (?:who|that|which) (.+)|every(?:one|body|thing) (.+)"
 )
 _TRAITS = re.compile(rf"{_WORD}(?:(?:, ?| and | ){_WORD})*|")
-_COMMENT = re.compile(r"(?:#|//|%).*|^[ \t]*(?:[-*•]|\d+[.)])[ \t]", re.MULTILINE)  # and the marks of a list
+_COMMENT = re.compile(r"(?:#|//|%).*")
+_ITEM = re.compile(r"^[ \t]*(?:[-*•]|\d+[.)])[ \t]", re.MULTILINE)
 
 
 class Unreadable(ValueError):
@@ -121,8 +122,8 @@ class Reader:
     """Reads the sentences of one text. Only the rest of it shows that "Birds" is a plural and "James" is not."""
 
     def __init__(self, text: str) -> None:
-        self.text = _COMMENT.sub("", text)
-        words = re.sub(r"[ \t]+", " ", self.text.casefold())
+        self.text = _ITEM.sub("\f", _COMMENT.sub("", text))  # an item of a list starts a new sentence
+        words = re.sub(r"[ \t\f]+", " ", self.text.casefold())
         self.names = set(re.findall(r"(?:^|\.) ?(\w+) (?:is|does|has)\b", words, re.MULTILINE))
         said = re.findall(rf"\b(?:is|are) (?:not )?(?:an? )?({_WORD})(?=((?: {_WORD}){{0,2}}))", words)
         phrases = {phrase for first, rest in said for phrase in (first, first + rest, *rest.split())}
@@ -130,7 +131,7 @@ class Reader:
 
     def rules(self) -> Iterator[tuple[str, Rule]]:
         """Each sentence with its meaning. One ends at a full stop, or at a line's end if it is whole there."""
-        for match in re.finditer(r"[^.\s][^.]*\.?", self.text):
+        for match in re.finditer(r"[^.\s][^.\f]*\.?", self.text):
             lines = [" ".join(line.split()) for line in match[0].split("\n")]
             waiting: list[str] = []  # the lines of a sentence that goes on
             for number, line in enumerate(lines):

@@ -149,12 +149,12 @@ class Runtime:
 
         from .record.journal.choosing import Wanted
         from .record.journal.naming import Call, generators_text
-        from .record.journal.runs import recording
+        from .record.journal.runs import visiting
 
         generators = generators_text(model, self._models.table)
         wanted = Wanted(Call.of(fn, args, kwargs), generators, settings["run_id"])
         # Outside the user's hooks, so that a replayed tool call is not put up for approval again.
-        async with recording(settings["journal"], wanted, self.limits, settings["answers"] or {}) as journal:
+        async with visiting(settings["journal"], wanted, self.limits, settings["answers"] or {}) as journal:
             run = Run(journal.run_id, self.limits, self._models, [*tracing, journal, *own])
             journal.attach(run)
             with watching(run):

@@ -35,6 +35,14 @@ def data():
     return folder
 
 
+@pytest.fixture(params=["ours", "real"])
+def replies(request):
+    """A folder of providers' replies: those written for the tests, or recordings from outside the checkout."""
+    if request.param == "ours":
+        return ROOT / "tests" / "hosted" / "replies"
+    return request.getfixturevalue("data") / "replies"
+
+
 @pytest.fixture(autouse=True)
 def _seeded_trio():
     """Trio shuffles the tasks that are ready, and has no public way to seed that."""

@@ -7,6 +7,10 @@ from pathlib import Path
 import pytest
 from surface import describe, flags
 
+from scaffold import Limits, Runtime, gen
+from scaffold.record.journal import recording
+from scaffold.testing import Scripted
+
 RELEASED = json.loads(Path(__file__).with_name("released.json").read_text())
 FLAGS = RELEASED.pop("flags")
 # That commit declared these to be the runtime's own, in a comment beside them.
@@ -66,3 +70,15 @@ def test_each_flag_is_still_there_and_takes_what_it_took():
     assert {command: set(old) - set(now[command]) for command, old in FLAGS.items()} == {
         each: set() for each in FLAGS
     }
+
+
+async def test_the_journal_still_serves_as_a_hook(tmp_path):
+    async def ask():
+        return await gen("p")
+
+    async def visit(model):
+        with recording(tmp_path / "runs.db", "mine", ask, (), {}, Limits()) as journal:
+            result = await Runtime(model, hooks=[journal], run_id=journal.run_id).run(ask)
+        return result.value, result.stats.replayed
+
+    assert [await visit(Scripted("first")), await visit(Scripted())] == [("first", 0), ("first", 1)]

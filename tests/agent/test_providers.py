@@ -16,8 +16,8 @@ from scaffold.cli import command
 
 
 @pytest.fixture
-def recording(data):
-    return lambda name: json.loads((data / "replies" / f"{name}.json").read_text())["response"]
+def recording(replies):
+    return lambda name: json.loads((replies / f"{name}.json").read_text())["response"]
 
 
 @pytest.fixture
@@ -34,13 +34,15 @@ def test_a_recorded_openai_call_is_answered_under_its_id(provider, recording):
     def get_user_country():
         return "Mexico"
 
-    provider.script(provider.Answer(body=recording("openai_tool_call")), "Mexico City")
+    body = recording("openai_tool_call")
+    provider.script(provider.Answer(body=body), "Mexico City")
     assert (
         Runtime(provider.model()).run_sync(agent(tools=[get_user_country]), "Which city?").value
         == "Mexico City"
     )
     answer = provider.requests[1]["messages"][-1]
-    assert answer == {"role": "tool", "tool_call_id": "call_iXFttys57ap0o16JSlC8yhYo", "content": "Mexico"}
+    (call,) = body["choices"][0]["message"]["tool_calls"]
+    assert answer == {"role": "tool", "tool_call_id": call["id"], "content": "Mexico"}
 
 
 @pytest.mark.parametrize("thinking", ["anthropic_thinking", "anthropic_redacted_thinking"])

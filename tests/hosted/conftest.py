@@ -1,6 +1,5 @@
 import os
 import socket
-from pathlib import Path
 
 import pytest
 
@@ -45,14 +44,6 @@ def ask():
 @pytest.fixture(params=["whole", "streamed"])
 def heard(request):
     return [] if request.param == "streamed" else None
-
-
-@pytest.fixture(params=["ours", "real"])
-def replies(request):
-    """A folder of providers' replies: those written for the tests, or recordings from outside the checkout."""
-    if request.param == "ours":
-        return Path(__file__).with_name("replies")
-    return request.getfixturevalue("data") / "replies"
 
 
 @pytest.fixture

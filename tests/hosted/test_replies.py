@@ -292,4 +292,7 @@ def test_what_is_heard_adds_up_to_the_reply(text, words, size, prefill):
     reply = text.without_repeat(text.without_reasoning(content, "", Request("", prefill, stops))[0], prefill)
     reply = reply[: found[0]] if (found := find_stop(reply, stops)) else reply
     live.settle(reply)
-    assert "".join(heard) == reply
+    # Reasoning that only its end gives away has been heard by then.
+    before, closing, _ = content.partition("</think>")
+    opened_early = closing and before.strip() and "<think>" not in before
+    assert "".join(heard).endswith(reply) if opened_early else "".join(heard) == reply

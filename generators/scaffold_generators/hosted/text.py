@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from scaffold import Request, find_stop, split_reasoning
 
-_OPENINGS = ("<think>", "<thinking>")
+_TAGS = ("<think>", "<thinking>", "</think>", "</thinking>")
 
 
 def without_reasoning(content: str, reasoning: str, request: Request) -> tuple[str, str]:
@@ -61,7 +61,7 @@ class LiveText:
         self._thinks_first, self._held = thinks_first, held
         self._sink, self._repeated = sink, repeated
         self._request = request
-        self._sent = ""
+        self._sent, self._is_rest = "", False
         self.content = ""
         self.reasoning = ""
 
@@ -73,14 +73,17 @@ class LiveText:
 
     def settle(self, text: str) -> None:
         """Pass on what is new in `text`, which is all of the reply so far."""
-        if self._sent.startswith(text):
-            return
-        # Otherwise what was sent has turned out to be reasoning, and the answer follows it.
-        self._sink(text.removeprefix(self._sent))
-        self._sent = text
+        is_rest = without_reasoning(self.content, "", self._request)[0] != self.content
+        if (
+            is_rest != self._is_rest
+        ):  # what was sent has turned out to be reasoning, and the answer follows it
+            self._is_rest, self._sent = is_rest, ""
+        if not self._sent.startswith(text):
+            self._sink(text.removeprefix(self._sent))
+            self._sent = text
 
     def _certain(self) -> str:
-        if any(opening.startswith(self.content.lstrip()) for opening in _OPENINGS):
+        if any(tag.startswith(self.content.lstrip()) for tag in _TAGS):
             return ""
         if self._thinks_first and "</think" not in self.content:
             return ""

@@ -70,6 +70,8 @@ class Recorder(Hook):
     @contextmanager
     def frame(self, frame: Frame, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> Iterator[None]:
         frame, visit = live(frame), self.visit
+        if self.account is None:  # given to the runtime as a plain hook
+            self.attach(frame.run)
         # A memoized call is keyed from the top, since on a replay another caller may be the first to make it.
         shared = self._names.memoized(frame, args, kwargs) if frame.scaffold.memo else None
         # The root's arguments are in no key, so that a change of them asks again only what it changes.

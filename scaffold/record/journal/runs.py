@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import os
-from collections.abc import AsyncIterator, Mapping
-from contextlib import asynccontextmanager, closing
+from collections.abc import AsyncIterator, Callable, Iterator, Mapping
+from contextlib import asynccontextmanager, closing, contextmanager
 from dataclasses import asdict
 from time import time
+from typing import Any
 
 from ...files import InputError
 from ...redaction import describe
@@ -37,25 +38,56 @@ class RunInUse(JournalError):
 
 
 @asynccontextmanager
-async def recording(
+async def visiting(
     path: str | os.PathLike[str], wanted: Wanted, limits: Limits, answers: Mapping[str, object]
 ) -> AsyncIterator[Recorder]:
     """The hook for the run with the id that is wanted; with none, for an abandoned run of the call, or a new one."""
+    with _claimed(path, wanted, limits, answers) as (visit, start):
+        await wait_for_threads(visit.store.path, visit.run)
+        try:
+            yield start()
+        except Exception as error:
+            # The process may exit now. But a deadline waits for no thread.
+            if not (isinstance(error, BudgetExceeded) and error.limit == "seconds"):
+                await wait_for_threads(visit.store.path, visit.run)
+            raise
+
+
+@contextmanager
+def recording(
+    path: str | os.PathLike[str],
+    run_id: str | None,
+    fn: Callable[..., object],
+    args: tuple[Any, ...],
+    kwargs: Mapping[str, Any],
+    limits: Limits,
+) -> Iterator[Recorder]:
+    """The journal as a hook, for one run of `fn` that you start yourself with `Runtime(hooks=[...])`.
+
+    `Runtime(journal=...)` does more: it takes answers to pauses, and waits for tools that outlive a failure.
+    """
+    with _claimed(path, Wanted(Call.of(fn, args, kwargs), "", run_id), limits, {}) as (_, start):
+        yield start()
+
+
+@contextmanager
+def _claimed(
+    path: str | os.PathLike[str], wanted: Wanted, limits: Limits, answers: Mapping[str, object]
+) -> Iterator[tuple[Visit, Callable[[], Recorder]]]:
+    """Own the run for one visit. The function reads what earlier visits wrote, and gives the hook."""
     with open_store(path) as store:
         claim, needed, since = _claim(store, wanted, limits, answers)
         with closing(Visit(store, claim)) as visit:
             recorder, token = None, LANE.set(visit.top)
-            try:
-                await wait_for_threads(store.path, claim.run)
+
+            def start() -> Recorder:
+                nonlocal recorder
                 visit.read_earlier_visits()
                 recorder = Recorder(visit, wanted.call, needed)
-                try:
-                    yield recorder
-                except Exception as error:
-                    # The process may exit now. But a deadline waits for no thread.
-                    if not (isinstance(error, BudgetExceeded) and error.limit == "seconds"):
-                        await wait_for_threads(store.path, claim.run)
-                    raise
+                return recorder
+
+            try:
+                yield visit, start
                 if visit.failure is not None:  # a scaffold caught it, but the run is not on record
                     raise visit.failure
             except BaseException as error:
