@@ -1,8 +1,7 @@
 """Frozen dataclasses that are cheap to make.
 
 A frozen dataclass sets each field through `object.__setattr__`. Every request makes several, which came to a
-quarter of the cost of a frame, so these write to the instance's dict. A field that is None by default is written only
-when it is set: the class has the default.
+quarter of the cost of a frame, so these write to the instance's dict.
 """
 
 from __future__ import annotations
@@ -17,15 +16,10 @@ T = TypeVar("T")
 def frozen(cls: type[T]) -> type[T]:
     """`@dataclass(frozen=True)`, for a class whose defaults are plain values."""
     made: Any = dataclass(frozen=True)(cls)
-    lines = [
-        f"def __init__(self, {', '.join(field.name for field in fields(made))}):",
-        "values = self.__dict__",
-    ]
+    names = [field.name for field in fields(made)]
     namespace: dict[str, Any] = {}
-    for field in fields(made):
-        write = f"values[{field.name!r}] = {field.name}"
-        lines.append(f"if {field.name} is not None: {write}" if field.default is None else write)
-    exec("\n    ".join(lines), namespace)
+    assignments = "; ".join(f"values[{name!r}] = {name}" for name in names)
+    exec(f"def __init__(self, {', '.join(names)}): values = self.__dict__; {assignments}", namespace)
     for attribute in ("__defaults__", "__annotations__", "__qualname__"):
         setattr(namespace["__init__"], attribute, getattr(made.__init__, attribute))
     made.__init__ = namespace["__init__"]

@@ -7,7 +7,7 @@ from scaffold import Runtime
 SOURCE = """
 from scaffold import recursive, vote
 
-@recursive(memo=True)
+@recursive
 async def size(tree: Tree) -> int:
     return len(tree)
 

@@ -8,7 +8,7 @@ from contextlib import nullcontext
 from time import monotonic
 from typing import Any
 
-from ..errors import BudgetExceeded, DepthExceeded, FrameOverflow, ScaffoldError
+from ..errors import BudgetExceeded, DepthExceeded, FrameOverflow, ScaffoldError, no_frame
 from ..events import FrameClosed, FrameOpened
 from ..hooks import Hooks
 from ..models import at_depth
@@ -17,7 +17,7 @@ from ..resources.budgets import BUDGET
 from ..values import measure
 from . import memo
 from .driver import drive, push
-from .live import LIVE, LiveFrame, Trail, live_frame
+from .live import LIVE, LiveFrame, Trail
 from .scaffolds import Scaffold
 from .strict import check_held
 from .unawaited import check_awaited
@@ -32,7 +32,9 @@ def call(scaffold: Scaffold, args: tuple[Any, ...], kwargs: dict[str, Any]) -> C
 
 def self_call(*args: Any, **kwargs: Any) -> Coroutine[Any, Any, Any]:
     """Call the current scaffold in a fresh frame; in a method, on the same `self`. Await the result."""
-    frame = live_frame()
+    frame = LIVE.get()
+    if frame is None or not frame.depth:
+        raise no_frame()
     return call(frame.scaffold, frame.receiver + args, kwargs)
 
 
@@ -42,7 +44,7 @@ async def enter(
     """Run one frame. This is the hot path, so its rare cases are kept in the functions below."""
     caller = LIVE.get()
     if caller is None:
-        caller = live_frame()  # raises
+        raise no_frame()
     run = caller.run
     if monotonic() > run.turn_at:
         await run.give_turn()

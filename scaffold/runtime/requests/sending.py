@@ -81,7 +81,8 @@ async def _attempts(query: LiveQuery) -> Reply:
                 reply = finish(answer, request, query.max_tokens, model, query.size)
                 assert reply.usage is not None
                 charge(query, reply.usage)
-                model.pace.answered()
+                if model.function is None or model.pace.gap:  # a function seldom has a rate limit
+                    model.pace.answered()
                 if reply.finish != "length":
                     return reply
                 if not query.shares:
