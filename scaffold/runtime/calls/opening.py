@@ -35,7 +35,8 @@ def self_call(*args: Any, **kwargs: Any) -> Coroutine[Any, Any, Any]:
     frame = LIVE.get()
     if frame is None or not frame.depth:
         raise no_frame()
-    return call(frame.scaffold, frame.receiver + args, kwargs)
+    scaffold, args = frame.scaffold, frame.receiver + args
+    return _share(scaffold, args, kwargs) if scaffold.memo else enter(scaffold, args, kwargs, None)
 
 
 async def enter(

@@ -15,8 +15,8 @@ from ..protocol import Prompt, Request, Text
 from ..routing import GeneratorLike
 from .live import LiveQuery
 from .options import Offered, check_top_p, checked_prompt, checked_stops, checked_tools
-from .room import accept
-from .sending import ask, send
+from .room import accept, fit
+from .sending import ask, attempts
 
 T = TypeVar("T")
 
@@ -124,8 +124,11 @@ async def gen(
         return await _typed(frame, models, request, attempt, output)
     if len(models) > 1:
         return await first_to_answer(frame, models, request, attempt)
+    if run.hooks is not None:
+        return await ask(frame, models[0], request, attempt)
     query = LiveQuery(frame, models[0], request, attempt)  # as `ask` does, which would cost a coroutine more
-    return accept(query, await send(query))
+    fit(query)
+    return accept(query, await attempts(query))
 
 
 async def first_to_answer(

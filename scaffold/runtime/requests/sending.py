@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Awaitable
 from functools import partial
 
 import anyio
@@ -25,13 +24,9 @@ from .threads import in_thread
 
 async def ask(frame: LiveFrame, model: Model, request: Request, rejections: int) -> Text:
     query = LiveQuery(frame, model, request, rejections)
-    return accept(query, await send(query))
-
-
-def send(query: LiveQuery) -> Awaitable[Reply]:
     fit(query)
-    hooks = query.frame.run.hooks
-    return _attempts(query) if hooks is None else _through(hooks, query)
+    hooks = frame.run.hooks
+    return accept(query, await (attempts(query) if hooks is None else _through(hooks, query)))
 
 
 async def _through(hooks: Hooks, query: LiveQuery) -> Reply:
@@ -39,7 +34,7 @@ async def _through(hooks: Hooks, query: LiveQuery) -> Reply:
     frame, name, request = query.frame, query.model.name, query.request
     query.id = frame.run.queries = frame.run.queries + 1
     try:
-        reply = await hooks.request(query, partial(_attempts, query))
+        reply = await hooks.request(query, partial(attempts, query))
         if not query.attempts:
             charge_replayed(query, reply)
     except BaseException as error:
@@ -50,7 +45,7 @@ async def _through(hooks: Hooks, query: LiveQuery) -> Reply:
     return reply
 
 
-async def _attempts(query: LiveQuery) -> Reply:
+async def attempts(query: LiveQuery) -> Reply:
     """Send until there is a reply, or a failure that another attempt would not mend."""
     model, run = query.model, query.frame.run
     while True:
