@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from .cli.options import RunOptions, run_options
     from .cli.output import error_line, say, say_json, warn
     from .cli.session import Session, open_session
+    from .runtime.requests.typed import Output
 
 __all__ = [
     "Fork",
@@ -32,6 +33,7 @@ __all__ = [
     "Misconfigured",
     "MissingExtra",
     "ModelInfo",
+    "Output",
     "Query",
     "RunOptions",
     "Script",
@@ -64,9 +66,10 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    # The names for commands load click and SQLite, which a generator should not pay for.
+    # These load pydantic, or click and SQLite, which a generator should not pay for.
     if name in __all__:
-        for module in ("cli", "cli.options", "cli.output", "cli.session"):
+        commands = "cli", "cli.options", "cli.output", "cli.session"
+        for module in ["runtime.requests.typed"] if name == "Output" else commands:
             if name in (names := vars(import_module(f"scaffold.{module}"))):
                 return names[name]
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

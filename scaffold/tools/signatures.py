@@ -15,6 +15,7 @@ from pydantic.json_schema import GenerateJsonSchema, JsonSchemaValue
 from pydantic_core import core_schema
 
 from ..runtime.functions import signature_of
+from ..runtime.requests.shapes import check_numbers
 from ..runtime.requests.typed import explain
 from . import docstrings
 
@@ -115,6 +116,7 @@ class Signature:
             values = self._model.model_validate_json(arguments)
         except ValidationError as error:
             raise ValueError(explain(error)) from None
+        check_numbers(json.loads(arguments), self.schema)
         args, kwargs = [], {}
         for field, parameter in self._parameters.items():
             if isinstance(value := getattr(values, field), _Default):

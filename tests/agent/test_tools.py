@@ -217,8 +217,9 @@ def test_misuse_fails_when_the_tool_is_made():
         ("add", "", "a: Field required"),
         ("add", {"a": "many"}, "a: Input should be a valid integer"),
         ("add", {"a": 1, "c": 2}, "c: Extra inputs"),
+        ("add", {"a": True}, "not a number"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 async def test_a_bad_call_is_an_error_that_says_why_and_reaches_no_hook(call, name, arguments, said):
     asked = []

@@ -152,7 +152,7 @@ async def test_tools_are_validated_and_approved_and_keep_their_types():
         "print([await look_up('4', times=2), await look_up('a')])",
         "await look_up('4', 'x')",
         "try:\n    await look_up('secret')\nexcept RuntimeError as error:\n    print(error)",
-        "later = look_up('never awaited')\ndone('ok')",
+        "later = look_up('never awaited')\nif False:\n    await later\ndone('ok')",
     )
     called = []
     hook = approval(lambda call: called.append(call) or "secret" not in call.arguments or "not that")
@@ -222,6 +222,7 @@ async def test_an_answer_is_validated_and_may_be_given_again():
         ("```python\nx = (\n```", "SyntaxError"),
         ("```python\ndef f(): yield\n```", "yield"),
         ("```python\ndone('four')\n```", "integer"),
+        ("```python\ndone(3 > 2)\n```", "not a number"),
     ],
 )
 async def test_useless_replies_get_the_retries(reply, problem):
@@ -230,6 +231,16 @@ async def test_useless_replies_get_the_retries(reply, problem):
     assert problem in told(model)[0]
     with pytest.raises(ProtocolError, match="retries=1"):
         await Runtime(Scripted(reply, reply)).run(code_agent(output=int, retries=1), "Go")
+
+
+async def test_an_answer_under_a_wrong_key_does_not_pass_as_the_default():
+    @dataclass
+    class Tally:
+        late: int = 0
+
+    model = script("done({'result': {'late': 2}})", "done({'late': 2})")
+    assert (await Runtime(model).run(code_agent(output=Tally), "Go")).value == Tally(2)
+    assert "the keys are late" in told(model)[0]
 
 
 async def test_an_input_cannot_be_typed_over_with_its_own_start():
@@ -403,12 +414,19 @@ async def test_it_serves_as_a_tool_and_in_a_map(tmp_path):
         assert [row.error or row.value async for row in results] == ["A", "B"]
 
 
-async def test_a_tool_call_without_await_is_not_taken_for_done():
+@pytest.mark.parametrize(
+    "dropped",
+    ["pay(3)", "x = pay(3)", "x = pay(3)\nawait ask('a')", "[pay(n) for n in (1, 2)]", "assert pay(3)"],
+)
+@pytest.mark.parametrize(
+    "awaited", ["await pay(3)", "x = pay(3)\nawait x", "asyncio.run(pay(3))", "await asyncio.gather(pay(3))"]
+)
+async def test_a_tool_call_without_await_is_not_taken_for_done(dropped, awaited):
     paid = []
 
     def pay(dollars: int) -> None:
         paid.append(dollars)
 
-    model = script("pay(3)\ndone('paid')", "await pay(3)\ndone('paid')")
+    model = script(f"{dropped}\ndone('paid')", f"{awaited}\ndone('paid')")
     await Runtime(model).run(code_agent(tools=[pay]), "Pay")
     assert paid == [3] and "without await" in told(model)[0]

@@ -74,6 +74,8 @@ def schema(kind):
         (Plan, '{"steps": [{}], "last": {}, "verdict": false}', '{"steps": []}'),
         (list[int], "Not [] but one and two", "[1, 2]"),
         (str | None, '{"answer": "Paris"}', '"Paris"'),
+        (int, "true", "7"),
+        (dict[str, list[float | None]], '{"a": [2, false]}', '{"a": [2, null]}'),
     ],
 )
 async def test_a_reply_that_only_defaults_or_a_guess_would_make_valid_is_asked_again(kind, unclear, clear):
@@ -98,6 +100,8 @@ async def test_a_reply_that_only_defaults_or_a_guess_would_make_valid_is_asked_a
         (list[int], "```json\n[]\n```", []),
         (dict[str, int], "{}", {}),
         (str | None, "1984", "1984"),
+        (list[int] | list[bool], "[true]", [True]),
+        (dict[str, int | Any], '{"a": true}', {"a": True}),
         (
             list[str],
             '["use <think>x</think> here", "a</think>b"]',

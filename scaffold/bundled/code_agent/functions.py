@@ -8,10 +8,10 @@ import re
 from collections.abc import Awaitable, Callable, Iterable, Mapping
 from typing import Any
 
-from pydantic import TypeAdapter, ValidationError
 from pydantic_core import to_json
 
 from ... import FrameOverflow, ProtocolError, Tool, ToolCall, current_frame, gen, split_reasoning
+from ...extend import Output
 from ...tools import ToolLike, as_tools, call_tool
 from ..guards import Guard
 from .calls import Call, Done
@@ -126,29 +126,22 @@ class Answer:
     """What `done` takes at the root: a value of the type `output`."""
 
     def __init__(self, output: Any) -> None:
-        self.adapter: TypeAdapter[Any] | None = None if output is str else TypeAdapter(output)
+        self.output = None if output is str else Output(output)
         self.form = ""
-        if self.adapter is not None:
-            schema = json.dumps(self.adapter.json_schema(), separators=(",", ":"), ensure_ascii=False)
+        if self.output is not None:
+            schema = json.dumps(self.output.schema, separators=(",", ":"), ensure_ascii=False)
             self.form = f"\n\nThe value for done() must match this schema: {schema}"
 
     def accept(self, call: Call) -> Done:
         """Raises `ValueError`, with a message for the model, if the value is not valid."""
         value = _value(call)
-        if value is None and self.adapter is None:
+        if value is None and self.output is None:
             raise ValueError("it is None")
         text, frame = value if isinstance(value, str) else _json(value), current_frame()
         if frame.bound is not None and (len(text) > 64 * frame.bound or frame.count(text) > frame.bound):
             raise ValueError(f"it is longer than the limit of {frame.bound:,} tokens")
-        if self.adapter is None:
-            return Done(text)
-        try:
-            return Done(
-                self.adapter.validate_json(_json(value))
-            )  # as JSON, a strict model takes dates and tuples
-        except ValidationError as error:
-            problems = (" ".join([*map(str, item["loc"]), item["msg"]]) for item in error.errors()[:3])
-            raise ValueError("; ".join(problems)) from None
+        # As JSON, a strict model takes dates and tuples.
+        return Done(text if self.output is None else self.output.validate(_json(value)))
 
 
 class AnyAnswer:

@@ -6,7 +6,7 @@ import ast
 import json
 import re
 import textwrap
-from collections.abc import Container, Mapping
+from collections.abc import Collection, Mapping
 
 from ... import Document, Tool
 from .calls import Outcome
@@ -17,8 +17,9 @@ You solve tasks by writing Python. Each reply is one ```python block. It is run,
 variables are kept. Call done(value) to give the final answer.
 Only where plain Python cannot do it, await these, alone or together with asyncio.gather:
 {functions}
-This Python has no files, network, packages (no pandas or numpy), io, string, yield, del, @property or subclasses \
-of built-in types. It has re, json, csv, math, statistics, collections, itertools, datetime and random."""
+This Python has no files, network, packages (no pandas or numpy), io, string, yield, del, @property, subclasses \
+of built-in types, Semaphore or return_exceptions. It has re, json, csv, math, statistics, collections, \
+itertools, datetime and random."""
 
 VARIABLES = """
 
@@ -86,15 +87,23 @@ def objection(code: str, variables: Mapping[str, Variable]) -> str:
     return "" if code else NO_CODE
 
 
-def unawaited(code: str, tools: Container[str]) -> str:
+def unawaited(code: str, tools: Collection[str]) -> str:
     """An objection to a tool call that is dropped, or "". The model would go on to report it as done."""
+    if not any(name in code for name in tools):
+        return ""
     try:
-        nodes = ast.walk(ast.parse(code))
+        nodes = list(ast.walk(ast.parse(code)))
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         return ""
+    read = {node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Load)}
+    awaits = "asyncio" in read or any(isinstance(node, ast.Await) for node in nodes)
     for node in nodes:
         match node:
             case ast.Expr(ast.Call(ast.Name(name))) if name in tools:
+                return UNAWAITED.format(node.lineno, name)
+            case ast.Assign([ast.Name(kept)], ast.Call(ast.Name(name))) if name in tools and kept not in read:
+                return UNAWAITED.format(node.lineno, name)
+            case ast.Call(ast.Name(name)) if name in tools and not awaits:
                 return UNAWAITED.format(node.lineno, name)
     return ""
 

@@ -13,21 +13,23 @@ import signal
 import sys
 import threading
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache
 from typing import Any, TypeVar
 
 import anyio
-import anyio.to_thread
-from anyio.lowlevel import RunVar
 from pydantic_monty import Monty, MontyError, MontySession, ResourceLimits
+
+from ...extend import loop_caller
 
 T = TypeVar("T")
 
 WORKERS = max(2, min(os.cpu_count() or 1, 8))
 
 _STUCK = 3600.0  # seconds of wall time after which a process that reports nothing is killed
-_THREADS: RunVar[anyio.CapacityLimiter] = RunVar("scaffold.sandbox")
+# Not anyio's threads: each trip to those takes two more turns of the event loop, and a frame makes two trips.
+_threads = ThreadPoolExecutor(WORKERS, "scaffold.sandbox")
 
 _changed = threading.Condition()  # guards these two, and each seat that is not at work
 _taken: set[Seat] = set()
@@ -59,9 +61,14 @@ class Seat:
 
     async def work(self, job: Callable[[MontySession, bool], T]) -> T:
         """Call `job(session, is_new)` in a thread."""
-        if (threads := _THREADS.get(None)) is None:
-            _THREADS.set(threads := anyio.CapacityLimiter(WORKERS))
-        return await anyio.to_thread.run_sync(self._work, job, abandon_on_cancel=True, limiter=threads)
+        ended, call_soon = anyio.Event(), loop_caller()
+        future = _threads.submit(self._work, job)
+        future.add_done_callback(lambda _: call_soon(ended.set))
+        try:
+            await ended.wait()
+        finally:
+            future.cancel()  # if it has not begun; `close` ends one that has
+        return future.result()
 
     def close(self) -> None:
         """Give the process back for good. If a job is still at work on it, it is killed, and the pool replaces it."""

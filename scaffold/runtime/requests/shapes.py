@@ -1,4 +1,4 @@
-"""Values that pass validation only because pydantic ignores unknown keys and fills in defaults."""
+"""Values that pass validation only because pydantic ignores unknown keys, fills in defaults and counts true as 1."""
 
 from __future__ import annotations
 
@@ -29,6 +29,12 @@ def is_echo(data: object, schema: Schema) -> bool:
 def misfit(data: object, schema: Schema) -> str | None:
     """Why `data` may not say what the model meant, written for the model; None if it does."""
     return _misfit(data, schema, schema.get("$defs", {}), nested=False)
+
+
+def check_numbers(data: object, schema: Schema) -> None:
+    """Raises `ValueError`, written for the model, if true or false stands where a number must."""
+    if _bool_for_number(data, schema, schema.get("$defs", {})):
+        raise ValueError("true or false is not a number")
 
 
 def fields_in(schema: Schema) -> set[str]:
@@ -70,6 +76,20 @@ def _misfit(data: object, schema: object, definitions: Schema, nested: bool = Tr
             return None
         first = first or problem
     return first
+
+
+def _bool_for_number(data: object, schema: object, definitions: Schema) -> bool:
+    if isinstance(data, bool):
+        kinds = {str(each.get("type", "any")) for each in _alternatives(schema, definitions)}
+        return bool(kinds & {"integer", "number"}) and not kinds & {"boolean", "any"}
+    if not isinstance(data, dict | list):
+        return False
+    kind = "object" if isinstance(data, dict) else "array"
+    fitting = [each for each in _alternatives(schema, definitions) if each.get("type", kind) == kind]
+    return bool(fitting) and all(
+        any(_bool_for_number(value, part, definitions) for value, part in _parts(data, each))
+        for each in fitting
+    )
 
 
 def _parts(data: dict[str, Any] | list[Any], schema: Schema) -> Iterator[tuple[object, object]]:

@@ -12,13 +12,13 @@ from ..protocol import Prompt
 from ..reasoning import split_reasoning
 from ..stops import REASONING
 from .candidates import SEVERAL, Candidate, inside, whole
-from .shapes import all_required, fields_in, is_echo, misfit
+from .shapes import all_required, check_numbers, fields_in, is_echo, misfit
 
 _QUOTED = 300  # characters of a bad reply that a repair request shows
 
 
 class Output:
-    """A type that a model must answer in."""
+    """A type that a model must answer in, as with `gen(output=)`. Its `schema` is the type's JSON Schema."""
 
     def __init__(self, kind: Any) -> None:
         self.adapter: TypeAdapter[Any] = TypeAdapter(kind)
@@ -72,6 +72,14 @@ class Output:
         except ValueError as error:
             raise ValueError(problem or str(error)) from None
 
+    def validate(self, text: str) -> Any:
+        """The value of a JSON text, under the rules for a reply.
+
+        Raises:
+            ValueError: It is not valid. The message is written for the model.
+        """
+        return self._value(Candidate(text, json.loads(text)))
+
     def _value(self, candidate: Candidate) -> Any:
         try:
             value = self.adapter.validate_json(candidate.text)
@@ -79,6 +87,7 @@ class Output:
             raise ValueError(explain(error)) from None
         if (problem := misfit(candidate.data, self.schema)) and not self._uses_every_key(candidate):
             raise ValueError(problem)
+        check_numbers(candidate.data, self.schema)
         return value
 
     def _uses_every_key(self, candidate: Candidate) -> bool:
