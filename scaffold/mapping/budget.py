@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
 from ..files import InputError
 from ..runtime.calls.live import live
+from ..runtime.calls.run import Run
 from ..runtime.errors import BudgetExceeded
+from ..runtime.events import Event, RequestAnswered, RequestFailed
 from ..runtime.frame import Frame
 from ..runtime.hooks import Hook
 from ..runtime.limits import Limits, check_limit
@@ -57,13 +59,34 @@ class Shared(Hook):
 
     def __init__(self, budget: JobBudget) -> None:
         self._budget = budget
+        self._from_before: dict[Run, dict[str, float]] = {}
 
     @contextmanager
     def frame(self, frame: Frame, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> Iterator[None]:
-        if frame.depth == 1:
-            own = live(frame).run.budget
-            own.outer, own.counting = self._budget, True
-        yield
+        if frame.depth > 1:
+            yield
+            return
+        run = live(frame).run
+        run.budget.outer, run.budget.counting = self._budget, True
+        self._from_before[run] = _from_before(run)
+        try:
+            yield
+        finally:
+            del self._from_before[run]
+
+    def event(self, event: Event) -> None:
+        """A finished run charges its budgets for each replay. The job has been charged for those already."""
+        if isinstance(event, RequestFailed) or (isinstance(event, RequestAnswered) and event.replayed):
+            run = live(event.frame).run
+            if (known := self._from_before.get(run)) is not None:
+                now = self._from_before[run] = _from_before(run)
+                self._budget.charge({name: known[name] - now[name] for name in _NAMES})
+
+
+def _from_before(run: Run) -> dict[str, float]:
+    """What a run's budget holds that this visit did not spend."""
+    stats = run.stats()
+    return {name: run.budget.used[name] - getattr(stats, name) for name in _NAMES}
 
 
 class Rationed:
@@ -74,15 +97,22 @@ class Rationed:
 
     batch_size = 1
 
-    def __init__(self, executor: Executor, budget: JobBudget, each: Mapping[str, float]) -> None:
+    def __init__(
+        self,
+        executor: Executor,
+        budget: JobBudget,
+        each: Mapping[str, float],
+        is_done: Callable[[Item], bool],
+    ) -> None:
         self.slots = executor.slots
-        self._executor, self._budget, self._each = executor, budget, each
+        self._executor, self._budget, self._each, self._is_done = executor, budget, each, is_done
 
     async def run(self, items: list[Item]) -> list[Row[Any]]:
         budget = self._budget
         # The line keeps the inputs' order. Otherwise the job could end before a row that is paid for.
-        await budget.wait_while(lambda: bool(budget.open and self._short()))
-        if short := self._short():
+        await budget.wait_while(lambda: bool(budget.open and self._short(self._each)))
+        # A finished root only replays, so it needs nothing to be left.
+        if short := self._short(dict.fromkeys(self._each, 0) if self._is_done(items[0]) else self._each):
             raise budget.exceeded(short)
         budget.reserve(self._each)
         try:
@@ -93,9 +123,9 @@ class Rationed:
             budget.release(self._each)
         return [row]
 
-    def _short(self) -> str | None:
+    def _short(self, needed: Mapping[str, float]) -> str | None:
         budget = self._budget
-        for name, most in self._each.items():
+        for name, most in needed.items():
             if budget.used[name] + budget.reserved[name] + most > budget.allowed[name] + 1e-9:
                 return name
         return None

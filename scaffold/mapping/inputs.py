@@ -24,6 +24,10 @@ Inputs: TypeAlias = str | os.PathLike[str] | Iterable[Any] | AsyncIterable[Any]
 
 Call: TypeAlias = tuple[tuple[Any, ...], dict[str, Any]]
 
+_JSON = re.compile(
+    r'\s*(?:[{\[]|"(?:[^"\\]|\\.)*+(?:"\s*)?$)'
+)  # the start of a record, or a line that is one string
+
 
 class Item(NamedTuple):
     """One input. `line` is None unless it came from a file, where a broken line's value is its `InputError`."""
@@ -55,8 +59,7 @@ def _read(path: Source, binder: Binder) -> Iterator[tuple[int, Any]]:
     with open_text(path) as file:
         first = file.readline(2**16)
         # A pipe has no suffix. There, a table is known by a header that names a parameter.
-        is_header = not first.lstrip().startswith(("{", "[")) and not re.fullmatch(r'\s*"[^"]*"\s*', first)
-        is_header = is_header and any(map(binder.parameter, re.split(r"[,;|\t]", first)))
+        is_header = not _JSON.match(first) and any(map(binder.parameter, re.split(r"[,;|\t]", first)))
         if suffix_of(path) in TABLES or is_header:
             first += "" if first.endswith("\n") else file.readline()
             keys = None

@@ -17,7 +17,8 @@ from ..files import InputError
 from ..runtime.functions import is_async
 from ..runtime.limits import Limits
 from .budget import JobBudget, Rationed, Shared, rations
-from .inputs import Binder, Inputs, Item, read_items
+from .earlier import Earlier
+from .inputs import Inputs, Item
 from .order import Executor, InOrder
 from .plan import Plan, Roots, Row, open_roots
 
@@ -128,8 +129,10 @@ class Job(Generic[T]):
 
     @asynccontextmanager
     async def _running(self) -> AsyncIterator[AsyncIterator[Row[T]]]:
-        reading = read_items(self._inputs, Binder(self._plan.fn))
-        async with self._executor() as executor, aclosing(reading) as items:
+        budget = JobBudget(self._allowed)
+        earlier = Earlier(self._plan, budget)
+        reading = earlier.items(self._inputs)
+        async with self._executor(budget, earlier) as executor, aclosing(reading) as items:
             error = None
             async with anyio.create_task_group() as group:
                 try:
@@ -141,8 +144,8 @@ class Job(Generic[T]):
                 raise error
 
     @asynccontextmanager
-    async def _executor(self) -> AsyncIterator[Executor]:
-        plan, placement, budget = self._plan, self._placement, JobBudget(self._allowed)
+    async def _executor(self, budget: JobBudget, earlier: Earlier) -> AsyncIterator[Executor]:
+        plan, placement = self._plan, self._placement
         roots = placement.roots or ROOTS
         if placement.is_here:
             if budget.allowed:
@@ -155,7 +158,7 @@ class Job(Generic[T]):
 
             each = rations(budget, plan.runtime.settings["limits"] or Limits())
             async with open_cluster(plan, placement.cluster, placement.workers, roots) as cluster:
-                yield Rationed(cluster, budget, each) if each else cluster
+                yield Rationed(cluster, budget, each, earlier.is_done) if each else cluster
 
 
 class _Here:

@@ -81,6 +81,11 @@ class Plan(Generic[T]):
     present: Callable[[Row[Any]], Row[Any]] | None = None
     otlp: str | None = None
 
+    def run_id(self, call: partial[Any], number: int) -> str:
+        settings = self.runtime.settings
+        own = new_run_id() if settings["journal"] is None else f"{call_id(call)}-{number}"
+        return f"{settings['run_id']}-{own}" if settings["run_id"] else own
+
     def presented(self, row: Row[Any]) -> Row[Any]:
         return self.present(row) if self.present else row
 
@@ -104,7 +109,7 @@ class Roots:
         try:
             args, kwargs = self._binder.call(item)
             call = partial(self._plan.fn, *args, **kwargs)
-            run_id = self._id(call, item.number)
+            run_id = self._plan.run_id(call, item.number)
             result = await self._when_free(call, run_id)
             row = Row(item.number, item.line, result.value, None, result.stats, run_id)
         except (JournalError, MissingExtra):
@@ -117,11 +122,6 @@ class Roots:
             failure = ScaffoldError(f"The scaffold raised {describe(error)}")
             row = Row(item.number, item.line, None, failure, None, run_id)
         return self._plan.presented(row)
-
-    def _id(self, call: partial[Any], number: int) -> str:
-        own = new_run_id() if self._journal is None else f"{call_id(call)}-{number}"
-        job = self._runtime.settings["run_id"]
-        return f"{job}-{own}" if job else own
 
     async def _when_free(self, call: partial[Any], run_id: str) -> Result[Any]:
         """A worker that the cluster has given up may live a little longer, and its runs are its own till then."""

@@ -136,3 +136,12 @@ if __name__ == "__main__":
     print(len(os.environ.items() ^ before.items()))
 """)
     assert folder.finish(folder.python("script.py")) == (0, [1, 0], "")
+
+
+def test_on_workers_a_resumed_job_does_not_get_its_budget_anew(folder, cluster):
+    folder.inputs(range(12))
+    flags = "--cluster", cluster, "--journal", "runs.db", "--requests", 2, "--job-requests"
+    for most, count in (4, 3), (4, 3), (6, 5):
+        status, rows, _ = folder.run("shout", *flags, most)
+        assert (status, [row["value"] for row in rows]) == (1, [f"ROW{n}" for n in range(count)])
+        assert len(folder.asked()) == count

@@ -1,4 +1,5 @@
 import io
+import json
 import sys
 from dataclasses import dataclass
 
@@ -63,13 +64,50 @@ def test_the_roots_together_stay_in_the_jobs_budget_and_a_larger_one_resumes(tmp
         return "x"
 
     runtime, rows = Runtime(model, journal=tmp_path / "runs.db"), []
-    for most in 25, 25 + 3:  # the second time, the first counts too, but only as each root replays
+    for _ in range(2):
         with pytest.raises(BudgetExceeded, match="job's budget requests=25"):
             rows.extend(runtime.map(twice, range(100), roots=4, budget={"requests": 25}))
-        assert 25 <= len(asked) <= most
+        assert len(asked) == 25
     assert rows[0].value == "xx" and len(rows) < 40
     assert outcomes(runtime.map(twice, range(100), budget={"requests": 200})) == ["xx"] * 100
     assert len(asked) == len(set(asked)) == 200
+
+
+@pytest.mark.parametrize("source", ["list", "file", "iterator"])
+def test_a_resumed_job_counts_what_its_own_roots_spent(tmp_path, source):
+    asked = []
+
+    async def model(prompt):
+        asked.append(prompt)
+        if prompt == "b0" and asked.count(prompt) == 1:
+            raise OSError("down")
+        return "x"
+
+    def job(numbers, most):
+        (path := tmp_path / "in.jsonl").write_text("".join(f"{n}\n" for n in numbers))
+        inputs = {"list": list(numbers), "file": path, "iterator": iter(numbers)}[source]
+        return outcomes(runtime.map(twice, inputs, roots=1, budget={"requests": most}))
+
+    runtime = Runtime(model, journal=tmp_path / "runs.db")
+    assert job(range(10), 20)[1:] == ["xx"] * 9 and len(asked) == 20
+    if source != "iterator":  # the first root must not be tried again with what the later ones have spent
+        with pytest.raises(BudgetExceeded):
+            job(range(10), 20)
+        assert len(asked) == 20
+    for _ in range(2):  # a replay is free
+        assert job(range(11), 23) == ["xx"] * 11 and len(asked) == 23
+    assert job(range(50, 52), 4) == ["xx"] * 2  # another job in the same journal
+
+
+@pytest.mark.parametrize("first", ['"say \\"a\\", item, b"', '"a, item, b"'])
+@pytest.mark.parametrize("name", ["in.jsonl", "in"])
+def test_a_json_string_is_not_taken_for_a_header(tmp_path, name, first):
+    @recursive
+    async def same(item: str):
+        return item
+
+    (path := tmp_path / name).write_text(f'{first}\n"c"\n')
+    assert outcomes(Runtime().map(same, path)) == [json.loads(first), "c"]
 
 
 @pytest.mark.parametrize("budget", [{"depth": 1}, {"cost": -1}, 5])
