@@ -20,8 +20,6 @@ Section = tuple[str, str]
 LARGEST = 2**29
 """The most bytes in a file that is converted, packed or unpacked."""
 
-# The converter does not know these for blocks, and would run their words together.
-_BLOCKS = "title, nav, header, main, footer, aside, address, details, summary, form, legend, option, center"
 _SILENT = logging.NullHandler()
 _LIGATURES = {code: unicodedata.normalize("NFKC", chr(code)) for code in range(0xFB00, 0xFB07)}  # as in "ﬁle"
 
@@ -116,24 +114,13 @@ def _decoded(data: bytes, encoding: str) -> str:
 
 
 def _markdown(html: str, path: Source) -> str:
-    """Markdown keeps the headings, lists, tables and links, in a form that models know."""
     with needs("documents", "Reading HTML and DOCX"):
         import lxml  # noqa: F401
-        from bs4 import BeautifulSoup
-        from markdownify import MarkdownConverter
+
+        from .markup import to_markdown
 
     with _damage("HTML", path), warnings.catch_warnings(action="ignore"):
-        page = BeautifulSoup(html, "lxml")  # Python's own parser nests each <li> or <td> that is left open
-        for unseen in page.select("template, svg"):
-            unseen.decompose()
-        for image in page.select("img"):
-            image.replace_with(str(image.get("alt", "")))
-        for block in page.select(_BLOCKS):
-            block.name = "div"
-        converter = MarkdownConverter(
-            heading_style="ATX", escape_asterisks=False, escape_underscores=False, table_infer_header=True
-        )
-        return converter.convert_soup(page).replace("\xa0", " ") + "\n"
+        return to_markdown(html)
 
 
 def _whole(stream: io.BufferedReader, path: Source) -> io.BytesIO:

@@ -67,6 +67,21 @@ def test_a_word_file_keeps_its_tables(saved):
     assert Document.open(saved("a.docx", docx(body))).read() == "Revenue\n\n| unit_price |\n| --- |\n| 42 |\n"
 
 
+@pytest.mark.parametrize(
+    ("page", "text"),
+    [
+        ("<p>10<sup>2</sup> m", "10^2^ m"),
+        ("<table><tr><td>a|b<td>c</table>", "| a\\|b | c |"),
+        ("<table><tr><th>a<th>b<tr><td rowspan=2>r<td>1<tr><td>2<tr><td>s<td>3</table>",
+         "| r | 1 |\n| r | 2 |\n| s | 3 |"),
+        ("<table><tr><td colspan=2>a<td rowspan=3>r<td>b<tr><td>1<td>2<td>3</table>", "| 1 | 2 | r | 3 |"),
+        ("<table><tr><td>a<td rowspan=2>r<td rowspan=2>s<tr><td colspan=x>1</table>", "| 1 | r | s |"),
+    ],
+)  # fmt: skip
+def test_numbers_keep_their_values_and_cells_their_columns(saved, page, text):
+    assert text in Document.open(saved("a.html", page.encode())).read()
+
+
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "iso-8859-2"])
 def test_a_page_gives_what_a_reader_sees(saved, encoding):
     page = (
