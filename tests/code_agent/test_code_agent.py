@@ -416,8 +416,10 @@ async def test_it_serves_as_a_tool_and_in_a_map(tmp_path):
 
 @pytest.mark.parametrize(
     "dropped",
-    ["pay(3)", "x = pay(3)", "x = pay(3)\nawait ask('a')", "[pay(n) for n in (1, 2)]", "assert pay(3)"],
-)
+    ["pay(3)", "x = pay(3)", "x = pay(3)\nawait ask('a')", "[pay(n) for n in (1, 2)]", "assert pay(3)",
+     "asyncio.gather(pay(1), pay(2))", "[pay(n) for n in (1, 2)]\nawait ask('a')",
+     "async def main():\n    await pay(1)\nmain()"],
+)  # fmt: skip
 @pytest.mark.parametrize(
     "awaited", ["await pay(3)", "x = pay(3)\nawait x", "asyncio.run(pay(3))", "await asyncio.gather(pay(3))"]
 )
@@ -430,3 +432,23 @@ async def test_a_tool_call_without_await_is_not_taken_for_done(dropped, awaited)
     model = script(f"{dropped}\ndone('paid')", f"{awaited}\ndone('paid')")
     await Runtime(model).run(code_agent(tools=[pay]), "Pay")
     assert paid == [3] and "without await" in told(model)[0]
+
+
+@pytest.mark.parametrize(
+    "mistake",
+    ["await ask(f'Is {ask(\"a\")} so?')", "await delegate('Go', x=[ask('a')])",
+     "done(map(str, [1]))", "done({'a': 1}.keys())", "done([lambda: 1])", "def f(): pass\nawait ask(f)"],
+)  # fmt: skip
+async def test_what_is_not_data_does_not_leave_as_text(mistake):
+    logged = "called <function f at 0x7f> twice"
+    model = script(mistake, "done(log)")
+    assert (await Runtime(model).run(code_agent(), "Go", log=logged)).value == logged
+    assert len(model.requests) == 2 and told(model)[0].startswith("Error:")
+
+
+@pytest.mark.parametrize(
+    "block", ["done = False", "def done(x):\n    print(x)", "for done in [1]:\n    pass"]
+)
+async def test_code_cannot_lose_its_way_to_answer(block):
+    model = script(block, "def f():\n    done = 2\n    return done\ndone(f() + sum(done for done in [1]))")
+    assert (await Runtime(model).run(code_agent(output=int), "Go")).value == 3

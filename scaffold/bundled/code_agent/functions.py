@@ -18,7 +18,11 @@ from .calls import Call, Done
 from .variables import Variable
 
 _OWN = ("ask", "delegate", "done", "asyncio", "_call", "_rows", "_texts")
-_NOT_DATA = re.compile(r"<coroutine object \w+>|<function \S+ at 0x\w+>")  # Monty hands these over as text
+# Monty hands these over as text. It is sought in a repr, where a quote is a string's edge: a log may name a function.
+_NOT_DATA = re.compile(
+    r"""<coroutine object \w+>|'<(?:function \S+ at 0x\w+|\w+ object)>'|['"]dict_(?:keys|values|items)\(\["""
+)
+_WHAT_IS_NOT_DATA = "a function, a call that was not awaited, or an iterator that needs list()"
 _SMALL = 200  # characters of a child's answer that go back as they are, so that its records show them
 
 
@@ -61,8 +65,8 @@ class Functions:
     async def serve(self, call: Call) -> None:
         """Set the call's result. Only what code can work round becomes one: a limit of the run is raised here."""
         try:
-            if call.args and isinstance(call.args[0], str) and _NOT_DATA.fullmatch(call.args[0]):
-                raise _Mistake(f"{call.name} was given a function, or a call that was not awaited")
+            if _NOT_DATA.search(repr((call.args, call.kwargs))):
+                raise _Mistake(f"{call.name} was given {_WHAT_IS_NOT_DATA}")
             if call.name in self.tools:
                 call.result = await self._tool(self.tools[call.name], call)
             elif call.name == "delegate":
@@ -159,7 +163,7 @@ def _value(call: Call) -> Any:
     if len(values) != 1:
         raise ValueError("done takes one value")
     if _NOT_DATA.search(repr(values[0])):
-        raise ValueError("it holds a function, or a call that was not awaited")
+        raise ValueError(f"it holds {_WHAT_IS_NOT_DATA}")
     return values[0]
 
 

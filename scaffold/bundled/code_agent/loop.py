@@ -114,7 +114,7 @@ def code_agent(
                     guard.force(limit)
                     _say_it_is_the_last(chat)
                 said, code = _read(await chat.ask((), failures))
-                objection = prompts.objection(code, variables) or prompts.unawaited(code, own)
+                objection = prompts.objection(code, variables, own)
                 outcome = Outcome(error=objection, useless=True) if objection else await sandbox.run(code)
                 if isinstance(outcome, Done):
                     return outcome.value

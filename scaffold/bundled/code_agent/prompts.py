@@ -31,6 +31,7 @@ DELEGATE = (
 )
 RETYPED = "{0} holds the whole input already, and this would put a small part in its place. Use {0} as it is"
 UNAWAITED = "line {0}: {1}(...) does nothing without await. None of this block was run"
+REBOUND = "done is defined already, and gives the final answer. Use another name. None of this block was run"
 NO_CODE = "there is no code in your reply. Put it between ```python and ```, and give the final answer with done(value)"
 LAST = "\nThis is your last reply: call done(value) now with your best answer, and call nothing else."
 
@@ -79,32 +80,59 @@ def _is_bare_code(text: str) -> bool:
         return False
 
 
-def objection(code: str, variables: Mapping[str, Variable]) -> str:
-    """Why code is not worth running, or "". A small model may type in the start of an input, and count in that."""
+def objection(code: str, variables: Mapping[str, Variable], tools: Collection[str]) -> str:
+    """Why code is not worth running, or ""."""
+    if not code:
+        return NO_CODE
+    # A small model may type in the start of an input, and count in that.
     for name, literal in re.findall(r"""^(\w+) *= *[\[{'"\s]+([^\n]{30})""", code, re.MULTILINE):
         if name in variables and literal in variables[name].description:
             return RETYPED.format(name)
-    return "" if code else NO_CODE
-
-
-def unawaited(code: str, tools: Collection[str]) -> str:
-    """An objection to a tool call that is dropped, or "". The model would go on to report it as done."""
-    if not any(name in code for name in tools):
+    uses_tools = any(name in code for name in tools)
+    if not uses_tools and not re.search(r"\bdone\b(?!\()|def +done\b", code):
         return ""
     try:
-        nodes = list(ast.walk(ast.parse(code)))
+        tree = ast.parse(code)
     except (SyntaxError, ValueError, RecursionError, MemoryError):
-        return ""
+        return ""  # the sandbox says what is wrong
+    return REBOUND if _rebinds_done(tree) else _unawaited(tree, tools) if uses_tools else ""
+
+
+def _rebinds_done(tree: ast.Module) -> bool:
+    """Variables are kept, and there is no `del`. So no later block could answer."""
+    pending: list[ast.AST] = [tree]
+    while pending:
+        match node := pending.pop():
+            case ast.Name("done", ast.Store()) | ast.FunctionDef("done") | ast.AsyncFunctionDef("done"):
+                return True
+            case ast.FunctionDef() | ast.AsyncFunctionDef() | ast.ClassDef() | ast.comprehension():
+                pass  # their names are their own
+            case _:
+                pending.extend(ast.iter_child_nodes(node))
+    return False
+
+
+def _unawaited(tree: ast.Module, tools: Collection[str]) -> str:
+    """An objection to a tool call that is dropped, or "". The model would go on to report it as done."""
+    nodes = list(ast.walk(tree))
     read = {node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Load)}
     awaits = "asyncio" in read or any(isinstance(node, ast.Await) for node in nodes)
+    lazy = {*tools, *(node.name for node in nodes if isinstance(node, ast.AsyncFunctionDef))}
     for node in nodes:
         match node:
-            case ast.Expr(ast.Call(ast.Name(name))) if name in tools:
-                return UNAWAITED.format(node.lineno, name)
-            case ast.Assign([ast.Name(kept)], ast.Call(ast.Name(name))) if name in tools and kept not in read:
-                return UNAWAITED.format(node.lineno, name)
-            case ast.Call(ast.Name(name)) if name in tools and not awaits:
-                return UNAWAITED.format(node.lineno, name)
+            case ast.Expr(ast.Call() as call) | ast.Expr(ast.ListComp(ast.Call() as call)):
+                pass
+            case ast.Assign([ast.Name(kept)], ast.Call() as call) if kept not in read:
+                pass
+            case ast.Call() as call if not awaits:
+                pass
+            case _:
+                continue
+        match call.func:
+            case ast.Name(name) if name in lazy:
+                return UNAWAITED.format(call.lineno, name)
+            case ast.Attribute(ast.Name("asyncio"), "gather"):
+                return UNAWAITED.format(call.lineno, "asyncio.gather")
     return ""
 
 
