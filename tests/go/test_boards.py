@@ -138,7 +138,8 @@ def test_real_sgf_files(data):
 @pytest.mark.parametrize(
     "fields",
     [{"turn": "white"}, {"Player": "W"}, {"to_play": "O"}, {"next player": "w"}, {"black_to_move": False},
-     {"to_move": "white", "turn": 12, "winner": "black"}],
+     {"to_move": "white", "turn": 12, "winner": "black"}, {"white_to_move": 1}, {"black_to_move": "False"},
+     {"white": True, "black": "Honinbo"}, {"active_player": "O"}],
 )  # fmt: skip
 def test_the_side_to_move_under_its_other_names(read, fields):
     assert read(json.dumps({"board": BOARD, **fields}))[0].white
@@ -149,6 +150,7 @@ def test_the_side_to_move_under_its_other_names(read, fields):
     [
         ({"am_zug": "white"}, "amzug"),
         ({"turn": 2}, "black or white"),
+        ({"white_to_move": "ja"}, "true or false"),
         ({"turn": "b", "to_move": "w"}, "disagree"),
     ],
 )

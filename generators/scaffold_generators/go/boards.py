@@ -15,9 +15,10 @@ LIMIT = 16 * 2**20
 EXAMPLE = "XO../..../..../...X"
 _SIDES = {"black": False, "b": False, "x": False, "white": True, "w": True, "o": True}
 _SIDE_KEY = re.compile(
-    r"(side|player|colou?r)?(to(move|play))|(next|current|whose)?(turn|player|side|colou?r)|next|mover"
+    r"(side|player|colou?r)?(to(move|play))|(next|current|active|whose)?(turn|player|side|colou?r)|next|mover"
 )
 _FLAG_KEY = re.compile(r"(?:is)?(black|white)s?(?:to(?:move|play)|turn|first)")
+_FLAGS = {"true": True, "1": True, "yes": True, "false": False, "0": False, "no": False}
 
 
 def read_side(name: object) -> bool:
@@ -100,17 +101,17 @@ def _side_of(fields: dict[str, Any], white: bool) -> bool:
         if value is not None and _SIDE_KEY.fullmatch(name):
             if not (name == "turn" and "tomove" in fields and type(value) is int):  # that counts the moves
                 said[name] = read_side(value)
-        elif (flag := _FLAG_KEY.fullmatch(name)) and isinstance(value, bool):
-            said[name] = value == (flag[1] == "white")
+        elif value is not None and (flag := _FLAG_KEY.fullmatch(name)):
+            if (is_set := _FLAGS.get(str(value).lower())) is None:
+                raise ValueError(f'"{name}" must be true or false, not {str(value)[:20]!r}')
+            said[name] = is_set == (flag[1] == "white")
+        elif name in ("black", "white") and isinstance(value, bool):  # as text, it is a player's name
+            said[name] = value == (name == "white")
     if len(set(said.values())) > 1:
         raise ValueError(f"{' and '.join(said)} disagree on the side to move")
     for name, value in () if said else fields.items():
-        if name not in ("winner", "result", "value", "id") and str(value).lower() in (
-            "black",
-            "white",
-            "b",
-            "w",
-        ):
+        names_a_side = str(value).lower() in ("black", "white", "b", "w")
+        if names_a_side and name not in ("winner", "result", "value", "id"):
             raise ValueError(f'the key "{name[:20]}" is not known. For the side to move, write "to_move"')
     return next(iter(said.values()), white)
 
