@@ -112,12 +112,13 @@ def ask(
 
 def _open(paths: tuple[str, ...]) -> list[Document | Image]:
     """The files. A document is called by its file's name, or by its path where two share a name."""
-    names = Counter(map(os.path.basename, paths))
+    names = [os.path.basename(os.path.abspath(path)) for path in paths]
+    counts = Counter(names)
     return [
         Image.open(path)
         if path.lower().endswith(_IMAGES)
-        else Document.open(path, name=path if names[os.path.basename(path)] > 1 else None)
-        for path in paths
+        else Document.open(path, name=path if counts[name] > 1 else None)
+        for path, name in zip(paths, names, strict=True)
     ]
 
 

@@ -57,6 +57,15 @@ def test_files_of_one_name_are_told_apart_and_a_folder_is_read(ask, tmp_path):
     assert "From b." in model.prompts[1]
 
 
+def test_folders_of_one_name_are_told_apart(ask, tmp_path):
+    for year in "2023", "2024":
+        (tmp_path / year / "notes").mkdir(parents=True)
+        (tmp_path / year / "notes" / "a.txt").write_text(year)
+    model = Scripted("Both")
+    ask(model, "When?", "--agent", "--file", "2023/notes/", "--file", "2024/notes")
+    assert "2023/notes" in model.prompts[0] and "2024/notes" in model.prompts[0]
+
+
 def test_an_image_needs_the_agent(ask, tmp_path):
     header = b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR\0\0\0\1\0\0\0\1\x08\x02\0\0\0"
     (tmp_path / "dot.PNG").write_bytes(header)
