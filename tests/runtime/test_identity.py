@@ -1,11 +1,15 @@
+import cmath
 import copy
 import datetime
 import enum
+import json
+import math
 import os
 import pickle
 import subprocess
 import sys
 import threading
+import tomllib
 from collections import OrderedDict, defaultdict, deque
 from dataclasses import dataclass, field
 from decimal import Decimal
@@ -160,6 +164,8 @@ def test_what_is_hidden_in_a_structure_counts():
         ({"a": 1}.get, {"a": 2}.get),
         (lambda: "small", lambda: "large"),
         (len, abs),
+        (math.sqrt, cmath.sqrt),
+        (json.loads, tomllib.loads),
     ]
     assert [pair for pair in pairs if Exact()(pair[0]) == Exact()(pair[1])] == []
     assert Exact()([Text("a")]) == Exact()(["a"])
@@ -235,6 +241,41 @@ def test_a_generator_or_a_tool_is_known_by_its_settings_and_not_by_its_use(make,
     used = make("small")
     used("prompt")
     assert identity(used) == identity(make("small")) != identity(make("large"))
+
+
+class Switching(Client):
+    def switch(self, model):
+        self.model = model
+
+
+def defined(source, name):
+    def make(model):
+        exec(source.format(model), scope := {"__name__": "script"})
+        return scope[name]
+
+    return make
+
+
+def beside(table):
+    return lambda model: lambda prompt: table and model
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        Switching,
+        defined("MODEL = {!r}\ndef ask(prompt): return MODEL", "ask"),
+        defined("class Ask:\n model = {!r}\n def __call__(self, prompt): ...\nask = Ask()", "ask"),
+        beside(dict.fromkeys(map(str, range(3000)), "reply")),
+        beside(tuple(range(3000))),
+    ],
+)
+def test_a_change_of_model_is_seen_wherever_it_is_named(make):
+    assert (
+        generator_identity(make("small"))
+        == generator_identity(make("small"))
+        != generator_identity(make("large"))
+    )
 
 
 def test_a_generator_s_options_count_unless_it_declares_what_it_is():

@@ -43,6 +43,7 @@ class Exact:
     """
 
     with_code = False
+    with_classes = True  # whether a class that a function made is read too
 
     def __init__(self, reach: int = 20_000, known: Mapping[int, str] | None = None) -> None:
         self.unknown: list[object] = []
@@ -150,7 +151,8 @@ class Exact:
 
     def _holder(self, value: Any) -> str:
         if isinstance(value, type):
-            return f"class {self._class(value)}"
+            made = holdings.local_classes(value) if self.with_classes else ()
+            return f"class {self._class(value)}" + "".join(self(holdings.members(base)) for base in made)
         if isinstance(value, ModuleType):
             return f"module {value.__name__}"
         if type(value).__module__ == "typing" or type(value).__name__ in ("GenericAlias", "UnionType"):
@@ -164,12 +166,15 @@ class Exact:
             return f"partial({self(value.func)},{self(value.args)},{self._items(value.keywords.items())})"
         if isinstance(value, MethodType) or holdings.is_builtin_method(value):
             return f"method({self(getattr(value, '__func__', value.__name__))},{self(value.__self__)})"
+        if isinstance(value, holdings.BUILTIN):
+            return f"builtin {getattr(value, '__module__', '')}.{value.__qualname__}"
         if holdings.is_generator(value) and (name := holdings.declared_name(value)):
             return f"generator {_string(name)}"
         return f"{self._class(type(value))}[{self._object(value)}]"
 
     def _held_by(self, function: FunctionType) -> dict[str, object]:
-        return holdings.variables(function)
+        members = {f".{name}": item for name, item in holdings.members(function).items()}
+        return holdings.variables(function) | members
 
     def _object(self, value: object) -> str:
         if holdings.only_synchronizes(value):

@@ -10,12 +10,23 @@ import sys
 from contextlib import suppress
 from functools import cached_property, lru_cache
 from hashlib import sha256
-from types import BuiltinMethodType, CodeType, FunctionType, MemberDescriptorType, ModuleType, SimpleNamespace
+from types import (
+    BuiltinFunctionType,
+    CodeType,
+    FunctionType,
+    MemberDescriptorType,
+    MethodDescriptorType,
+    MethodWrapperType,
+    ModuleType,
+    SimpleNamespace,
+    WrapperDescriptorType,
+)
 from typing import Any
 
 from ..values import fields_of
 
 ITEMS = "[]"
+BUILTIN = (BuiltinFunctionType, MethodDescriptorType, WrapperDescriptorType)
 
 _OURS = ("scaffold", "scaffold_generators", "scaffold_training")
 _SYNCHRONIZING = re.compile(r"(?i)lock|event$|semaphore|condition|barrier|limiter")
@@ -56,6 +67,28 @@ def attributes(value: object) -> dict[str, object]:
     }
 
 
+def members(thing: type | FunctionType) -> dict[str, object]:
+    """What was set on a function or a class, without Python's own bookkeeping."""
+    return {
+        name: _function_in(item)
+        for name, item in vars(thing).items()
+        if not (name.startswith("_") and name.endswith("_")) and name != "_abc_impl"
+    }
+
+
+def _function_in(member: object) -> object:
+    if isinstance(member, property):
+        return member.fget
+    if isinstance(member, cached_property):
+        return member.func
+    return member.__func__ if isinstance(member, staticmethod | classmethod) else member
+
+
+def local_classes(kind: type) -> list[type]:
+    """Those among it and its bases that a function made. Each call of that makes another, of the same name."""
+    return [base for base in kind.__mro__ if "<locals>" in base.__qualname__ and not is_from_a_library(base)]
+
+
 def extras(value: object) -> dict[str, object]:
     """The attributes of a structure that are not among its fields, such as a pydantic model's private ones."""
     fields = () if isinstance(value, dict) else fields_of(value) or ()
@@ -63,9 +96,16 @@ def extras(value: object) -> dict[str, object]:
 
 
 def model_names(value: object) -> dict[str, str]:
-    """The attributes that name a model, such as `model` and `model_name`."""
-    found = sorted(attributes(value).items(), key=lambda pair: pair[0])
-    return {name: item for name, item in found if "model" in name and isinstance(item, str)}
+    """Texts such as `model` and `MODEL_NAME`: among an object's attributes, or the globals that a function reads."""
+    if isinstance(value, FunctionType):
+        found = {name: value.__globals__.get(name) for name in value.__code__.co_names}
+    else:
+        found = {name: item for base in reversed(type(value).__mro__) for name, item in vars(base).items()}
+        found |= attributes(value)
+    named = (
+        (name, item) for name, item in found.items() if isinstance(item, str) and "model" in name.lower()
+    )
+    return dict(sorted(named))
 
 
 def state(value: object) -> tuple[object, ...] | None:
@@ -81,10 +121,12 @@ def state(value: object) -> tuple[object, ...] | None:
     return *reduced[1:3], *(list(items or ()) for items in reduced[3:5])
 
 
-def behaviour(value: object) -> tuple[FunctionType, ...]:
-    """The methods by which a user's object acts as a tool or a generator. They may have closures of their own."""
+def behaviour(value: object) -> tuple[object, ...]:
+    """The user's code by which an object acts as a tool or a generator. It may have closures of its own."""
     methods = (inspect.getattr_static(type(value), name, None) for name in ("__call__", "generate"))
-    return tuple(each for each in methods if isinstance(each, FunctionType) and not is_from_a_library(each))
+    own = tuple(each for each in methods if isinstance(each, FunctionType) and not is_from_a_library(each))
+    wrapped = getattr(value, "__dict__", {}).get("__wrapped__")  # as under `functools.cache`
+    return own if wrapped is None else (*own, wrapped)
 
 
 def array(value: Any) -> Any:
@@ -115,7 +157,8 @@ def declared_name(generator: object) -> str | None:
 
 
 def is_builtin_method(value: object) -> bool:
-    return isinstance(value, BuiltinMethodType) and not isinstance(value.__self__, ModuleType | None)
+    is_bound = isinstance(value, BuiltinFunctionType | MethodWrapperType)
+    return is_bound and not isinstance(getattr(value, "__self__", None), ModuleType | None)
 
 
 def only_synchronizes(value: object) -> bool:
@@ -145,7 +188,7 @@ def function_name(function: FunctionType, with_code: bool) -> str:
     """A library's code is left out, or an upgrade would make all tools new. A lambda has nothing but its code."""
     code = function.__code__
     if is_from_a_library(function):
-        return code.co_qualname
+        return code.co_qualname if is_ours(function) else f"{_module(function)}.{code.co_qualname}"
     if with_code or code.co_name == "<lambda>":
         return f"{code.co_qualname} {_code_digest(code)}"
     return f"{os.path.basename(function.__globals__.get('__file__') or '')} {code.co_qualname}"

@@ -19,6 +19,8 @@ class InProcess(Exact):
         by_equality: Let `Decimal("1.0")` and `Decimal("1.00")` be one value, although they print differently.
     """
 
+    with_classes = False  # each has a number
+
     def __init__(self, *, by_equality: bool = False) -> None:
         super().__init__()
         self._by_equality = by_equality

@@ -14,13 +14,14 @@ from . import holdings
 from .exact import LONG, Exact, TooLarge
 
 _MUTABLE = (list, dict, set, deque, bytearray)
+_TABLE = 500  # items; reading more could use up the reach, and then no other setting would count either
 
 
 class Settled(Exact):
     """Writes data exactly, and a function or an object by its settings.
 
-    Its settings are what it holds, except for lists, dicts, sets and arrays, the variables and attributes that its
-    own code assigns, and the insides of libraries' objects.
+    Its settings are what it holds, except for lists, dicts, sets, arrays and large tables, the variables and
+    attributes that its own code assigns, and the insides of libraries' objects.
 
     Args:
         with_code: Include functions' code. That is for what a journal stands in for, and not for what runs again.
@@ -29,6 +30,8 @@ class Settled(Exact):
     Attributes:
         texts: The short texts and the paths among the settings.
     """
+
+    with_classes = False
 
     def __init__(
         self, *, with_code: bool = False, known: Mapping[int, str] | None = None, state: Collection[str] = ()
@@ -46,7 +49,7 @@ class Settled(Exact):
 
     def __call__(self, value: object) -> str:
         if self._inside:
-            if isinstance(value, _MUTABLE) or holdings.array(value) is not None:
+            if isinstance(value, _MUTABLE) or _is_table(value) or holdings.array(value) is not None:
                 return self._mutable(value)
             if isinstance(value, PurePath) or (isinstance(value, str) and len(value) < LONG):
                 self.texts.append(str(value))
@@ -76,9 +79,9 @@ class Settled(Exact):
         return {name: item for name, item in holdings.variables(function).items() if name not in assigned}
 
     def _object(self, value: object) -> str:
-        if holdings.is_from_a_library(type(value)):
-            return self._items(holdings.model_names(value).items())
         behaviour = self(holdings.behaviour(value))
+        if holdings.is_from_a_library(type(value)):
+            return behaviour + self._items(holdings.model_names(value).items())
         kind: type = type(value)
         self._assigned |= holdings.assigned_by(kind)
         held = holdings.attributes(value).items()
@@ -86,10 +89,16 @@ class Settled(Exact):
 
 
 class _Generator(Settled):
-    """A changed generator only costs requests, so here the options in a dict count too."""
+    """A changed generator only costs requests, so here the options in a dict count too, and any name of a model."""
+
+    def _held_by(self, function: FunctionType) -> dict[str, object]:
+        return {**super()._held_by(function), **holdings.model_names(function)}
+
+    def _object(self, value: object) -> str:
+        return super()._object(value) + self._items(holdings.model_names(value).items())
 
     def _mutable(self, value: object) -> str:
-        if isinstance(value, dict) and holdings.ITEMS not in self._assigned:
+        if isinstance(value, dict) and not _is_table(value) and holdings.ITEMS not in self._assigned:
             return self._items(pair for pair in value.items() if isinstance(pair[1], str | float))
         return super()._mutable(value)
 
@@ -99,6 +108,10 @@ class _Generator(Settled):
             return self(generator)
         except (TooLarge, RecursionError):
             return self._unknown(generator)
+
+
+def _is_table(value: object) -> bool:
+    return isinstance(value, tuple | frozenset | dict) and len(value) > _TABLE
 
 
 def generator_identity(generator: object) -> str:
