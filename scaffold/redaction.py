@@ -31,17 +31,25 @@ def _is_a_login(text: str) -> bool:
         return False
 
 
+# A text may be JSON, where a line's end is `\n`. It must end a URL and let a key begin, as a real one does.
+_NO_BREAK = r"(?:[^/\s\"\\]|\\[^nrt\s\"])"
+_WORD_START = r"(?:(?<![\w-])|(?<=\\[nrt])|(?<=\\u[0-9a-f]{4}))"
+
 # Each pattern keeps its first group, and blanks its second. The hint spares most texts the regular expression.
 # The last column is what the second group must also pass in a prompt or a reply.
 _PATTERNS: list[tuple[str, re.Pattern[str], Callable[[str], bool]]] = [
     (hint, re.compile(pattern), check)
     for hint, pattern, check in (
-        ("://", r"(://)(?![^/\s:\"]*:\d+[,;?#)])([^/\s:\"]*:[^/\s\"]*|[\w-]{16,})(?=@)", bool),
+        (
+            "://",
+            rf"(://)(?![^/\s:\"]*:\d+[,;?#)])((?:(?!:){_NO_BREAK})*:{_NO_BREAK}*|[\w-]{{16,}})(?=@)",
+            bool,
+        ),
         ("://", r"(?i)([?&][\w-]*(?:secret|password)=)([^&\s'\"\\]+)", bool),
         ("://", r"(?i)([?&][\w-]*(?:key|token|signature|sig)=)([^&\s'\"\\]+)", _looks_random),
         ("Bearer ", r"(Bearer )(?=[\w.~+/=-]*[\d_-])([\w.~+/=-]{8,})", _looks_random),
         ("Basic ", r"(Basic )(?=[\w+/]*[\d=])([\w+/=]{12,})", _is_a_login),
-        ("sk-", r"(?<![\w-])()(sk-[\w*-]{8,})", _looks_random),
+        ("sk-", rf"(?=sk-){_WORD_START}()(sk-[\w*-]{{8,}})", _looks_random),
     )
 ]
 

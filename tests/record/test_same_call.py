@@ -7,7 +7,7 @@ import sqlite3
 import threading
 from contextlib import closing, suppress
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import anyio
@@ -76,7 +76,28 @@ def desk(tool):
     return serve
 
 
+def in_a_class(user):
+    class Own(Account):
+        def __init__(self):
+            pass
+
+        @property
+        def user(self):
+            return user
+
+    return Own().balance
+
+
+def as_an_attribute(user):
+    def tool():
+        return str(tool.user)
+
+    tool.user = user
+    return tool
+
+
 BINDINGS = {
+    "cached": lambda user: cache(lambda: str(user)),
     "partial": lambda user: partial(balance, user),
     "closure": lambda user: lambda: str(user),
     "method": lambda user: Account(user).balance,
@@ -84,7 +105,9 @@ BINDINGS = {
 }
 
 
-@pytest.mark.parametrize("bind", BINDINGS.values(), ids=BINDINGS)
+@pytest.mark.parametrize(
+    "bind", [*BINDINGS.values(), in_a_class, as_an_attribute], ids=[*BINDINGS, "class", "attribute"]
+)
 @pytest.mark.parametrize("user", [str, lambda name: {"user": name}, lambda name: [name]])
 def test_one_user_never_resumes_the_run_of_another(path, bind, user):
     runtime = Runtime(Scripted(KeyError(), "b", "a"), journal=path)
@@ -132,6 +155,11 @@ def test_what_a_run_did_to_its_own_objects_does_not_make_it_another_call(path):
     with pytest.raises(KeyError):
         runtime.run_sync(serve)
     assert (runtime.run_sync(serve).value[1], acted) == ("ok", [1])
+
+
+def test_another_builtin_is_another_generator(runtime):
+    models = str.upper, str.lower
+    assert [runtime.options(model=each).run_sync(framed, "Hi").value for each in models] == ["HI", "hi"]
 
 
 def test_the_order_of_a_dict_does_not_count(runtime):
@@ -380,6 +408,12 @@ def test_a_secret_in_a_reply_is_in_no_file_and_replays_after_its_rotation(runtim
         runtime.run_sync(framed, "which?")
     monkeypatch.setenv("SHOP_API_KEY", "s3cr3t-0f-m1ne")
     assert runtime.run_sync(framed, "which?").value == first
+
+
+def test_a_line_s_end_hides_no_key_and_joins_no_url(runtime, path):
+    lines = "http://a.example\nto:ann@a.example\n{}\t{} \u201c{}\u201d db://{}@host"
+    runtime.options(model=lambda _: "ok").run_sync(framed, lines.format(*["sk-a1B2c3D4e5F6"] * 3, "ann:p\\n"))
+    assert rows(path)[1][0][1]["prompt"] == lines.format(*["***"] * 4)
 
 
 def test_an_export_blanks_credentials_and_nothing_else(runtime, path, monkeypatch):
