@@ -65,7 +65,8 @@ class History:
         if self.turns and not self._keys:
             self._keys = list(accumulate(self.turns, _digest, initial=b"%r" % self._frame.bound))[1:]
             # Through the journal: a run that resumes elsewhere must see the same prompts, or its tools run again.
-            self.start, self.summary = await recorded("history", self._latest)
+            # The name holds the turns, or another history under the same run id would get this one's summary.
+            self.start, self.summary = await recorded(f"history {self._keys[-1].hex()}", self._latest)
 
     async def shorten(
         self, keep: int, piece: int, summarize: Callable[[str, Document], Awaitable[str | None]]

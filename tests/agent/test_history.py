@@ -74,6 +74,14 @@ def test_what_was_summarized_can_be_searched(model, calls):
     assert "My locker is 417" in result.value
 
 
+def test_another_history_under_one_run_id_does_not_get_the_recorded_summary(model, tmp_path):
+    runtime = Runtime(model(lambda seen: "".join(re.findall("red|blue", seen.text)[:1]) or "?"), limits=BOUND)
+    red, blue = ([{"role": "user", "content": colour}, *exchanges(60)[1:]] for colour in ("red", "blue"))
+    runtime.run_sync(agent(), "Earlier", history=red)
+    runtime = runtime.options(journal=tmp_path / "runs.db", run_id="turn")
+    assert [runtime.run_sync(agent(), "?", history=each).value for each in (red, blue)] == ["red", "blue"]
+
+
 def test_an_edited_history_does_not_get_the_old_summary(model):
     generator = model(lambda seen: "Was " + "".join(re.findall("red|blue", seen.text)[:1]))
     for colour in "red", "blue":
