@@ -5,6 +5,7 @@ import subprocess
 import sys
 import threading
 from functools import partial
+from typing import Any, Literal
 
 import anyio
 import anyio.from_thread
@@ -32,6 +33,7 @@ from scaffold import (
 )
 from scaffold.bundled import agent, code_agent
 from scaffold.record.journal import JournalReader, activity
+from scaffold.record.journal.answers import Typed
 from scaffold.testing import Scripted
 from scaffold.tools import call_tool
 
@@ -160,6 +162,26 @@ def test_an_answer_comes_back_as_its_type(runtime):
     first = paused(runtime, root)
     second = paused(runtime.options(answers={first["typed"]: {"amount": 4}}), root)
     assert finished(runtime, {second["free"]: ["\ud7ff", 1]}, root) == (Refund(amount=4), ["\ud7ff", 1])
+
+
+@pytest.mark.parametrize(
+    ("output", "wrong", "right", "value"),
+    [
+        (Literal[1, 2], True, 1, 1),
+        (float, float("nan"), 2, 2.0),
+        (float, Typed("Infinity"), Typed("2.5"), 2.5),
+        (Any, [float("inf")], Typed("NaN"), "NaN"),
+    ],
+)
+def test_only_a_number_is_a_number(runtime, output, wrong, right, value):
+    @recursive
+    async def root():
+        return await pause("?", output=output)
+
+    question = paused(runtime, root)["?"]
+    with pytest.raises(InputError, match="is refused"):
+        finished(runtime, {question: wrong}, root)
+    assert [finished(runtime, {question: right}, root) for _ in range(2)] == [value, value]
 
 
 def test_a_pause_needs_a_journal_even_in_a_tool():

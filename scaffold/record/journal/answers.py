@@ -11,10 +11,13 @@ _WORDS = {"yes": "true", "y": "true", "true": "true", "no": "false", "n": "false
 class Typed(str):
     """An answer from the command line, which is JSON if that fits, and else text."""
 
-    def readings(self, schema: dict[str, Any]) -> list[str]:
+    def readings(self, schema: dict[str, Any]) -> list[object]:
         kinds = [each.get("type") for each in (schema, *schema.get("anyOf", ()))]
         word = _WORDS.get(self.strip().lower()) if "boolean" in kinds else None
-        return [word or str(self), json.dumps(self)]
+        try:
+            return [json.loads(word or self), str(self)]
+        except ValueError:
+            return [str(self)]
 
 
 class AnswerType:
@@ -30,41 +33,47 @@ class AnswerType:
         Raises:
             ValueError: It is not of this type.
         """
-        from pydantic import ValidationError
         from pydantic_core import to_jsonable_python
 
+        if not isinstance(answer, Typed):
+            return self._checked(to_jsonable_python(answer))
+        problems = []
+        for reading in answer.readings(self.schema):
+            try:
+                return self._checked(reading)
+            except ValueError as problem:
+                problems.append(problem)
+        raise problems[0]
+
+    def _checked(self, data: object) -> str:
+        from pydantic import ValidationError
+
+        from ...runtime.requests.shapes import check_numbers
         from ...runtime.requests.typed import explain
 
-        errors = []
-        given = answer.readings(self.schema) if isinstance(answer, Typed) else None
-        for text in given or [json.dumps(to_jsonable_python(answer))]:
-            try:
-                self.read(text)
-            except ValidationError as error:
-                errors.append(error)
-            else:
-                return json.dumps(json.loads(text))
-        raise ValueError(explain(next((each for each in errors if not _is_no_json(each)), errors[-1])))
+        text = json.dumps(data, allow_nan=False)
+        try:
+            self.read(text)
+        except ValidationError as error:
+            raise ValueError(explain(error)) from None
+        check_numbers(data, self.schema)  # pydantic takes true for the 1 of a `Literal` or an enum
+        return text
 
     def read(self, text: str) -> Any:
         return self._adapter.validate_json(text, strict=True)
-
-
-def _is_no_json(error: Any) -> bool:
-    return bool(error.errors()[0]["type"] == "json_invalid")
 
 
 def agrees(answer: object, stored: str, schema: str) -> bool:
     """Whether an answer is the one that a question already has."""
     from pydantic_core import to_jsonable_python
 
-    if not isinstance(answer, Typed):
-        return json.dumps(to_jsonable_python(answer, fallback=repr), sort_keys=True) == _in_order(stored)
-    return _in_order(stored) in map(_in_order, answer.readings(json.loads(schema)))
+    if isinstance(answer, Typed):
+        readings = answer.readings(json.loads(schema))
+    else:
+        readings = [to_jsonable_python(answer, fallback=repr)]
+    # As texts, since Python takes True for 1.
+    return _in_order(json.loads(stored)) in map(_in_order, readings)
 
 
-def _in_order(text: str) -> str:
-    try:
-        return json.dumps(json.loads(text), sort_keys=True)
-    except ValueError:
-        return ""
+def _in_order(data: object) -> str:
+    return json.dumps(data, sort_keys=True)
