@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 from click.testing import CliRunner
-from record import old_runs
+from record import old_hosted, old_runs
 
 from scaffold import BudgetExceeded, Limits, Runtime
 from scaffold.bundled import agent, recursive_model
@@ -65,6 +65,15 @@ def test_a_finished_run_replays_and_a_killed_one_resumes(journal, name):
 def test_a_killed_run_resumes_without_its_id(journal, name):
     call, replies, _ = PROGRAMS[name]
     assert run(journal, None, call, replies[-1]).run_id == f"{name}-killed"
+
+
+def test_a_hosted_model_s_runs_replay_and_resume(provider, tmp_path):
+    journal = shutil.copy(Path(__file__).with_name("old-hosted.db"), tmp_path / "runs.db")
+    runtime = Runtime(provider.model(**old_hosted.OPTIONS), journal=journal)
+    provider.script("later")
+    values = [runtime.options(run_id=name).run_sync(old_hosted.errand).value for name in ("done", "failed")]
+    assert values == [["hello", [1, 2], "sent", last] for last in ("bye", "later")]
+    assert (len(provider.requests), old_hosted.EFFECTS) == (1, [])
 
 
 def test_a_run_whose_tools_may_be_another_user_s_resumes_only_by_its_id(journal, caplog):

@@ -71,8 +71,7 @@ class OldSteps:
         """Its lane, its key in format 1, its key today, and the number of its step or 0."""
         visit, model, text = self._visit, query.model, _request_text(query.request)
         lane = visit.lane(text)
-        fingerprint = getattr(model.generator, "fingerprint_v1", model.fingerprint)
-        place = lane.next_key(f"request\0{fingerprint}\0{text}")
+        place = lane.next_key(f"request\0{model.fingerprint}\0{text}")
         key = digest(place, identity)
         number = visit.earlier.get(key) or visit.earlier.get(place)
         # The wording of these is ours, and has changed.
