@@ -79,8 +79,9 @@ def _plain(value: Any) -> object:
         return value.to_dicts()
     if hasattr(value, "to_pylist"):  # Arrow
         return value.to_pylist()
-    if hasattr(value, "to_dict"):  # pandas, with the index
-        return value.to_dict()
+    if hasattr(value, "to_dict"):  # pandas, by the index: rows with one label would overwrite one another
+        unique = getattr(getattr(value, "index", None), "is_unique", True)
+        return (value if unique else value.reset_index()).to_dict()
     if getattr(getattr(value, "dtype", None), "kind", None) in ("M", "m"):  # times would lose their unit
         return value.astype(str).tolist()
     if hasattr(value, "tolist"):  # NumPy, PyTorch, JAX

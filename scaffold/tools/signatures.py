@@ -9,14 +9,14 @@ from functools import partial
 from types import SimpleNamespace
 from typing import Annotated, Any, get_type_hints
 
-from pydantic import ConfigDict, Field, PydanticUserError, ValidationError, create_model
+from pydantic import ConfigDict, Field, PydanticUserError, TypeAdapter, create_model
 from pydantic.fields import FieldInfo
 from pydantic.json_schema import GenerateJsonSchema, JsonSchemaValue
 from pydantic_core import core_schema
 
 from ..runtime.functions import signature_of
-from ..runtime.requests.shapes import check_numbers
-from ..runtime.requests.typed import explain
+from ..runtime.requests.candidates import Candidate, whole
+from ..runtime.requests.typed import validated
 from . import docstrings
 
 
@@ -96,8 +96,9 @@ class Signature:
                 field: _field(parameter, notes.get(parameter.name), scope)
                 for field, parameter in self._parameters.items()
             }
-            self._model = create_model("Arguments", __config__=ConfigDict(extra="forbid"), **fields)
-            self.schema: dict[str, Any] = self._model.model_json_schema(schema_generator=_Compact)
+            model = create_model("Arguments", __config__=ConfigDict(extra="forbid"), **fields)
+            self.schema: dict[str, Any] = model.model_json_schema(schema_generator=_Compact)
+            self._adapter: TypeAdapter[Any] = TypeAdapter(model)
         except (PydanticUserError, NameError, TypeError) as error:
             reason = str(error).splitlines()[0].partition(". Set ")[0]
             raise TypeError(
@@ -112,11 +113,9 @@ class Signature:
         Raises:
             ValueError: The arguments are not valid. The message is written for the model.
         """
-        try:
-            values = self._model.model_validate_json(arguments)
-        except ValidationError as error:
-            raise ValueError(explain(error)) from None
-        check_numbers(json.loads(arguments), self.schema)
+        given = whole(arguments) or Candidate(arguments, None)
+        # Unlike an empty reply, a call without arguments means the defaults.
+        values = validated(given, self._adapter, self.schema if given.data else {})
         args, kwargs = [], {}
         for field, parameter in self._parameters.items():
             if isinstance(value := getattr(values, field), _Default):
@@ -152,6 +151,6 @@ def _field(parameter: inspect.Parameter, note: str | None, scope: dict[str, Any]
         kind = get_type_hints(holder, scope, include_extras=True)["kind"]
     field = Field(alias=parameter.name, description=note) if note else Field(alias=parameter.name)
     default = ... if parameter.default is parameter.empty else parameter.default
-    return Annotated[kind, field], default if default is ... or isinstance(default, FieldInfo) else _Default(
-        default
-    )
+    if default is not ... and not isinstance(default, FieldInfo):
+        default = _Default(default)
+    return Annotated[kind, field], default

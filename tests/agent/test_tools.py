@@ -7,6 +7,7 @@ import json
 import subprocess
 import sys
 import threading
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Annotated, Literal
 
 import anyio
@@ -163,6 +164,51 @@ async def test_arguments_arrive_as_their_types_under_any_name(call):
 
     result = await call([odd], "odd", {"day": "2024-01-02", "_place": {"city": "Åre"}})
     assert result == ToolResult('[1,{"city":"Åre"},7,null]')
+
+
+class Terms(BaseModel):
+    dry_run: bool = False
+
+
+class Labels(BaseModel, extra="allow"):
+    name: str = ""
+
+
+def purge(terms: Terms | None = None, labels: Labels | None = None):
+    return [terms, labels]
+
+
+@pytest.mark.parametrize(
+    "terms", ['{"dryrun": true}', '{"Terms": {"dry_run": true}}', '{"dry_run": true, "dry_run": false}']
+)
+def test_a_tool_does_not_run_on_defaults_in_place_of_what_the_model_wrote(terms):
+    with pytest.raises(ValueError, match="dry_run"):
+        Tool(purge).bind(f'{{"terms": {terms}}}')
+
+
+def test_arguments_may_be_empty_or_have_keys_that_their_type_keeps():
+    assert Tool(purge).bind("{}")() == [None, None]
+    assert Tool(purge).bind('{"terms": {}, "labels": {"a": 1}}')() == [Terms(), Labels(a=1)]
+
+
+async def test_rows_that_share_a_label_all_reach_the_model(call):
+    class Series:
+        """As in pandas, which the project does not depend on."""
+
+        def __init__(self, labels, values):
+            self.labels, self.values = labels, values
+            self.index = SimpleNamespace(is_unique=len(set(labels)) == len(labels))
+
+        def reset_index(self):
+            return Series(range(len(self.values)), self.values)
+
+        def to_dict(self):
+            return dict(zip(self.labels, self.values, strict=True))
+
+    def sales():
+        return Series("aa", [5, 7])
+
+    assert (await call([sales], "sales", {})).content == '{"0":5,"1":7}'
 
 
 async def test_what_a_partial_binds_is_hidden_and_fixed(call):

@@ -1,6 +1,6 @@
 import json
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import pytest
 from pydantic import AliasChoices, BaseModel, Field
@@ -75,6 +75,16 @@ def schema(kind):
         (list[int], "Not [] but one and two", "[1, 2]"),
         (str | None, '{"answer": "Paris"}', '"Paris"'),
         (int, "true", "7"),
+        (Book, '{"title": "Book", "type": "object", "properties": {}}', '{"title": "Emma"}'),
+        (dict[str, Any], '{"$schema": "x", "additionalProperties": true, "type": "object"}', '{"a": 1}'),
+        (Step, '{"verdict": true} No, wait: {"answer": false}', '{"verdict": false}'),
+        (Step, '[{"verdict": false}], or if Berlin {"verdict": true}', '{"verdict": false}'),
+        (list[int], "[1, 2] or rather [1, 2.5]", "[1, 3]"),
+        (list[int], "xs[0] is 4, and the other is 5", "[4, 5]"),
+        (list[str] | str, '["Ann", "Bob"', '["Ann", "Bob"]'),
+        (Step | str, "{'verdict': False}", '{"verdict": false}'),
+        (str | None, "<think>Perhaps", '"Paris"'),
+        (str | None, "None", "null"),
         (dict[str, list[float | None]], '{"a": [2, false]}', '{"a": [2, null]}'),
     ],
 )
@@ -100,6 +110,9 @@ async def test_a_reply_that_only_defaults_or_a_guess_would_make_valid_is_asked_a
         (list[int], "```json\n[]\n```", []),
         (dict[str, int], "{}", {}),
         (str | None, "1984", "1984"),
+        (Literal["None", "Some"], "None", "None"),
+        (Step, 'Given {"city": "Paris"}: {"verdict": false} [1]', Step(verdict=False)),
+        (list[int], "xs[0] is 4, so [4]", [4]),
         (list[int] | list[bool], "[true]", [True]),
         (dict[str, int | Any], '{"a": true}', {"a": True}),
         (
@@ -111,6 +124,13 @@ async def test_a_reply_that_only_defaults_or_a_guess_would_make_valid_is_asked_a
 )
 async def test_a_clear_reply_is_taken_at_once(kind, reply, value):
     assert await asked(Scripted(reply), output=kind) == value
+
+
+async def test_choices_are_shown_in_the_order_given_whatever_was_asked_before():
+    model = Scripted("a", "a")
+    await asked(model, output=Literal["a", "b"])
+    await asked(model, output=Literal["b", "a"])
+    assert [request.schema["enum"] for request in model.requests] == [["a", "b"], ["b", "a"]]
 
 
 async def test_the_generator_gets_the_schema_and_a_repair_rules_out_the_empty_object():

@@ -8,7 +8,7 @@ from itertools import islice
 from typing import Any, NamedTuple
 
 _FENCED = re.compile(r"```(?:[\w-]*[ \t]*\r?\n)?(.*?)```", re.DOTALL)
-_OPENING = re.compile(r"[{\[]")
+_OPENING = re.compile(r"(?!(?<=[\w\])])\[\d+\])[{\[]", re.ASCII)  # "xs[0]" is no array
 _BEGUN = re.compile(r"""\{\s*(?:["']|\w+\s*:)|\[\s*(?:["'{\[]|[-\d.]+\s*,)""")  # unlike "{x}" or "[sic]"
 
 SEVERAL = "it holds several different values; give one"
@@ -41,6 +41,11 @@ def inside(text: str) -> list[Candidate]:
     # "Not [] but one and two" gives no value, where "So the answer is []" does.
     mentioned = len(found) == 1 and not fenced and not found[0].data
     return [] if mentioned and not text.rstrip(".`* \n").endswith(found[0].text) else found
+
+
+def is_plain(text: str) -> bool:
+    """Whether `text` can stand for a string as it is. A broken array or object cannot, and nor can nothing."""
+    return bool(text) and not _BEGUN.match(text)
 
 
 def _bracketed(text: str) -> tuple[list[str], bool]:

@@ -19,11 +19,17 @@ _KINDS: dict[type, set[str]] = {
 
 def is_echo(data: object, schema: Schema) -> bool:
     """Whether `data` is the schema itself, whole or with parts left out."""
-    if not isinstance(data, dict) or not data or not data.keys() <= schema.keys():
+    if not isinstance(data, dict):
         return False
-    if isinstance(data.get("properties"), dict) and data.get("type") == schema.get("type"):
-        return bool(data["properties"].keys() == schema["properties"].keys())
-    return data == schema
+    said = {key: value for key, value in data.items() if key != "$schema" and value != {}}
+    if not said or not said.keys() <= schema.keys():
+        return False
+    if isinstance(said.get("properties"), dict) and said.get("type") == schema.get("type"):
+        return bool(said["properties"].keys() == schema["properties"].keys())
+    # One keyword alone, such as the title, may be a field's true value.
+    return said == schema or (
+        "type" in said and len(said) > 1 and all(schema[key] == said[key] for key in said)
+    )
 
 
 def misfit(data: object, schema: Schema) -> str | None:
@@ -37,11 +43,14 @@ def check_numbers(data: object, schema: Schema) -> None:
         raise ValueError("true or false is not a number")
 
 
-def fields_in(schema: Schema) -> set[str]:
-    """The keys that the outermost object may have."""
-    return {
-        key for each in _alternatives(schema, schema.get("$defs", {})) for key in each.get("properties", ())
-    }
+def has_fields(data: object, schema: Schema) -> bool:
+    """Whether `data` holds, at any depth, a key that the schema's outermost object may have."""
+    objects = _alternatives(schema, schema.get("$defs", {}))
+    return _holds_any(data, {key for each in objects for key in each.get("properties", ())})
+
+
+def takes_null(schema: Schema) -> bool:
+    return any(each.get("type") == "null" for each in _alternatives(schema, schema.get("$defs", {})))
 
 
 def all_required(schema: Schema) -> Schema:
@@ -104,7 +113,7 @@ def _parts(data: dict[str, Any] | list[Any], schema: Schema) -> Iterator[tuple[o
 
 def _wrong_keys(data: dict[str, Any], schema: Schema, definitions: Schema, nested: bool) -> str | None:
     fields: Schema = schema.get("properties", {})
-    if not fields or (nested and not data):
+    if not fields or (nested and (not data or schema.get("additionalProperties"))):
         return None
     expected = f"the keys are {', '.join(fields)}"
     if not data.keys() & fields.keys():

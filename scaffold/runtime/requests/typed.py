@@ -11,8 +11,8 @@ from pydantic import TypeAdapter, ValidationError
 from ..protocol import Prompt
 from ..reasoning import split_reasoning
 from ..stops import REASONING
-from .candidates import SEVERAL, Candidate, inside, whole
-from .shapes import all_required, check_numbers, fields_in, is_echo, misfit
+from .candidates import SEVERAL, Candidate, inside, is_plain, whole
+from .shapes import Schema, all_required, check_numbers, has_fields, is_echo, misfit, takes_null
 
 _QUOTED = 300  # characters of a bad reply that a repair request shows
 
@@ -52,14 +52,16 @@ class Output:
         answers = [each for each in candidates if not is_echo(each.data, self.schema)]
         values: dict[str, Any] = {}
         problem = "that is the schema. Give a value that matches it" if candidates and not answers else ""
+        accepted: Candidate | None = None
         spoiled = False
         for candidate in answers:
             try:
                 value = self._value(candidate)
             except ValueError as error:
                 problem = problem or str(error)
-                spoiled = spoiled or self._is_attempt(candidate.data)
+                spoiled = spoiled or self._is_rival(candidate, accepted)
             else:
+                accepted = candidate
                 values[repr(value) if len(answers) > 1 else ""] = value
         if len(values) > 1 or (values and spoiled):
             raise ValueError(SEVERAL)
@@ -67,6 +69,8 @@ class Output:
             return next(iter(values.values()))
         if any(isinstance(each.data, dict) for each in candidates):
             raise ValueError(problem)
+        if not is_plain(text) or (text == "None" and takes_null(self.schema)):
+            raise ValueError(problem or "it is not valid JSON")
         try:
             return self._value(Candidate(json.dumps(text), text))  # a bare word
         except ValueError as error:
@@ -81,26 +85,41 @@ class Output:
         return self._value(Candidate(text, json.loads(text)))
 
     def _value(self, candidate: Candidate) -> Any:
-        try:
-            value = self.adapter.validate_json(candidate.text)
-        except ValidationError as error:
-            raise ValueError(explain(error)) from None
-        if (problem := misfit(candidate.data, self.schema)) and not self._uses_every_key(candidate):
-            raise ValueError(problem)
-        check_numbers(candidate.data, self.schema)
-        return value
+        return validated(candidate, self.adapter, self.schema)
 
-    def _uses_every_key(self, candidate: Candidate) -> bool:
-        """A field may have other names than the one in the schema."""
-        try:
-            self.adapter.validate_json(candidate.text, extra="forbid")
-        except ValidationError:
-            return False
-        return bool(candidate.data)
+    def _is_rival(self, refused: Candidate, accepted: Candidate | None) -> bool:
+        """Whether a value that was refused may still be the answer that was meant, and not one accepted before it."""
+        if has_fields(refused.data, self.schema):
+            return True
+        # What follows an answer may correct it, but an array after something else is a citation or the like.
+        return accepted is not None and (
+            isinstance(accepted.data, list) or not isinstance(refused.data, list)
+        )
 
-    def _is_attempt(self, data: object) -> bool:
-        """Whether a value that was refused was still meant as the answer, and so may overrule another."""
-        return isinstance(data, dict) and bool(data.keys() & fields_in(self.schema))
+
+def validated(candidate: Candidate, adapter: TypeAdapter[Any], schema: Schema) -> Any:
+    """The candidate's value, unless only pydantic's leniency makes it valid.
+
+    Raises:
+        ValueError: It is not valid. The message is written for the model.
+    """
+    try:
+        value = adapter.validate_json(candidate.text)
+    except ValidationError as error:
+        raise ValueError(explain(error)) from None
+    if (problem := misfit(candidate.data, schema)) and not _uses_every_key(candidate, adapter):
+        raise ValueError(problem)
+    check_numbers(candidate.data, schema)
+    return value
+
+
+def _uses_every_key(candidate: Candidate, adapter: TypeAdapter[Any]) -> bool:
+    """A field may have other names than the one in the schema."""
+    try:
+        adapter.validate_json(candidate.text, extra="forbid")
+    except ValidationError:
+        return False
+    return bool(candidate.data)
 
 
 def explain(error: ValidationError) -> str:
@@ -111,12 +130,15 @@ def explain(error: ValidationError) -> str:
 
 def output_for(kind: Any) -> Output:
     try:
-        return _cached(kind)
+        return _cached(kind, repr(kind))
     except TypeError:  # an annotation that cannot be hashed
         return Output(kind)
 
 
-_cached = lru_cache(maxsize=256)(Output)
+@lru_cache(maxsize=256)
+def _cached(kind: Any, _written: str) -> Output:
+    """Python counts unions and literals as equal in any order, but the model is shown that order."""
+    return Output(kind)
 
 
 def _visible(reply: str) -> str:
