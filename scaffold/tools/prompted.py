@@ -36,6 +36,7 @@ _EXAMPLE: tuple[Message, ...] = (
     {"role": "assistant", "content": "09:30"},
 )
 _STARTED = re.compile(r'\{\s*"tool":\s*"([^"]*)"(?:,\s*"arguments":\s*\{\s*"text":\s*(.*))?', re.DOTALL)
+_NAMED = re.compile(r'"tool"\s*:\s*"([^"]*)"')
 
 
 def prompt_tools(request: Request) -> Request:
@@ -54,24 +55,29 @@ def prompt_tools(request: Request) -> Request:
 
 
 def read_prompted(request: Request, reply: Reply) -> Reply:
-    """The reply to `prompt_tools(request)` as a reply to `request`. Text in any other form is an answer."""
+    """The reply to `prompt_tools(request)` as a reply to `request`.
+
+    A model that is not held to the schema may write other forms. One that names a tool as a call does is passed on as
+    a broken call, of which the model is to be told. Any other is an answer.
+    """
     text = split_reasoning(reply.text)[0].strip().removeprefix("```json").strip("` \n")
     data, name = None, _answer_name(request)
     with suppress(ValueError, RecursionError):
-        data = json.loads(text)
-    if isinstance(data, dict) and data.keys() == {name}:  # a model that is not held to the schema writes this
+        data = json.loads(text, strict=False)  # models write line breaks in strings
+    is_field = name in (request.schema or {}).get("properties", ())
+    if isinstance(data, dict) and data.keys() == {name} and not is_field:
         data = {"tool": name, "arguments": {"text": data[name]}}
     if isinstance(data, dict) and "tool" in data and data.keys() <= {"tool", "arguments"}:
         value = data.get("arguments", {})
         if data["tool"] != name:
             return _calling(request, reply, str(data["tool"]), _json(value))
-        if isinstance(value, dict) and value.keys() == {"text"}:
-            value = value["text"]
-        reply = replace(reply, text=value if isinstance(value, str) and not request.schema else _json(value))
+        reply = replace(reply, text=_answer(value, typed=bool(request.schema)))
     elif started := _STARTED.match(text):
-        if reply.finish != "length":  # broken JSON, of which the model is to be told
+        if reply.finish != "length":
             return _calling(request, reply, started[1], text)
         reply = replace(reply, text=_unfinished(started[2] or "") if started[1] == name else "")
+    elif reply.finish != "length" and (called := _buried_call(text, request.tools)):
+        return _calling(request, reply, called, text)
     if request.on_text is not None and reply.text:
         request.on_text(reply.text)
     return reply
@@ -164,6 +170,19 @@ def _answer_name(request: Request) -> str:
     while any(tool.name == name for tool in request.tools):
         name = f"final_{name}"
     return name
+
+
+def _answer(arguments: object, typed: bool) -> str:
+    if arguments in ({}, None):
+        return ""
+    value = arguments["text"] if isinstance(arguments, dict) and arguments.keys() == {"text"} else arguments
+    return value if isinstance(value, str) and not typed else _json(value)
+
+
+def _buried_call(text: str, tools: Sequence[ToolSchema]) -> str | None:
+    """The tool that `text` calls in the midst of prose or of other JSON."""
+    named = _NAMED.findall(text) if '"arguments"' in text else []
+    return next((tool.name for tool in tools if tool.name in named), None)
 
 
 def _calling(request: Request, reply: Reply, name: str, arguments: str) -> Reply:

@@ -70,6 +70,10 @@ def test_a_call_that_repeats_with_its_result_is_followed_by_the_answer(second, r
         (Reply(f"```json\n{json.dumps(ANSWER)}\n```"), "Done", []),
         (Reply('{"answer": "Done"}'), "Done", []),
         (Reply("Just words"), "Just words", []),
+        (Reply(f"I will rest: {json.dumps(REST)}"), "", [("rest", f"I will rest: {json.dumps(REST)}")]),
+        (Reply('Set "tool": "rest" there'), 'Set "tool": "rest" there', []),
+        (Reply('{"tool": "answer", "arguments": {}}'), "", []),
+        (Reply('{"tool": "answer", "arguments": {"text": "a\nb"}}'), "a\nb", []),
         (Reply('{"tool": "rest", oops}'), "", [("rest", '{"tool": "rest", oops}')]),
         (Reply('{"tool": "answer", "arguments": {"text": "Half\\nof i\\u00', "length"), "Half\nof i", []),
         (Reply('{"tool": "build", "arguments": {"part": ', "length"), "", []),
@@ -80,6 +84,11 @@ def test_a_reply_is_a_call_or_an_answer(written, text, calls):
     reply = read_prompted(Request("Go", tools=TOOLS, on_text=heard.append), written)
     assert (reply.text, [(call.name, call.arguments) for call in reply.tool_calls]) == (text, calls)
     assert "".join(heard) == text
+
+
+def test_a_field_named_answer_stays_in_its_object():
+    request = Request("Go", tools=TOOLS, schema={"type": "object", "properties": {"answer": {}}})
+    assert read_prompted(request, Reply('{"answer": 4}')).text == '{"answer": 4}'
 
 
 def test_a_typed_answer_and_a_tool_named_answer_keep_their_places():

@@ -80,6 +80,8 @@ def test_several_calls_follow_some_text(family):
         ("<function=add><parameter=x>1</function>", [("add", "<parameter=x>1")]),
         ('[TOOL_CALLS]add[ARGS]{"x": ', [("add", '{"x":')]),
         ("[add(1)]", [("add", "add(1)")]),
+        ('<tool_call>{"name": "add", "args": {"x": 1}}', [("add", '{"name": "add", "args": {"x": 1}}')]),
+        ("<function=add><x>1</x></function>", [("", "<x>1</x>")]),
     ],
 )
 def test_a_broken_call_is_passed_on_as_written(text, calls):
@@ -95,11 +97,25 @@ def test_a_broken_call_is_passed_on_as_written(text, calls):
         "[print(x=1)]",
         "<think><tool_call></think>No.",
         "Qwen writes `<tool_call>` first.",
+        '{"name": "add", "uses": 3}',
+        f"It writes `So. <tool_call>{CALL}</tool_call>` then.",
+        f"It writes `{FAMILIES['hermes']}` then.",
+        f"Like so:\n~~~\n<tool_call>{CALL}</tool_call>\n~~~",
         f"Like so:\n```\n<tool_call>{CALL}</tool_call>\n```",
     ],
 )
 def test_what_only_looks_like_a_call_stays_text(text):
     assert read(text) == (text, [])
+
+
+@pytest.mark.parametrize("before", ["I use `add`", "A ` is a tick.", "```\nx\n```"])
+def test_a_call_after_code_counts(before):
+    assert read(before + FAMILIES["hermes"]) == (before, [("add", JSON)])
+
+
+def test_a_result_that_the_model_made_up_is_dropped_with_all_that_follows():
+    call = FAMILIES["hermes"]
+    assert read(f"So.{call}\n<tool_response>2</tool_response>{call}It is 4.") == ("So.", [("add", JSON)])
 
 
 def test_a_reasoning_channel_becomes_a_reasoning_block():

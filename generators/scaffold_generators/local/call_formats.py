@@ -29,6 +29,12 @@ _OPENING = re.compile(
     rf"|{'|'.join(map(re.escape, _MARKS))}"
     r"|(?=\[TOOL_CALLS\]|<function(?:=| name=)|(?:<\|channel\|>\w+ |^ ?|(?<=<\|start\|>assistant) )to=functions\.)"
 )
+_CODE = re.compile(
+    r"```.*?(?:```|\Z)|^~~~.*?(?:~~~|\Z)"
+    r"|(?<![\w`])(``?)(?:[^\s`][^\n]*?\1|[<\[].*?(?:\1|\Z))",  # a span ends in its line, unless it quotes a mark
+    re.DOTALL | re.MULTILINE,
+)
+_RESULT = re.compile(r"\s*<\|?tool_response>")
 # A name outside the JSON, which follows at once.
 _NAMED = re.compile(
     r"(?:\[TOOL_CALLS\]([^\s\[]+)(?:\[CALL_ID\]\w+)?\[ARGS\]"  # Mistral
@@ -49,6 +55,7 @@ _PAIR = re.compile(r"<arg_key>(.*?)</arg_key>\s*<arg_value>(.*?)</arg_value>", r
 _GEMMA = re.compile(r"call:([^{]+)(\{.*)", re.DOTALL)
 _GEMMA_PART = re.compile(r'<\|"\|>(.*?)<\|"\|>|(?<=[{,])\s*([^\s{}\[\],:<"][^{}\[\],:<"]*):', re.DOTALL)
 _NAME = re.compile(r'"name"\s*:\s*"([^"]*)"')
+_LABELS = {"name", "tool_name", "type", "id", "tool_call_id"}
 _DECODER = json.JSONDecoder(strict=False)  # models write line breaks in strings
 
 
@@ -59,15 +66,16 @@ def split_calls(text: str, tools: Sequence[ToolSchema]) -> tuple[str, list[Call]
         return "", calls
     left, calls, done, start = "", [], 0, 0
     while opening := _OPENING.search(text, start):
-        before = text[done : opening.start()]
-        if before.endswith("`") or before.count("```") % 2:
-            start = opening.start() + 1
+        if (code := _CODE.search(text, start)) and code.start() < opening.start():
+            start = code.end()
             continue
         closing = f"</{opening['tag']}>" if opening["tag"] else _MARKS.get(opening[0], "")
         end = _end(text, opening.end(), closing)
-        left += before.removesuffix("<|start|>assistant ")
+        left += text[done : opening.start()].removesuffix("<|start|>assistant ")
         calls += _read(text[opening.end() : end].strip(), tools)
         done = start = min(end + len(closing), len(text))
+        if _RESULT.match(text, done):  # the model made it up, and all that follows rests on it
+            return left, calls
     return left + text[done:], calls
 
 
@@ -91,12 +99,9 @@ def _read(body: str, tools: Sequence[ToolSchema]) -> list[Call]:
     if gemma := _GEMMA.fullmatch(body):
         return [(gemma[1], _GEMMA_PART.sub(_quote, gemma[2]))]
     if not body.startswith("{") and (elements := _ELEMENT.findall(body)):
-        return [
-            _typed(name, [pair[1:] for pair in _PARAMETER.findall(inner)], inner, tools)
-            for _, name, inner in elements
-        ]
+        return [_typed(name, inner, _PARAMETER, tools) for _, name, inner in elements]
     if name := re.match(r"[\w.-]+(?=\s*(?:<arg_key>|\Z))", body):
-        return [_typed(name[0], _PAIR.findall(body), body, tools)]
+        return [_typed(name[0], body[name.end() :], _PAIR, tools)]
     named = _NAME.search(body)
     return [(named[1] if named else "", body)]
 
@@ -108,6 +113,8 @@ def _from_json(text: str) -> list[Call]:
         while text:
             value, end = _DECODER.raw_decode(text)
             for call in value if isinstance(value, list) else [value]:
+                if not call.keys() & {"arguments", "parameters"} and call.keys() - _LABELS:
+                    return []  # its arguments are somewhere else, and it must not run on defaults
                 arguments = call.get("arguments", call.get("parameters", {}))
                 name = call["name"] if "name" in call else call["tool_name"]
                 calls.append((str(name), arguments if isinstance(arguments, str) else _json(arguments)))
@@ -149,10 +156,14 @@ def _quote(part: re.Match[str]) -> str:
     return _json(part[1]) if part[2] is None else f"{_json(part[2].strip())}:"
 
 
-def _typed(name: str, pairs: Sequence[tuple[str, str]], written: str, tools: Sequence[ToolSchema]) -> Call:
+def _typed(name: str, written: str, pair: re.Pattern[str], tools: Sequence[ToolSchema]) -> Call:
     """Values without quotes: only the schema says whether 7 is a number."""
-    if len(pairs) != len(re.findall(rf"<{_PREFIX}(?:param(?:eter)?[= ]|arg_key>)", written)):
-        return name, written  # one was left open, and the call must not run without it
+    pairs = [found[-2:] for found in pair.findall(written)]
+    opened = re.findall(rf"<{_PREFIX}(?:param(?:eter)?[= ]|arg_key>)", written)
+    if len(dict(pairs)) != len(opened):
+        return name, written  # one was left open or given twice, and the call must not run without it
+    if not pairs and written.strip():
+        return "", written  # with a name, a template that writes this form would pass as one that we read
     properties: Mapping[str, Any] = next(
         (tool.parameters.get("properties", {}) for tool in tools if tool.name == name), {}
     )
