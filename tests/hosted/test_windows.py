@@ -84,6 +84,25 @@ def test_a_window_that_nobody_gave_is_learned(provider, ask):
     assert [ask(model, "word", max_tokens=5000).stats.requests for _ in range(2)] == [2, 1]
 
 
+@pytest.mark.parametrize(
+    "said",
+    [
+        "max_tokens is too large: {cap}. This model supports at most 8192 completion tokens",
+        "<400> InvalidParameter: Range of max_tokens should be [1, 8192]",
+        "`max_completion_tokens` is not valid: expected a value <= 8192, but got {cap}. Request id: 9999-ab",
+    ],
+)
+def test_a_limit_on_output_that_nobody_gave_is_learned(provider, ask, said):
+    def respond(request):
+        cap = request["max_tokens"]
+        return provider.Answer(said.format(cap=cap), status=400) if cap > 8192 else "ok"
+
+    provider.respond = respond
+    model = provider.model(window=100_000, retries=0)
+    assert [ask(model, "word " * words).stats.requests for words in (1, 20_000)] == [2, 1]
+    assert [request["max_tokens"] for request in provider.requests[1:]] == [8192, 8192]
+
+
 def test_a_reply_that_the_window_cuts_is_an_overflow_and_is_charged(provider, ask):
     counting(provider, 1000, 1, "x" * 2000)
     with pytest.raises(FrameOverflow) as caught:
@@ -118,6 +137,8 @@ def test_a_request_that_nearly_fills_the_window_still_has_a_cap(provider, ask):
         "input length and `max_tokens` exceed context limit: 9000 + 100 > 8192, decrease input length",
         "request (9000 tokens) exceeds the available context size (8192 tokens), try increasing it",
         "The input token count (9000) exceeds the maximum number of tokens allowed (8192).",
+        "`inputs` tokens + `max_new_tokens` must be <= 8192. Given: 9000 `inputs` tokens and 20 `max_new_tokens`",
+        "Trying to keep the first 9000 tokens. However, the model is loaded with context length of only 8192 tokens",
         "Prompt contains 9000 tokens and 0 draft tokens, too large for model with 8192 maximum context length",
     ],
 )
@@ -167,6 +188,7 @@ def test_a_request_that_ollama_cut_gives_no_answer(provider, ask):
         ({"message": "Please retry after 6 seconds."}, 6),
         ({"message": "Quota", "details": [{"@type": "google.rpc.RetryInfo", "retryDelay": "45.5s"}]}, 45.5),
         ({"message": "Slow down", "retry_after": 3}, 3),
+        ({"message": "Rate limit of 10 per 60s exceeded. Please wait 52 seconds before retrying."}, 52),
         ({"message": "Slow down"}, None),
     ],
 )

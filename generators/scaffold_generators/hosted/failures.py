@@ -30,24 +30,27 @@ _BROKE_OFF = re.compile(
 _TOO_LONG = re.compile(
     r"(?:prompt|input|request) is too long|context.length.exceeded"
     r"|exceed\w* (?:\S+ ){0,4}context (?:window|length|size)"
-    r"|maximum (?:context|prompt) length|reduce the length of the (?:messages|prompt)",
+    r"|maximum (?:context|prompt) length|reduce the length of the (?:messages|prompt)"
+    r"|context length of only|exceeded model token limit|`max_new_tokens` must be <= \d+\. Given: \d+ `inputs`",
     re.IGNORECASE,
 )
 _LIMIT = re.compile(
     r"(?:(?:context|prompt|input) (?:length|size|window)|limit|tokens allowed) (?:is |of |\()?(?:only )?(\d+)"
-    r"|> (\d+)|(\d+) maximum context",
+    r"|(?:>|token limit:|`max_new_tokens` must be <=) (\d+)|(\d+) maximum context",
     re.IGNORECASE,
 )
 _COUNTED = re.compile(
-    r"(\d+) (?:in the messages|in your prompt|input tokens|of text input|tokens from the input)"
+    r"(\d+) (?:in the messages|in your prompt|(?:input|`inputs`) tokens|of text input|tokens from the input)"
     r"|(?:too long:|resulted in|context limit:|length is(?= \d+ while)|request contains|prompt contains) (\d+)"
-    r"|(?:request|token count|input) \((\d+)",
+    r"|(?:(?:request|token count|input) \(|keep the first )(\d+)",
     re.IGNORECASE,
 )
+_CAP = re.compile(r"max_(?:completion_|new_|output_)?tokens", re.IGNORECASE)
+_LEAST_CAP = 512  # a smaller number in a complaint is its status, or the lower end of a range
 _UNITS = {"ms": 0.001, "mi": 60, "m": 60, "h": 3600, "ho": 3600, "s": 1, "se": 1, "": 1}
 _SPAN = r"(\d+(?:\.\d+)?) ?(ms|milliseconds?|h(?:ours?)?|m(?:in(?:ute)?s?)?|s(?:ec(?:ond)?s?)?)?"
 _WAIT = re.compile(
-    rf"""(?:try again|retry|reset)[ _]?(?:in|after|delay)(?:_seconds)?[\\"': ]+((?:{_SPAN} ?)+)""",
+    rf"""(?:(?:try again|retry|reset)[ _]?(?:in|after|delay)(?:_seconds)?|wait(?: for)?)[\\"': ]+((?:{_SPAN} ?)+)""",
     re.IGNORECASE,
 )
 
@@ -75,6 +78,15 @@ def too_long(error: Exception) -> tuple[int | None, int | None] | None:
         limit, counted = (pattern.search(said) for pattern in (_LIMIT, _COUNTED))
         return _number(limit), _number(counted)
     return None
+
+
+def most_output(error: Exception, cap: int | None) -> int | None:
+    """If the provider finds `cap` too large for any reply, the most that it allows. Each has its own words for that."""
+    said = re.sub(r"(?<=\d),(?=\d{3})", "", detail(error, {}))
+    if cap is None or not may_be_refusal(error) or not _CAP.search(said):
+        return None
+    numbers = map(int, re.findall(r"(?<![\w-])\d{1,9}(?![\w-])", said))
+    return max((number for number in numbers if _LEAST_CAP <= number < cap), default=None)
 
 
 def _number(match: re.Match[str] | None) -> int | None:

@@ -80,6 +80,7 @@ class Hosted:
         self._dialect = Dialect(listing, options | servers.ollama_options(listing, options, window), prefill)
         self.least_share = self._dialect.thinking.get("budget_tokens", 0) * 2
         self._window = Window(self.window)
+        self._most_output: int | None = None  # what the provider has said, where the map has more or nothing
         self._native_tools = native_tools
         self._counts_prompted = native_tools is False  # as it was given, since a count must never change
         self.count_tokens("Load the tokenizer now, and not on the event loop.")
@@ -170,7 +171,9 @@ class Hosted:
         return outcome
 
     def _wanted(self, request: Request) -> int | None:
-        return min(filter(None, (request.max_tokens, self.max_output_tokens)), default=None)
+        return min(
+            filter(None, (request.max_tokens, self.max_output_tokens, self._most_output)), default=None
+        )
 
     def _failure(self, request: Request, size: int, call: Call, error: Exception) -> Failure:
         if (counts := failures.too_long(error)) is not None:
@@ -189,7 +192,9 @@ class Hosted:
             allowed = limit or max(size - 1, 1)
             return FrameOverflow(said, allowed=allowed, used=max(counted or size, allowed + 1))
         failure = failures.explain(error, self.name, self._dialect.options)
-        if failures.may_be_refusal(error) and self._dialect.learn(request, call, str(error)):
+        if most := failures.most_output(error, call.cap):
+            self._most_output = most
+        if most or (failures.may_be_refusal(error) and self._dialect.learn(request, call, str(error))):
             failure.retryable, failure.adapted, failure.retry_after = True, True, 0
             if "tools" in self._dialect.refused:
                 self._native_tools = False
