@@ -52,7 +52,9 @@ async def work_in_stretches(
                 )
             if near is not None:
                 guard.force(near)
-                return _answer(await brief_answer(task, [notes, without_loop(work)]))
+                answer = brief_answer(task, [notes, without_loop(work)])
+                del notes, work, request  # in strict mode they would count twice
+                return _answer(await answer)
             request = (wording or SUMMARIZE).replace(
                 "{text}", "\n\n".join(fitted([notes, work], room(wording or SUMMARIZE)))
             )
@@ -61,6 +63,7 @@ async def work_in_stretches(
             summary, whole = await _at_most(request, most, summarizer)
             # The end of a summary that was cut may be half a number.
             notes = without_loop(summary if whole else summary.rpartition(" ")[0]) or notes
+            del summary
 
 
 async def _at_most(prompt: Prompt, tokens: int, using: GeneratorLike | None = None) -> tuple[str, bool]:

@@ -47,7 +47,8 @@ _LEAST = 16  # tokens of text in a request
 _ARTICLE = re.compile(r"^(?:The|An?|Someone)\b")
 _COUNTING = re.compile(r"\bhow many (\w+)", re.IGNORECASE)
 _NUMBER = (
-    r"\b(?:\d[\d,.]*|one|two|three|four|five|six|seven|eight|nine|ten|eleven|twelve|\w+teen|\w+ty|hundred)"
+    r"\b(?:\d[\d,.]*|one|two|three|four|five|six|seven|eight|nine|ten|eleven|twelve|hundred"
+    r"|(?:twen|thir|four|for|fif|six|seven|eigh|nine)(?:teen|ty))"
 )
 _NOT_THERE = re.compile(
     r"(?:\bnot|n't|\bno) (?:\w+ )?(?:mention|say|state|specif|provide|contain|include|information)",
@@ -124,7 +125,7 @@ def document_qa(*, using: GeneratorLike | None = None, passages: int = 4) -> Doc
                 sentence=" ".join(sentence.read().split()), statement=_ARTICLE.sub(_lower, statement)
             )
             reply = split_reasoning(await gen(prompt, stop=(",", ".")))[0]
-            if word := re.match(r"\W*(yes|no)", reply, re.IGNORECASE):
+            if word := re.match(r"\W*(yes|not?)\b", reply, re.IGNORECASE):
                 return word[1].lower() == "yes"
             return await gen(prompt, output=bool)
 

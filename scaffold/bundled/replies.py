@@ -76,6 +76,7 @@ async def brief_answer(task: str, notes: Sequence[str] = (), **options: Any) -> 
     """
     question = f"{task}\n\n{BRIEFLY}"
     prompt = "\n\n".join([*fitted(notes, room(question)), question])
+    del notes, question  # in strict mode they would count twice
     most = short_cap()
     try:
         reply = await gen(prompt, max_tokens=most, **options)

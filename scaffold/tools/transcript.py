@@ -193,6 +193,8 @@ class Transcript:
 
     async def _shorten_work(self, old: int, tools: Sequence[Tool]) -> None:
         wanted = self._share(tools, _LONGEST_SUMMARY)
+        if wanted < 1:  # the tools have taken all the room, so the summary is for an answer without them
+            wanted = min(self.window.free([*self._system(), self._task("")]) // _SHARE, _LONGEST_SUMMARY)
         kept = chain.from_iterable(self.turns[old:])
         spare = self._left([*self._system(), self._task(self.footer or " "), *kept], tools)
         # Models count badly, so take a longer one if it fits.

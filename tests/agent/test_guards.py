@@ -119,6 +119,13 @@ def test_a_summary_that_stays_too_long_is_cut(calls):
     assert result.value == "done" and 10 < script.prompts[-1].count("long") < 100
 
 
+def test_a_frame_answers_from_a_summary_when_the_tools_for_a_long_result_do_not_fit(calls):
+    script = Scripted(calls(("page", {"size": 400})), "It is all one word.", "done")
+    result = Runtime(script, limits=Limits(frame_tokens=900)).run_sync(agent(tools=[page]), "Read")
+    assert (result.value, result.stats.forced) == ("done", 1)
+    assert "It is all one word." in script.prompts[-1] and not script.requests[-1].tools
+
+
 def test_old_reasoning_goes_before_anything_is_summarized(calls):
     thinking = replace(calls(("page", {})), extra={"reasoning_content": "hm " * 150})
     script = Scripted(*[thinking] * 6, "done")

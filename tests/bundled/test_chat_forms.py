@@ -150,8 +150,9 @@ def test_summarization_keeps_the_task_and_ends_with_the_model_s_turn(strict):
     ("replies", "limits"),
     [((LOOP,), {}), ((LONG, "Notes", LONG), {}), ((LONG,), {"requests": 2}), (("",), {})],
 )
-def test_summarization_answers_when_it_stalls_or_is_near_a_limit(replies, limits):
-    result, model = summarize(*replies, "About 7", **limits)
+@pytest.mark.parametrize("strict", [False, True])
+def test_summarization_answers_when_it_stalls_or_is_near_a_limit(replies, limits, strict):
+    result, model = summarize(*replies, "About 7", **limits, strict=strict)
     assert (result.value, result.stats.forced) == ("About 7", 1)
     assert BRIEFLY in model.prompts[-1]
 

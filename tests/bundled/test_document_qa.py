@@ -88,6 +88,14 @@ def test_a_number_that_the_text_states_is_read_and_not_counted():
     )
 
 
+def test_words_that_only_look_like_a_verdict_or_a_number_are_neither():
+    def echo(text):
+        return "true" if "JSON" in text else "Nora did safety checks."
+
+    log = FILLER + "Nora did safety checks.\n" * 3
+    assert ask(echo, "How many checks did Nora do?", log).value == "3"
+
+
 def reader(text):
     return "It is a zebra." if "zebra" in text else "The text does not say."
 
