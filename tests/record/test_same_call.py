@@ -281,6 +281,20 @@ def test_a_changed_input_runs_its_readers_again_but_an_output_is_written_once(ru
     assert target.read_text() == "+"
 
 
+def test_a_changed_input_is_reported_since_a_tool_may_hold_its_lines(runtime, tmp_path, caplog):
+    @recursive
+    async def root(file):
+        lines = file.read_text().split()
+        return await use(lambda: lines[0])
+
+    file, warnings = tmp_path / "notes.txt", []
+    for text in "old", "old", "new":
+        file.write_text(text)
+        runtime.run_sync(root, file)
+        warnings.append(caplog.text.count("notes.txt has changed"))
+    assert warnings == [0, 0, 1]
+
+
 @pytest.mark.parametrize("ending", ["a sibling fails", "the run is cancelled"])
 async def test_a_tool_whose_thread_outlives_its_call_does_not_act_twice(runtime, ending):
     acted, started, release = [], threading.Event(), threading.Event()

@@ -10,6 +10,7 @@ from collections.abc import Iterable
 from itertools import islice
 from pathlib import PurePath
 
+from ...runtime.hooks import logger
 from ...runtime.values import members_of
 from .visit import Visit
 
@@ -33,7 +34,13 @@ class Inputs:
         )
         self._marks = {path: _mark(path) for path, (_, own) in self._files.items() if not own}
         for path in self._marks:
-            self._files[path][0] = _version(path)
+            before, self._files[path][0] = self._files[path][0], _version(path)
+            if saved and before != self._files[path][0]:  # a tool may hold its contents, and not its name
+                logger.warning(
+                    "%s has changed. The run %s keeps the results of tool calls that do not name it: "
+                    "if they rest on it too, start a fresh run",
+                    *(path, visit.claim.run_id),
+                )
         self._save()
 
     def named_in(self, texts: list[str]) -> str:

@@ -101,11 +101,8 @@ def model_names(value: object) -> dict[str, str]:
         found = {name: value.__globals__.get(name) for name in value.__code__.co_names}
     else:
         found = {name: item for base in reversed(type(value).__mro__) for name, item in vars(base).items()}
-        found |= attributes(value)
-    named = (
-        (name, item) for name, item in found.items() if isinstance(item, str) and "model" in name.lower()
-    )
-    return dict(sorted(named))
+    texts = {name: item for name, item in (found | attributes(value)).items() if isinstance(item, str)}
+    return {name: texts[name] for name in sorted(texts) if "model" in name.lower()}
 
 
 def state(value: object) -> tuple[object, ...] | None:
