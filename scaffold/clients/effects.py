@@ -5,16 +5,19 @@ from __future__ import annotations
 import copy
 import functools
 import inspect
-from collections.abc import Awaitable, Callable, Collection, Coroutine
-from typing import Any, TypeVar, cast, overload
+from collections.abc import Callable, Collection, Coroutine
+from typing import TYPE_CHECKING, Any, TypeVar, cast, overload
 
 from ..runtime.calls.live import LiveFrame
 from ..runtime.errors import Misconfigured, ScaffoldError
 from ..runtime.functions import is_async
 from ..runtime.protocol import ToolCall, ToolResult
 from ..tools.calls import through_hooks
-from ..tools.tool import invoke
-from .threads import call_on_the_loop, frame_here, on_the_loop
+from .handover import Execute, Handover
+from .threads import frame_here, on_the_loop
+
+if TYPE_CHECKING:
+    from .recording import Recording
 
 F = TypeVar("F")
 
@@ -93,26 +96,6 @@ def _wrap(
         )
     recording = Recording(function, name, ignore)
 
-    async def through(
-        args: tuple[Any, ...], kwargs: dict[str, Any], act: Callable[[], Awaitable[Any]]
-    ) -> Any:
-        acted: list[tuple[Any, ToolResult]] = []
-
-        async def execute() -> ToolResult:
-            value = await act()
-            acted.append((value, ToolResult(recording.write(value))))
-            return acted[0][1]
-
-        call = ToolCall("", recording.name, recording.arguments(args, kwargs))
-        result = await through_hooks(call, recording, execute)
-        if acted and result == acted[0][1]:
-            return acted[0][0]
-        if not result.is_error:
-            return recording.read(result.content)
-        if if_refused is None:
-            raise Refused(f"{recording.name}: {result.content}")
-        return if_refused(result.content)
-
     if is_async(function):
 
         async def wrapper(*args: Any, **kwargs: Any) -> Any:
@@ -120,24 +103,60 @@ def _wrap(
                 return await function(*args, **kwargs)
             if not on_the_loop(frame):
                 raise Misconfigured(f"A run stays on one event loop. In a thread, make {recording.name} sync")
-            return await through(args, kwargs, functools.partial(function, *args, **kwargs))
+            call = _Call(recording, args, kwargs)
+
+            async def execute() -> ToolResult:
+                return call.keep(await function(*args, **kwargs))
+
+            return call.value_of(await call.through_hooks(execute), if_refused)
 
         return functools.wraps(function)(wrapper)
 
     @functools.wraps(function)
     def sync_wrapper(*args: Any, **kwargs: Any) -> Any:
-        act = functools.partial(function, *args, **kwargs)
         if (frame := _recording_frame()) is None:
-            return act()
-        if not on_the_loop(frame):
-            return call_on_the_loop(frame, lambda: through(args, kwargs, lambda: invoke(act, function)))
+            return function(*args, **kwargs)
+        call = _Call(recording, args, kwargs)
 
-        async def in_place() -> Any:
+        def act() -> ToolResult:
+            return call.keep(function(*args, **kwargs))
+
+        async def execute() -> ToolResult:
             return act()
 
-        return _without_waiting(through(args, kwargs, in_place), recording.name)
+        if on_the_loop(frame):
+            result = _without_waiting(call.through_hooks(execute), recording.name)
+        else:
+            result = Handover(frame, call.through_hooks).run(act)
+        return call.value_of(result, if_refused)
 
     return sync_wrapper
+
+
+class _Call:
+    """One call of a decorated function. The hooks deal in text, and the caller is owed the value."""
+
+    def __init__(self, recording: Recording, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        self._recording = recording
+        self._call = ToolCall("", recording.name, recording.arguments(args, kwargs))
+        self._value: object = None
+        self._result: ToolResult | None = None
+
+    async def through_hooks(self, execute: Execute) -> ToolResult:
+        return await through_hooks(self._call, self._recording, execute)
+
+    def keep(self, value: object) -> ToolResult:
+        self._value, self._result = value, ToolResult(self._recording.write(value))
+        return self._result
+
+    def value_of(self, result: ToolResult, if_refused: Callable[[str], object] | None) -> Any:
+        if result == self._result:
+            return self._value
+        if not result.is_error:
+            return self._recording.read(result.content)
+        if if_refused is None:
+            raise Refused(f"{self._recording.name}: {result.content}")
+        return if_refused(result.content)
 
 
 def _recording_frame() -> LiveFrame | None:

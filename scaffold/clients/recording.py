@@ -5,16 +5,19 @@ from __future__ import annotations
 import inspect
 import json
 import logging
-from collections.abc import Callable, Collection
+import re
+from collections.abc import Callable, Collection, Iterator
+from contextlib import suppress
 from functools import cached_property, partial
 from types import SimpleNamespace
 from typing import Any, get_type_hints
 
-from pydantic import ConfigDict, TypeAdapter
+from pydantic import BaseModel, ConfigDict, TypeAdapter
 from pydantic_core import to_jsonable_python
 
 from ..runtime.errors import JournalError
 from ..runtime.functions import signature_of
+from ..runtime.values import fields_of, members_of
 
 logger = logging.getLogger("scaffold")
 
@@ -22,6 +25,9 @@ logger = logging.getLogger("scaffold")
 _CONTEXTS = frozenset(
     {"RunContext", "RunContextWrapper", "ToolRuntime", "BaseCallbackManager", "BaseRunManager"}
 )
+_ANNOTATED = re.compile(
+    "RunnableConfig|InjectedState"
+)  # these are plain dicts, which only an annotation gives away
 
 
 class Recording:
@@ -31,7 +37,7 @@ class Recording:
         if unknown := self._ignored - self._signature.parameters.keys():
             raise ValueError(f"ignore names what is no parameter: {', '.join(sorted(unknown))}")
         for parameter in self._signature.parameters.values():
-            if parameter.name in ("self", "cls") or "RunnableConfig" in str(parameter.annotation):
+            if parameter.name in ("self", "cls") or _ANNOTATED.search(str(parameter.annotation)):
                 self._ignored.add(parameter.name)
         while isinstance(function, partial):
             function = function.func
@@ -53,19 +59,19 @@ class Recording:
         """It never raises: the effect has happened, and must be recorded."""
         if self._kind is str and isinstance(value, str):
             return value
-        try:
-            text = self._adapter.dump_json(value, warnings="error").decode()
-            if self.read(text) == value:
-                return text
-        except Exception:
-            text = _dumps(value)
+        text = None
+        with suppress(Exception):
+            if not _holds_an_iterator(value):
+                text = self._adapter.dump_json(value, warnings="error").decode()
+                if self.read(text) == value:
+                    return text
         if not self._warned:
             self._warned = True
             logger.warning(
                 f"A resumed run would not get back the {type(value).__name__} that {self.name} returned. "
                 "Annotate its result with a type that pydantic can read from JSON"
             )
-        return text
+        return text or _dumps(value)
 
     def read(self, text: str) -> Any:
         if self._kind is str:
@@ -97,14 +103,33 @@ class Recording:
 
 
 def _dumps(value: object) -> str:
-    """What JSON cannot hold is known by its type, since its `repr` may hold an address."""
     try:
-        return json.dumps(
-            to_jsonable_python(value, bytes_mode="base64", fallback=_handle), ensure_ascii=False
-        )
+        return json.dumps(_plain(value), ensure_ascii=False)
+    except RecursionError:
+        return json.dumps(_handle(value))
+
+
+def _plain(value: object) -> Any:
+    """JSON's own values, the same in every process. Pydantic sees only the leaves, since it would drain an iterator."""
+    try:
+        if isinstance(value, BaseModel):
+            return _plain(value.model_dump(warnings=False))
+        if (fields := fields_of(value)) is not None:
+            return {str(_plain(name)): _plain(item) for name, item in fields.items()}
+        if (members := members_of(value)) is not None:
+            items = [_plain(item) for item in members]
+            return sorted(items, key=repr) if isinstance(value, set | frozenset) else items
+        if not isinstance(value, Iterator):
+            return to_jsonable_python(value, bytes_mode="base64", fallback=_handle)
     except (ValueError, TypeError):
-        return json.dumps(value, default=_handle, skipkeys=True)
+        pass
+    return _handle(value)
+
+
+def _holds_an_iterator(value: object) -> bool:
+    return isinstance(value, Iterator) or any(map(_holds_an_iterator, members_of(value) or ()))
 
 
 def _handle(value: object) -> str:
+    """What JSON cannot hold is known by its type, since its `repr` may hold an address."""
     return f"<{type(value).__qualname__}>"

@@ -1,13 +1,17 @@
 import asyncio
+import io
+import json
+import threading
 from dataclasses import dataclass
 from datetime import date
 
+import anyio
 import pytest
 from opentelemetry.sdk.trace import TracerProvider
 from opentelemetry.sdk.trace.export import SimpleSpanProcessor
 from opentelemetry.sdk.trace.export.in_memory_span_exporter import InMemorySpanExporter
 
-from scaffold import Paused, Runtime, ScaffoldError, approval, pause
+from scaffold import Hook, Paused, Runtime, ScaffoldError, approval, gather, gen, pause, recursive
 from scaffold.clients import Refused, side_effect
 
 
@@ -150,3 +154,96 @@ async def test_an_approval_may_pause_the_run(pay, paid, runtime):
     answers = {question.id: "2" not in str(question.value) for question in paused.value.questions}
     receipt, refusal = (await runtime.options(answers=answers).run(main)).value
     assert (receipt.number, paid) == (1, [1]) and "refused" in refusal
+
+
+async def test_recording_uses_up_no_iterator(runtime):
+    @side_effect
+    async def upload(file, parts):
+        return {"lines": iter([file.read(), *parts["rest"]])}
+
+    async def main():
+        return list((await upload(io.StringIO("a\nb"), {"rest": (part for part in "cd")}))["lines"])
+
+    assert (await runtime.run(main)).value == ["a\nb", "c", "d"]
+
+
+async def test_the_order_of_a_set_does_not_make_a_new_call(runtime, paid):
+    orders = [[0, 8], [8, 0]]  # these collide, so they stay in order. Strings move from process to process
+    assert list(set(orders[0])) != list(set(orders[1]))
+    pay = side_effect(name="pay")(lambda accounts: paid.append(accounts))
+
+    async def main():
+        pay(set(orders.pop()))
+
+    await runtime.run(main)
+    await runtime.run(main)
+    assert paid == [{0, 8}]
+
+
+async def test_approval_is_shown_the_arguments_as_json():
+    shown, loop = [], []
+    loop.append(loop)
+    pay = side_effect(name="pay")(lambda *values: loop)
+    runtime = Runtime(hooks=[approval(lambda call: shown.append(json.loads(call.arguments)) or True)])
+    await runtime.run(asyncio.to_thread, pay, Receipt(1, date(2030, 1, 1)), {2: b"x"}, object())
+    assert shown == [{"values": [{"number": 1, "day": "2030-01-01"}, {"2": "eA=="}, "<object>"]}]
+
+
+@pytest.mark.parametrize("backend", ["asyncio", "trio"])
+def test_a_sync_function_runs_in_its_callers_thread(backend, journal):
+    threads = []
+
+    @recursive
+    async def child():
+        return await gen("hi")
+
+    @side_effect
+    def save(fail: bool) -> str:
+        threads.append(threading.get_ident())
+        if fail:
+            raise KeyError("full")
+        return anyio.from_thread.run(child)
+
+    def work():
+        threads.append(threading.get_ident())
+        with pytest.raises(KeyError, match="full"):
+            save(True)
+        return save(False)
+
+    async def main():
+        return await anyio.to_thread.run_sync(work)
+
+    runtime = Runtime(str.upper, journal=journal, run_id="one")
+    assert anyio.run(runtime.run, main, backend=backend).value == "HI"
+    assert threads == threads[:1] * 3
+    assert (anyio.run(runtime.run, main, backend=backend).value, len(threads)) == ("HI", 4)
+
+
+async def test_a_thread_that_outlives_its_call_does_not_act_twice(runtime, paid):
+    began, may_end = threading.Event(), threading.Event()
+
+    @side_effect
+    def pay() -> int:
+        began.set()
+        may_end.wait()
+        paid.append(1)
+        return len(paid)
+
+    async def fail_once():
+        await asyncio.to_thread(began.wait)
+        if not may_end.is_set():
+            raise RuntimeError("crash")
+
+    async def main():
+        return (await gather(asyncio.to_thread(pay), fail_once()))[0]
+
+    class EndsOnceGivenUp(Hook):
+        async def tool(self, frame, call, proceed):
+            try:
+                return await proceed()
+            finally:
+                may_end.set()
+
+    with pytest.raises(RuntimeError, match="crash"):
+        await runtime.options(hooks=[EndsOnceGivenUp()]).run(main)
+    assert ((await runtime.run(main)).value, paid) == (1, [1])

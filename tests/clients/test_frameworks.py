@@ -7,6 +7,7 @@ import runpy
 import subprocess
 import sys
 from pathlib import Path
+from typing import Annotated
 
 import pytest
 from clients.server import Say
@@ -99,10 +100,13 @@ def with_own_tool(name, example, note):
         from langchain.agents import create_agent
         from langchain.tools import ToolRuntime, tool
         from langchain_core.runnables import RunnableConfig
+        from langgraph.prebuilt import InjectedState
 
         @side_effect
         @tool("note")
-        def save(text: str, runtime: ToolRuntime, config: RunnableConfig) -> str:
+        def save(
+            text: str, runtime: ToolRuntime, config: RunnableConfig, state: Annotated[dict, InjectedState]
+        ) -> str:
             """Save a finding."""
             return note(text)
 
