@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import json
+import weakref
 from collections import OrderedDict
 from dataclasses import dataclass
 from urllib.parse import quote
 
+from ..runtime.calls.run import Run
 from ..runtime.protocol import Message
 from .exchange import Exchange
 from .formats import UNREADABLE
@@ -19,10 +21,12 @@ class Turns:
     """A conversation up to and with one reply.
 
     Attributes:
+        run: The run that had it. One that is resumed is another, with the same id.
         tokens: Those of the last request and its reply, which include all before them.
         weight: The bytes that it does not share with the turns that it continues.
     """
 
+    run: weakref.ref[Run]
     run_id: str
     messages: tuple[Message, ...]
     tokens: int

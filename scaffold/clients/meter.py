@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import weakref
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -18,7 +19,7 @@ from .catalog import Listing
 from .exchange import Exchange
 from .kept import Kept, Turns, ask_for_size
 from .relay import Relay
-from .sizes import Count, at_a_glance, gauge_for
+from .sizes import Count, at_a_glance, gauge_for, leading_system
 from .terms import Terms
 from .threads import in_a_thread
 from .writer import Writer
@@ -54,8 +55,11 @@ class Meter:
         frame, question, name = exchange.frame, exchange.question, exchange.model
         listing, gauge = await self._listing(exchange), gauge_for(frame, name, await self._count(exchange))
         kept = self._kept.get(question.continues)
+        ours = kept is not None and kept.run() is frame.run
+        if kept and not ours and kept.run_id == frame.run_id:
+            kept = None  # the run is being resumed, and has yet to come to those turns
         # Only this run's: after a restart we would not have another's, and the journal's key must not change.
-        turns = (*(kept.messages if kept and kept.run_id == frame.run_id else ()), *question.turns)
+        turns = (*(kept.messages if kept and ours else ()), *question.turns)
         with exchange.reading():
             counted = gauge.take(question, turns)
         size, earlier = gauge.corrected(counted), kept and kept.tokens
@@ -64,7 +68,8 @@ class Meter:
         if earlier:
             size = max(counted, earlier + gauge.of_messages(question.turns))
 
-        relay = Relay(exchange, Terms(exchange, listing, gauge.count, size))
+        with exchange.reading():
+            relay = Relay(exchange, Terms(exchange, listing, gauge.count, size))
         if relay.price is None and exchange.is_limited("cost"):
             remedy = "Give it" if catalog.has_prices() else "Install the hosted extra, or give it"
             raise Misconfigured(
@@ -114,7 +119,7 @@ class Meter:
         model, tools = models[0], question.request.tools
         _measure_frames_with(model.count, exchange)
         gauge = gauge_for(frame, model.name, model.count)
-        gauge.window = model.window
+        gauge.window, gauge.system = model.window, leading_system(turns)
         gauge.measure = lambda messages: model.count_prompt((*question.instructions, *messages), "", tools)
 
         prompt = [{**each, "role": "system"} if each["role"] == "developer" else each for each in turns]
@@ -138,7 +143,8 @@ class Meter:
     ) -> None:
         if exchange.format.keeps_turns:
             weight = len(exchange.original.content) + len(text) + 8 * len(turns)
-            kept = Turns(exchange.frame.run_id, (*turns, text.message), tokens, weight)
+            run = exchange.frame.run
+            kept = Turns(weakref.ref(run), run.id, (*turns, text.message), tokens, weight)
             for name in filter(None, (id, exchange.body.get("conversation") and exchange.question.continues)):
                 self._kept.put(name, kept)
 

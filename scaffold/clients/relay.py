@@ -21,16 +21,14 @@ from ..runtime.protocol import Prompt, Reply, Request, ToolSchema
 from .delivery import Head
 from .exchange import Exchange
 from .formats import UNREADABLE, Answer
+from .formats.base import without_credentials
 from .formats.events import Splitter, data_of
 from .terms import Terms
 
 # These do not shape the answer, and frameworks fill some of them at random, which would defeat the journal.
 _LABELS = frozenset({"metadata", "prompt_cache_key", "safety_identifier", "user"})
-_OF_THE_ENCODING = (
-    b"content-encoding",
-    b"content-length",
-    b"transfer-encoding",
-)  # we pass the body on decoded
+# We pass the body on decoded.
+_OF_THE_ENCODING = (b"content-encoding", b"content-length", b"transfer-encoding")
 _QUOTED = 300  # characters of a server's words in an error
 
 
@@ -214,5 +212,7 @@ def _fingerprint(exchange: Exchange) -> str:
     """All that shapes the answer and is not in the prompt. A new address or key does not."""
     left_out = _LABELS | {exchange.format.turns}
     options = {name: value for name, value in exchange.body.items() if name not in left_out}
+    for name in ("tools", "mcp_servers"):
+        options[name] = [without_credentials(each) for each in options.get(name) or ()]
     written = json.dumps([exchange.format.turns, exchange.format.provider, options], sort_keys=True)
     return f"{exchange.model}#{sha256(written.encode()).hexdigest()[:16]}"

@@ -13,7 +13,7 @@ from ..runtime.protocol import Message
 from . import catalog
 from .formats import FORMATS, UNREADABLE
 from .formats.base import Json, call_of, compact
-from .sizes import GAUGES, Gauge
+from .sizes import GAUGES, Gauge, is_system
 from .threads import frame_here
 
 M = TypeVar("M")
@@ -46,10 +46,14 @@ def shorten(messages: Sequence[M], *, spare: int | None = None) -> list[M]:
         return kept
     room = bound - (bound // 4 if spare is None else spare)
     # Before the frame's first request, its model and its tools are not known.
-    measure = (gauge or Gauge("", frame.run.models.count_tokens or catalog.tokenizer())).measure
-
+    gauge = gauge or Gauge("", frame.run.models.count_tokens or catalog.tokenizer())
     read = [_read(item) for item in kept]
     droppable = _droppable(read)
+    # Frameworks, and many loops, put the system prompt in front of the list only afterwards.
+    system = () if any(is_system(message) for item in read for message in item) else gauge.system
+
+    def measure(messages: Sequence[Message]) -> int:
+        return gauge.measure((*system, *messages))
 
     def without(turns: int) -> list[int]:
         dropped = {index for turn in droppable[:turns] for index in turn}
@@ -131,7 +135,9 @@ def _read(item: Any) -> list[Message]:
         content = fields.get("content")
         kinds = {part["type"] for part in content} if isinstance(content, list) else set()
         if "type" in fields or kinds & {"input_text", "output_text", "input_image", "input_file"}:
-            return FORMATS["responses"].read_messages([fields])
+            read = FORMATS["responses"].read_messages([fields])
+            answers = str(fields.get("type")).endswith(("_output", "_response"))  # a call of any kind
+            return [{**message, "role": "tool"} for message in read] if answers else read
         anthropic = kinds - {"text", "image_url", "input_audio", "file", "refusal"}
         return FORMATS["anthropic" if anthropic else "chat"].read_messages([fields])
     except UNREADABLE:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
 from functools import lru_cache
+from itertools import takewhile
 
 from ..runtime.calls.live import LiveFrame
 from ..runtime.messages import count_messages, remembering
@@ -20,11 +21,20 @@ def at_a_glance(text: str) -> int:
     return -(-len(text) // 4)
 
 
+def is_system(message: Message) -> bool:
+    return message["role"] in ("system", "developer")
+
+
+def leading_system(turns: Sequence[Message]) -> tuple[Message, ...]:
+    return tuple(takewhile(is_system, turns))
+
+
 class Gauge:
     """Measures a frame's requests to one model, and learns from each of its next.
 
     Attributes:
         measure: The size that the latest request would have had with other turns. `shorten` goes by it.
+        system: The system messages with which the latest request's turns began.
         window: The context window, where the runtime holds the requests to it.
     """
 
@@ -32,6 +42,7 @@ class Gauge:
         self.model, self.count = model, count
         self._recall = _remembering(count if isinstance(count, Hashable) else count.__call__)
         self.measure: Callable[[Sequence[Message]], int] = self._measure
+        self.system: tuple[Message, ...] = ()
         self.window: int | None = None
         self._besides = 0  # the instructions, the tools and the schema
         self._turns: tuple[Message, ...] = ()
@@ -46,7 +57,7 @@ class Gauge:
         # Most requests go on from the one before, and comparing is far faster than looking each text up.
         shared = len(self._turns) if turns[: len(self._turns)] == self._turns else 0
         self._of_turns = (self._of_turns if shared else 0) + self.of_messages(turns[shared:])
-        self._turns = turns
+        self._turns, self.system = turns, leading_system(turns)
         return self._besides + self._of_turns
 
     def of_messages(self, messages: Sequence[Message]) -> int:

@@ -81,13 +81,13 @@ class Terms:
         return exchange.streamed and reasons and exchange.is_limited("output_tokens", "cost")
 
     def usage(self, answer: Answer) -> Usage:
-        tokens = answer.tokens
-        estimated = tokens is None or answer.unfinished > 0
-        if tokens is None or estimated:
+        tokens = answer.tokens or Tokens(0, 0)
+        # Some servers fill their report with zeros.
+        estimated = answer.unfinished > 0 or not tokens.input or (not tokens.output and bool(answer.pieces()))
+        if estimated:
             pieces = answer.pieces()  # in a stream each is at least a token
-            tokens = Tokens(
-                tokens.input if tokens else self.size, max(self.count("".join(pieces)), len(pieces))
-            )
+            written = max(tokens.output, self.count("".join(pieces)), len(pieces))
+            tokens = Tokens(tokens.input or self.size, written)
         rates = self._listing.rates(tokens.input, self._exchange.body.get("service_tier"))
         cost = rates.cost(tokens) if rates and tokens.cost is None else tokens.cost
         return Usage(tokens.input, tokens.output, cost, tokens.cache_read, estimated)

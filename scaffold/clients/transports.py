@@ -6,12 +6,15 @@ The SDKs are built on httpx2, and older code on httpx. We import neither, and us
 from __future__ import annotations
 
 import copy
+import json
 import sys
 import threading
 from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache, partial
 from typing import Any, Self, TypeVar
+
+import anyio.lowlevel
 
 from ..runtime.calls.live import LiveFrame
 from ..runtime.errors import Misconfigured, ScaffoldError
@@ -97,6 +100,7 @@ class AsyncTransport(_Transport):
             if not exchange.streamed:
                 await self.meter.answer(exchange)
                 return self._response(delivery, self.http.ByteStream(delivery.take()))
+            await _name_this_task(exchange)
             await delivery.start(frame, partial(self.meter.answer, exchange))
             return self._response(delivery, _of(_AsyncBody, self.http.AsyncByteStream)(delivery))
 
@@ -145,6 +149,15 @@ class SyncTransport(_Transport):
 
     def __exit__(self, *error: object) -> None:
         self.inner.__exit__(*error)
+
+
+async def _name_this_task(exchange: Exchange) -> None:
+    """A journal tells a frame's tasks apart by the first thing that each records, but a stream is recorded by a task
+    of its own. If the caller's recorded nothing, a replay could swap the replies to two callers' equal requests.
+    """
+    if (journal := exchange.frame.run.journal) is not None:
+        asked = json.dumps([exchange.question.instructions, exchange.question.turns], sort_keys=True)
+        await journal.keep(f"stream {asked}", anyio.lowlevel.checkpoint)
 
 
 @cache

@@ -25,9 +25,8 @@ logger = logging.getLogger("scaffold")
 
 _DEFAULT = Limits()
 _LIMITS = ("requests", "hosted_requests", "output_tokens", "cost", "frame_tokens")
-_METERED: ContextVar[object] = ContextVar(
-    "scaffold.metered", default=None
-)  # the URL of the latest such request
+# The URL of the latest metered request.
+_METERED: ContextVar[object] = ContextVar("scaffold.metered", default=None)
 
 _watched: dict[Run, bool] = {}  # and whether it has yet to be warned
 _lock = threading.Lock()
@@ -104,9 +103,8 @@ def _note_response(method: str, url: Any) -> None:
     frame = frame_here()
     if frame is None or url is _METERED.get() or not asks_a_model(method, url.path):
         return
-    if (
-        sending := SENDING.get()
-    ) is not None and sending.frame is frame:  # a generator's own, which is counted
+    sending = SENDING.get()
+    if sending is not None and sending.frame is frame:  # a generator's own, which is counted
         return
     blocks = (budget for budget in BUDGET.get().chain() if budget.outer is not None)
     if _has_limits(frame.run) or any(budget.allowed.keys() & _LIMITS for budget in blocks):

@@ -287,3 +287,21 @@ async def test_azures_client_is_metered(server):
     azure = openai.AsyncAzureOpenAI(azure_endpoint=server.url, api_key=KEY, api_version="1", http_client=http)
     assert (await Runtime().run(say, "chat", metered(azure))).stats.requests == 1
     assert server.paths == ["/openai/deployments/gpt-4o-mini/chat/completions?api-version=1"]
+
+
+@pytest.mark.parametrize("sent", [0, 5])
+async def test_a_usage_of_zeros_is_estimated(api, sent, client, server):
+    text = {"type": "text", "text": "one two three"}
+    body = {"choices": [{"message": {"content": text["text"]}}], "content": [text]}
+    body["output"] = [{"type": "message", "content": [{**text, "type": "output_text"}]}]
+    body["usage"] = {"prompt_tokens": sent, "input_tokens": sent, "completion_tokens": 0, "output_tokens": 0}
+    server.script(Say(body=body))
+    stats = (await Runtime(count_tokens=lambda text: len(text.split())).run(say, api, client)).stats
+    assert (stats.input_tokens, stats.output_tokens, stats.estimated) == (sent or 2, 3, 1)
+
+
+async def test_fields_that_the_sdk_lets_a_caller_leave_out_are_not_needed(server):
+    items = [{"id": "msg_1"}, {"type": "function_call_output", "output": "done"}]
+    tools = [{"type": "tool_search", "execution": "client", "parameters": {}}]
+    await Runtime().run(say, "responses", metered(plain("responses", server.url)), items, tools=tools)
+    assert [(body["input"], body["tools"]) for body in server.requests] == [(items, tools)]

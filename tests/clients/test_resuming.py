@@ -1,3 +1,4 @@
+import asyncio
 import json
 import sqlite3
 from contextlib import closing
@@ -170,3 +171,51 @@ async def test_a_call_that_holds_a_client_is_known_again(api, server, journal):
     with pytest.raises(BudgetExceeded):
         await Runtime(journal=journal, limits=Limits(requests=1)).run(twice, metered(plain(api, server.url)))
     assert (await Runtime(journal=journal).run(twice, metered(plain(api, server.url)))).stats.replayed == 1
+
+
+async def test_a_conversation_resumes_in_the_same_process(server, runtime):
+    client = metered(plain("responses", server.url))
+    server.script(Say("one", input_tokens=300), Say("two", input_tokens=600))
+
+    async def main():
+        return [await say("responses", client, word * 300, conversation="c") for word in (" a", " b")]
+
+    runtime = runtime.options(limits=Limits(frame_tokens=800))
+    assert [(await runtime.run(main)).value for _ in range(2)] == [["one", "two"]] * 2
+    assert len(server.requests) == 2
+
+
+async def test_the_key_of_a_providers_tool_is_not_stored_and_may_change(server, runtime, journal):
+    client, keys = metered(plain("responses", server.url)), ["secret-two", "secret-one"]
+
+    async def main():
+        key = keys.pop()
+        tool = {"type": "mcp", "server_label": "shop", "authorization": key, "headers": {"x-pass": key}}
+        await say("responses", client, tools=[tool])
+
+    await runtime.run(main)
+    await runtime.run(main)
+    assert [body["tools"][0]["authorization"] for body in server.requests] == ["secret-one"]
+    stored = b"".join(path.read_bytes() for path in journal.parent.iterdir())
+    assert b"shop" in stored and b"secret-" not in stored
+
+
+async def test_tasks_that_send_equal_requests_each_get_their_own_reply_again(stream, chat, server, runtime):
+    server.respond, order = (lambda body: str(len(server.requests))), ["a", "b"]
+
+    async def main():
+        first_is_done = asyncio.Event()
+
+        async def loop(name):
+            await say("chat", chat, name, stream=stream)
+            if name != order[0]:
+                await first_is_done.wait()
+            reply = await say("chat", chat, "the same", stream=stream)
+            first_is_done.set()
+            return reply
+
+        return await asyncio.gather(loop("a"), loop("b"))
+
+    first = await runtime.run(main)
+    order.reverse()
+    assert ((await runtime.run(main)).value, len(server.requests)) == (first.value, 4)

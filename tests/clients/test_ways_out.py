@@ -9,7 +9,7 @@ from clients.server import Say
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from scaffold import FrameOverflow, Limits, Runtime, recursive
+from scaffold import FrameOverflow, Limits, Runtime, metered, recursive
 from scaffold.clients import delegate, delegate_schema, shorten
 
 
@@ -139,3 +139,27 @@ async def test_delegate_says_when_it_cannot_call_the_scaffold():
 
     with pytest.raises(TypeError, match="other parameters need defaults"):
         await work("x", 1)
+
+
+@pytest.mark.parametrize("using", [None, lambda prompt: "ok"])
+async def test_it_leaves_room_for_a_system_prompt_that_is_added_afterwards(using, chat):
+    client, system = metered(chat, using=using), {"role": "system", "content": "r" * 400}
+
+    async def main():
+        history = []
+        for _ in range(8):
+            history.append({"role": "user", "content": "x" * 100})
+            reply = await say("chat", client, [system, *shorten(history)])
+            history.append({"role": "assistant", "content": reply})
+
+    result = await Runtime(limits=Limits(frame_tokens=1000), count_tokens=len).run(main)
+    assert 600 < result.stats.local_space < 760
+
+
+@pytest.mark.parametrize("kind", ["computer_call", "shell_call"])
+def test_a_call_of_any_kind_goes_with_its_result(kind):
+    messages = [{"role": "user", "content": "task"}]
+    for id in "abcdef":
+        messages.append({"type": kind, "call_id": id, "action": "x" * 200})
+        messages.append({"type": f"{kind}_output", "call_id": id, "output": {}})
+    assert within(600, messages) == [messages[0], *messages[-2:]]

@@ -15,6 +15,8 @@ Json: TypeAlias = dict[str, Any]
 # What reading JSON of the wrong shape raises. The formats do not check each field; their callers catch these.
 UNREADABLE = (ValueError, LookupError, TypeError, AttributeError, RecursionError)
 
+_CREDENTIALS = ("authorization", "authorization_token", "headers")
+
 
 @dataclass
 class Question:
@@ -209,13 +211,18 @@ def schemas_of(tools: Iterable[Json], parameters: str) -> tuple[tuple[ToolSchema
     """The tools' schemas, and the name of one that is not a function. Such a one counts as its whole definition."""
     schemas, other = [], None
     for tool in tools:
-        if parameters in tool or tool.get("type", "function") == "function":
+        if {"name", parameters} <= tool.keys() or tool.get("type", "function") == "function":
             fields: Mapping[str, Any] = tool.get(parameters) or {"type": "object", "properties": {}}
             schemas.append(ToolSchema(tool["name"], tool.get("description") or "", fields))
         else:
             other = f"the tool {tool['type']}"
-            schemas.append(ToolSchema(tool.get("name") or tool["type"], "", tool))
+            schemas.append(ToolSchema(tool.get("name") or tool["type"], "", without_credentials(tool)))
     return tuple(schemas), other
+
+
+def without_credentials(definition: Json) -> Json:
+    """An MCP server that the provider is to call, without what lets it in. Records must not hold that."""
+    return {name: value for name, value in definition.items() if name not in _CREDENTIALS}
 
 
 def stops_of(stop: str | list[str] | None) -> tuple[str, ...]:

@@ -89,7 +89,7 @@ class Chat(Format):
     def _read(self, document: Json, answer: Answer, field: str) -> None:
         answer.id = document.get("id") or answer.id
         answer.error = document.get("error") or answer.error
-        if usage := document.get("usage") or document.get("x_groq", {}).get("usage"):
+        if usage := document.get("usage") or (document.get("x_groq") or {}).get("usage"):
             answer.tokens = _tokens(usage)
         for choice in document.get("choices") or ():
             message = choice[field] if field == "message" else choice.get(field) or {}
@@ -147,7 +147,7 @@ def _call(call: Json) -> tuple[str, str, str]:
 
 def _tokens(usage: Json) -> Tokens | None:
     sent, written = usage.get("prompt_tokens"), usage.get("completion_tokens")
-    if sent is None or written is None or not (sent or written):  # some servers fill it with zeros
+    if sent is None or written is None:
         return None
     details = usage.get("prompt_tokens_details") or {}
     return Tokens(

@@ -71,14 +71,16 @@ class Responses(Format):
             return messages[-1]
 
         for item in items:
-            kind = item.get("type") or "message"
+            kind = item.get("type") or (
+                "item_reference" if "id" in item and "role" not in item else "message"
+            )
             if kind in _CALLS:
                 turn().setdefault("tool_calls", []).append(call_of(*_call(item)))
             elif kind == "reasoning":
                 turn()["reasoning_content"] = turn().get("reasoning_content", "") + _reasoning(item)
             elif kind.removesuffix("_output") in _CALLS:
                 content = _content(item["output"])
-                messages.append({"role": "tool", "tool_call_id": item["call_id"], "content": content})
+                messages.append({"role": "tool", "tool_call_id": item.get("call_id"), "content": content})
             elif kind == "computer_call_output":
                 messages.append(
                     {"role": "user", "content": [_part({**item["output"], "type": "input_image"})]}
