@@ -118,6 +118,13 @@ def test_frame_by_frame_teaches_only_the_training_roots_proofs_and_tests_the_sam
     assert not np.isin(frames.test, frames.pool.states).any()
 
 
+def test_ends_that_the_mover_wins_are_drawn_more_often_than_those_that_it_loses(proofs):
+    frames = GoBaselineFrames("IID", roots=5000)
+    ends = frames.pool.states[frames.pool.first_moves < 0]
+    values = [proofs.value(unpack(state)) for state in ends.tolist()]
+    assert set(zip(values, frames.emphasis(ends).tolist(), strict=True)) == {("win", 10), ("lose", 1)}
+
+
 def test_the_overlap_counts_the_test_frames_that_training_proofs_hold(proofs):
     task = GoBaseline("pencil", "IID", roots=200)
     trained, tested = (

@@ -7,6 +7,7 @@ from random import Random
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from scaffold import Generator, Reply, Request
 from scaffold_generators.go import notation
@@ -115,8 +116,11 @@ class Go(GoTask):
         states, counts = self.proofs.frames(roots[~np.isin(roots, withheld)])
         kept = ~np.isin(states, withheld)
         states, counts = states[kept], counts[kept]
-        weights = counts**self.power * np.where(self.proofs.choice_matters(states), CHOICE_WEIGHT, 1)
-        return Pool.of(states, self.proofs.first_moves(states), weights)
+        return Pool.of(states, self.proofs.first_moves(states), counts**self.power * self.emphasis(states))
+
+    def emphasis(self, states: States) -> NDArray[np.int64]:
+        """How many times as often each frame is drawn as its count would have it."""
+        return np.where(self.proofs.choice_matters(states), CHOICE_WEIGHT, 1)
 
     def training_frames(self) -> States:
         return self.pool.states

@@ -5,6 +5,7 @@ from random import Random
 from typing import Literal
 
 import numpy as np
+from numpy.typing import NDArray
 
 from scaffold import Generator, Limits
 from scaffold_generators.go.proofs import Proofs, States, pack, unpack
@@ -17,6 +18,8 @@ from scaffold_training.tasks.go_proofs import SCAFFOLDS, Rendering, measure, pro
 Split = Literal["IID", "Length-OOD"]
 SPLITS = ("IID", "Length-OOD")
 WATCHED = 32
+WON_END_WEIGHT = 10
+"""A side with no move has nearly always lost. The few ends that it wins would otherwise never be learned."""
 LIMITS = Limits(output_tokens=7 * MOST_FRAMES)
 """Room for the longest proof: a frame writes six tokens, or seven with a ko."""
 
@@ -90,6 +93,13 @@ class GoBaselineFrames(Go):
 
     def training_roots(self) -> States:
         return self.training
+
+    def emphasis(self, states: States) -> NDArray[np.int64]:
+        weights = super().emphasis(states)
+        ends = np.flatnonzero(self.proofs.first_moves(states) < 0)
+        won = [self.proofs.value(unpack(state)) == "win" for state in states[ends].tolist()]
+        weights[ends[won]] = WON_END_WEIGHT
+        return weights
 
     def problems(self) -> Mapping[str, Sequence[Position]]:
         return {self.split: super().problems()["held-out"]}
