@@ -101,6 +101,52 @@ def test_a_long_list_in_which_the_reader_is_lost_is_read_in_halves(sat, replies)
     assert row["clauses"] == [[[[True, "Al hums"], [True, "Bo hums"], [True, "Cy hums"]]]]
 
 
+@pytest.mark.parametrize(
+    "slip",
+    [
+        " Al play jazz or Bo play jazz or Cy play pop",
+        " Al play jazz or not Bo play pop or Cy play pop",
+        " Al play jazz or Bo play pop pop or Cy play pop",
+        " Al play jazz or Bo play pop or Bo play jazz or Cy play pop",
+    ],
+)
+def test_a_word_or_a_sign_in_the_wrong_alternative_has_the_list_read_in_halves(slip, sat, replies):
+    sentence = "Al plays jazz, or Bo plays pop, or Cy plays pop."
+    replies |= {sentence: slip, "Al plays jazz.": " Al play jazz"}
+    replies["Bo plays pop, or Cy plays pop."] = " Bo play pop or Cy play pop"
+    (row,) = sat("-", *EXACT, "--json", stdin=sentence).rows
+    assert row["reading"] == [[[True, "Al plays jazz"], [True, "Bo plays pop"], [True, "Cy plays pop"]]]
+
+
+def test_an_alternative_that_leans_on_the_one_before_is_not_read_alone(sat, replies):
+    sentence = "Al sings in the hall, or he dances in that room."
+    replies[sentence] = " Al sing hall or Al dance hall"
+    (row,) = sat("-", *EXACT, "--json", stdin=sentence).rows
+    assert row["reading"] == [[[True, "Al sings in the hall"], [True, "Al dance hall"]]]
+
+
+def test_a_miscopied_word_is_asked_for_again(sat, replies):
+    replies["Zorg is telepathic."] = [" Zorg telephanic", " Zorg telepathic"]
+    replies["Zorg is not telepathic."] = " not Zorg telepathic"
+    (row,) = sat("-", *EXACT, "--json", stdin="Zorg is telepathic. Zorg is not telepathic.").rows
+    assert row["answer"] == "unsat"
+
+
+@pytest.mark.parametrize(
+    ("said", "read", "denied", "denial"),
+    [
+        ("Zog levitates.", " Zog levitates", "Zog does not levitate.", " not Zog levitate"),
+        ("Zog flies.", " Zog flies", "Zog does not fly.", " not Zog fly"),
+        ("T'Ren sings.", " T'Ren sing", "T'Ren doesn't sing.", " not T'Ren sing"),
+        ("Al says it works.", " Al say it work", "Al does not say it works.", " not Al say it work"),
+    ],
+)
+def test_a_statement_meets_its_denial_whatever_the_verbs_ending(said, read, denied, denial, sat, replies):
+    replies |= {said: read, denied: denial}
+    (row,) = sat("-", *EXACT, "--json", stdin=f"1. {said}\n2. {denied}").rows
+    assert row["answer"] == "unsat"
+
+
 def test_a_pronoun_that_may_stand_for_a_name_elsewhere_is_not_guessed(sat, replies):
     replies["She does not come."] = " not She come"
     (row,) = sat("-", *EXACT, "--json", stdin="Ann comes. She does not come.").rows

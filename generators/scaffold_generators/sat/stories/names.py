@@ -15,10 +15,30 @@ Pair: TypeAlias = tuple[Name, Name]
 SAME, DIFFERENT = " same", " different"
 MOST_ADDED, MOST_SWAPPED = 5, 3  # words by which two names may differ and still look alike
 
+_ENDINGS = ("s", "es", "ed", "ing")
+
 
 def fold(name: Name) -> Name:
     """Names that differ only in case are one name."""
     return tuple(word.casefold() for word in name)
+
+
+def is_form(word: str, plain: str) -> bool:
+    """Whether `word` is `plain`, or is made from it by a regular ending. Both are folded."""
+    stems = plain, plain + plain[-1], plain[:-1] if plain[-1] == "e" else f"{plain[:-1]}i"
+    return word == plain or any(word == stem + ending for stem in stems for ending in _ENDINGS)
+
+
+def respelled(names: Collection[Name]) -> dict[Name, Name]:
+    """Each name without the s of any word that the names also have without it, as with "glows" and "glow"."""
+    words = {word for name in names for word in name if word.islower()}
+    plain = {
+        word: base
+        for word in words
+        for base in (word[:-2], f"{word[:-3]}y", word[:-1])
+        if word.endswith("s") and len(base) > 2 and base in words and is_form(word, base)
+    }
+    return {name: tuple(plain.get(word, word) for word in name) for name in names}
 
 
 def question(pair: Pair) -> str:

@@ -22,7 +22,9 @@ STORY, UNREADABLE = " -", " ?"
 
 NUMBERS = ("one", "two", "three", "four", "five")
 MOST_CLAUSES = 500  # for one condition
-WORD = re.compile(r"[^\W_]+(?:[-_.:/][^\W_]+)*[+#]*")
+WORD = re.compile(
+    r"[^\W_]+(?:(?:[-_.:/]|'(?!(?:s|t|d|m|ll|re|ve)\b))[^\W_]+)*[+#]*"
+)  # with T'Ren, but not Ann's
 
 _OPERATORS = {"if", "then", "and", "or", "not"}
 _COUNT = re.compile(rf"(exactly|most|least) ({'|'.join(NUMBERS)}) : (.*)")

@@ -4,21 +4,23 @@ from __future__ import annotations
 
 import re
 from collections.abc import Awaitable, Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 from scaffold import GeneratorLike, gather, gen, recursive, self_call
 from scaffold_generators.sat.formula import Formula
 from scaffold_generators.sat.stories import names, notation
 from scaffold_generators.sat.stories.layout import Condition
 from scaffold_generators.sat.stories.names import Name, Pair, fold
-from scaffold_generators.sat.stories.notation import STORY, UNREADABLE, Clauses, names_in
-from scaffold_generators.sat.stories.replies import fault, skips_words
+from scaffold_generators.sat.stories.notation import STORY, UNREADABLE, Clauses, Literal, names_in
+from scaffold_generators.sat.stories.replies import doubts, fault, miscopies
 
 READER = "bundled:reader"
 TRIES = 3  # for a sentence; all but the first are sampled
 LONGEST = 1_000  # characters in a sentence
 
 _PRONOUNS = ("he", "she", "it", "they")
+_LEANS = re.compile(rf"\b(?:{'|'.join(_PRONOUNS)}|there|same|so|do(?:es)?$|does (?!not))\b")
 _BETWEEN = r"(?:(?!\b(?:not|never|no|cannot|or|nor|and|if|unless|either|neither|both)\b|n't|[,;]).)*?"
 
 
@@ -78,23 +80,24 @@ def reading_scaffold(reader: GeneratorLike = READER) -> Callable[[Sequence[Condi
 
     @recursive(model=reader, memo=True)
     async def read_sentence(sentence: str) -> str:
-        """The first reply that passes the check, or else the greedy one."""
-        greedy = await ask(sentence, 0)
-        if greedy in (STORY, UNREADABLE):
-            return greedy
+        """The greedy reply, unless it has a flaw and another reading has fewer."""
+        best = await ask(sentence, 0)
+        if best in (STORY, UNREADABLE):
+            return best
         # The reader loses its place in a long list of alternatives. It has said what kind of sentence this is,
         # so it may read the halves, each in a frame of its own.
-        parts = sentence.removeprefix("Either ").split(", or ")
-        if len(parts) > 1 and _is_list(greedy) and _is_lost(sentence, greedy):
-            halves = (", or ".join(half) for half in (parts[: len(parts) // 2], parts[len(parts) // 2 :]))
-            replies = await gather(*(self_call(half.rstrip(".") + ".") for half in halves))
-            if all(map(_is_list, replies)) and not _is_lost(sentence, joined := " or".join(replies)):
-                return joined
-        reply = greedy
+        flaws = partial(_flaws, sentence)
+        if _is_list(best) and any(flaws(best)) and (halves := _halves(sentence)):
+            replies = await gather(*map(self_call, halves))
+            if all(map(_is_list, replies)):
+                best = min(best, " or".join(replies), key=flaws)
         for attempt in range(1, TRIES):
-            if fault(sentence, reply):
+            if fault(sentence, best):
                 reply = await ask(sentence, attempt)
-        return greedy if fault(sentence, reply) else reply
+                best = best if fault(sentence, reply) else reply
+            elif _is_list(best) and miscopies(sentence, best):
+                best = min(best, await ask(sentence, attempt), key=flaws)
+        return best
 
     @recursive(model=reader)
     async def mean_the_same(question: str) -> bool:
@@ -117,7 +120,7 @@ def reading_scaffold(reader: GeneratorLike = READER) -> Callable[[Sequence[Condi
     async def read(conditions: Sequence[Condition]) -> Reading:
         results = await gather(*map(read_condition, conditions))
         story = [condition.text for condition, result in zip(conditions, results, strict=True) if not result]
-        found = _without_loose_pronouns([result for result in results if result])
+        found = _without_loose_pronouns(_in_one_spelling([result for result in results if result]))
         groups = names.look_alikes(names_in(condition.clauses) for condition in found)
         verdicts = await gather(*(mean_the_same(names.question(group[0])) for group in groups))
         same = [pair for group, verdict in zip(groups, verdicts, strict=True) if verdict for pair in group]
@@ -131,9 +134,29 @@ def _is_list(reply: str) -> bool:
     return not {"if", "then", "and", "=", ":", ";", "both", "-", "?"}.intersection(reply.split())
 
 
-def _is_lost(sentence: str, reply: str) -> bool:
-    too_few = reply.count(" or ") < sentence.count(", or ")
-    return too_few or skips_words(sentence, reply) or fault(sentence, reply) is not None
+def _halves(sentence: str) -> list[str]:
+    """A list of alternatives as two sentences; none if no later part can stand without those before it."""
+    parts = sentence.removeprefix("Either ").removesuffix(".").split(", or ")
+    cuts = [cut for cut in range(1, len(parts)) if not _LEANS.search(parts[cut])]
+    if not cuts:
+        return []
+    cut = min(cuts, key=lambda cut: abs(cut - len(parts) // 2))
+    return [", or ".join(half) + "." for half in (parts[:cut], parts[cut:])]
+
+
+def _flaws(sentence: str, reply: str) -> tuple[bool, int]:
+    """Of two readings of a list, the better has the lower value."""
+    return fault(sentence, reply) is not None or not _is_list(reply), doubts(sentence, reply)
+
+
+def _in_one_spelling(conditions: list[ReadCondition]) -> list[ReadCondition]:
+    spelling = names.respelled([name for condition in conditions for name in names_in(condition.clauses)])
+    return [
+        replace(
+            each, clauses=[tuple(Literal(sign, spelling[name]) for sign, name in c) for c in each.clauses]
+        )
+        for each in conditions
+    ]
 
 
 def _without_loose_pronouns(conditions: list[ReadCondition]) -> list[ReadCondition]:
@@ -152,7 +175,7 @@ def _without_loose_pronouns(conditions: list[ReadCondition]) -> list[ReadConditi
 
 def _quote(name: Name, text: str) -> str | None:
     """The stretch of `text` that affirms the statement `name`, if there is one. It is only for show."""
-    first, *others = (rf"\b{re.escape(word.removesuffix('y'))}(?:y|ies|ied|e?s|e?d)?(?!\w)" for word in name)
+    first, *others = (rf"\b{re.escape(word.removesuffix('y'))}[yi]?(?:e?[sd])?(?!\w)" for word in name)
     # Atomic groups, or a sentence that repeats a word would take exponential time.
     pattern = rf"(?:\b(?:the|Dr\.|Prof\.) )?{first}" + "".join(f"(?>{_BETWEEN}{word})" for word in others)
     found = [match[0] for match in re.finditer(pattern, text.replace("’", "'"), re.IGNORECASE)]

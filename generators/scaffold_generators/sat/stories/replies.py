@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import re
 from collections import Counter
+from itertools import pairwise
 
 from scaffold_generators.sat.stories import notation
-from scaffold_generators.sat.stories.names import identifies
+from scaffold_generators.sat.stories.names import identifies, is_form
 from scaffold_generators.sat.stories.notation import STORY, UNREADABLE, WORD
 
 # Words that a name leaves out, though they may be written with a capital.
@@ -16,7 +17,9 @@ _LIGHT = _DROPPED | {
         "does were have been being cannot must would could should also currently successfully able"
     ),
     *WORD.findall("during with under within into that they their there same decide decides choose chooses"),
+    *WORD.findall("a an is are was do did has had be can in on at of to by as for he she it his her its"),
 }
+_BETWEEN = re.compile(r",? or |, ")
 _CONNECTIVE = re.compile(r"\b(?:if|unless|or|nor|whenever)\b", re.IGNORECASE)
 _NEGATION = re.compile(r"\bnot\b|n't\b|\bcannot\b", re.IGNORECASE)
 _MAY_CANCEL = re.compile(r"\b(?:that|both|neither|at all|if not|at least|impossible)\b", re.IGNORECASE)
@@ -33,9 +36,10 @@ def fault(sentence: str, reply: str) -> str | None:
     words = WORD.findall(sentence)
     given, used = Counter(map(str.casefold, words)), Counter(reply.casefold().split())
     for name in names:
-        # One word may be new: the plain form of a verb, or the "on" of which "off" is the denial.
+        # One word may be strange: the plain form of an irregular verb, or the "on" of which "off" is the denial.
         new = [word for word in name if word.casefold() not in given]
-        if len(new) > 1 or len(new) == len(name) or any(map(identifies, new)):
+        strange = [word for word in new if not any(is_form(each, word.casefold()) for each in given)]
+        if len(strange) > 1 or len(new) == len(name) or any(map(identifies, new)):
             return f"the reader wrote {' '.join(name)!r}, which is not in it"
     for word in words[1:]:
         folded = word.casefold()
@@ -52,8 +56,31 @@ def fault(sentence: str, reply: str) -> str | None:
     return None
 
 
-def skips_words(sentence: str, reply: str) -> bool:
-    """Whether a word of some weight has no trace in the reply. That is ground for doubt, but not for refusal."""
-    used = {word[:3] for word in reply.casefold().split()}
-    words = WORD.findall(sentence.casefold().replace("n't", ""))
-    return any(len(word) > 3 and word not in _LIGHT and word[:3] not in used for word in words)
+def doubts(sentence: str, reply: str) -> int:
+    """How many words, signs and alternatives of a list its reading has lost, added or moved.
+
+    They are ground for a second reading, but not for refusal.
+    """
+    parts, literals = _BETWEEN.split(sentence), reply.split(" or ")
+    if len(parts) != len(literals):
+        return _lost_words(sentence, reply) + abs(len(parts) + sentence.count(" both ") - len(literals))
+    return sum(map(_doubts_of_one, parts, literals))
+
+
+def miscopies(sentence: str, reply: str) -> bool:
+    """Whether a reply has a word of its own in place of the sentence's, as "cover" for "uncover"."""
+    given = WORD.findall(sentence.casefold())
+    used = (word for word in reply.casefold().split() if len(word) > 4)  # most irregular verbs are shorter
+    return any(not any(is_form(each, word) for each in given) for word in used)
+
+
+def _doubts_of_one(part: str, literal: str) -> int:
+    used = literal.split()
+    stutters = sum(word == following for word, following in pairwise(used))
+    return _lost_words(part, literal) + stutters + (bool(_NEGATION.search(part)) != ("not" in used))
+
+
+def _lost_words(text: str, reading: str) -> int:
+    used = reading.casefold().split()
+    words = WORD.findall(re.sub(r"\w+n't|'s\b", "", text.casefold()))
+    return sum(word not in _LIGHT and not any(is_form(word, each) for each in used) for word in words)
