@@ -24,5 +24,5 @@ def unwrapped(text: str) -> str:
         bare = text.strip().removeprefix("```json").strip("` \n")
         keys = json.loads(bare, object_pairs_hook=lambda pairs: [key for key, _ in pairs])
         if bare.startswith("{") and keys == ["value"]:  # once: two values are for the runtime to refuse
-            return json.dumps(json.loads(bare)["value"], ensure_ascii=False)
+            return bare.partition(":")[2][:-1].strip()  # as it was written, with any key that it repeats
     return text

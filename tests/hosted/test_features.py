@@ -41,6 +41,11 @@ def test_a_type_is_sent_as_a_strict_schema(provider, ask):
     )
 
 
+def test_a_key_that_a_wrapped_value_repeats_is_asked_again(provider, ask):
+    provider.script('{"value": [{"x": 1, "x": 2}]}', '{"value": [{"x": 3}]}')
+    assert ask(provider.model(), output=list[Point]).value == [Point(x=3)]
+
+
 def test_a_schema_that_strict_mode_cannot_say_is_sent_as_it_is(provider, ask):
     provider.script('{"a": 1}')
     assert ask(provider.model(), output=dict[str, int]).value == {"a": 1}

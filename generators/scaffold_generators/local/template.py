@@ -48,7 +48,7 @@ class Template:
         bare = re.match(r"\{.*\}|\[.*\)\]", turn.removeprefix(asking.rpartition("Question")[2]))
         readings = (split_calls(text, [_PROBE])[1] for text in (turn, bare[0] if bare else ""))
         readable = any(
-            name == _PROBE.name and "first" in given for calls in readings for name, given in calls
+            name == _PROBE.name and '"first"' in given for calls in readings for name, given in calls
         )
         return _PROBE.name in asking and "Result" in answered and (readable or _PROBE.name not in turn)
 
