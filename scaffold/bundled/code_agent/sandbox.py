@@ -136,8 +136,9 @@ class _Block:
         if is_new and self.parked is None:
             self._load(session)
         elif is_new and self.parked is not None:
-            self.step = session.load_snapshot(_unpack(self.parked), print_callback=self._print)
-            self.parked = None
+            snapshot, self.parked = _unpack(self.parked), None  # first, as loading copies it twice more
+            self.step = session.load_snapshot(snapshot, print_callback=self._print)
+            del snapshot
         try:
             if self.step is None:
                 self.step = session.feed_start(self.code, print_callback=self._print)
