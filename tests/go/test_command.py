@@ -3,7 +3,10 @@ import json
 import pytest
 from click.testing import CliRunner
 
+from scaffold import Runtime
 from scaffold.cli import command
+from scaffold_generators.go.boards import read_board
+from scaffold_generators.go.search import BUNDLED_LIMITS, Search
 
 BOARD = ".XO./XXOO/.XO./XXOO"
 
@@ -82,3 +85,10 @@ def test_an_open_board_soon_ends_the_bundled_models_search_and_names_the_exact_o
     assert row["value"] == "unknown"
     assert "--model exact:go" in row["reason"]
     assert row["stats"]["requests"] <= 2_000
+    assert row["stats"]["depth"] <= 40
+
+
+def test_the_deepest_roots_proof_fits_the_bundled_models_limits(teacher):
+    search = Search(read_board("X..X/X.OX/O..X/O.XX"), checked=False)
+    result = Runtime(teacher, limits=BUNDLED_LIMITS).run_sync(search.scaffold, search.task)
+    assert result.stats.depth == 34

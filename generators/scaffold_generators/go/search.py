@@ -12,8 +12,8 @@ from scaffold_generators.go.rules import Position
 LIMITS = Limits(depth=200, frames=5_000, requests=20_000, output_tokens=200_000)
 """For one position. A root's proof has at most 835 frames; the rest is room to recover from a bad move."""
 
-BUNDLED_LIMITS = replace(LIMITS, requests=2_000)
-"""A root's proof takes at most 1,669 requests. A search far past that is lost, and should end in seconds."""
+BUNDLED_LIMITS = replace(LIMITS, depth=40, requests=2_000)
+"""A root's proof has at most 34 levels and 1,669 requests. A search past that is lost, and should end soon."""
 
 EXACT_LIMITS = Limits(frames=2_000_000)
 """The solver never loops, but the proof for a nearly empty board is very large."""
