@@ -68,6 +68,25 @@ async def test_logits_are_near_those_of_float32(folder, architecture, runner, qu
         assert 0 < error(got, model(torch.tensor([ids])).logits[0]) < (0.04 if quantize == "int8" else 0.002)
 
 
+def test_fine_inputs_take_the_jumps_out_of_an_8_bit_product():
+    torch.manual_seed(0)
+    layer, x = linears.Int8(torch.randn(300, 100), torch.randn(300)), torch.randn(9, 100)
+    nearly, usual = x + 1e-4 * torch.randn_like(x), layer(x)
+    with linears.fine_inputs(layer):
+        assert error(layer(nearly), layer(x)) < 2e-4
+        assert error(layer(x), usual) < 0.02
+    assert error(layer(nearly), usual) > 5e-4
+    assert torch.equal(layer(x), usual)
+
+
+async def test_a_wrong_pass_is_refused_at_8_bits_and_the_log_says_which(folder, monkeypatch, caplog):
+    monkeypatch.setattr(layered, "swiglu", lambda x, count, out: out.fill(0))
+    with caplog.at_level("INFO", "scaffold.local"):
+        engine = await engine_of(Local(folder("qwen3", noise=0.1), quantize="int8"))
+    assert type(engine.runner).__name__ == "PaddedRunner"
+    assert "cannot use the pass layer by layer" in caplog.text
+
+
 async def test_8_bit_logits_are_the_same_bits_however_the_work_is_cut_up(folder, monkeypatch):
     engine, rng = await engine_of(Local(folder("qwen3"), quantize="int8")), random.Random(0)
     text, other = (as_string(rng.choices(range(50), k=150)) for _ in range(2))

@@ -3,7 +3,9 @@ from pathlib import Path
 
 from click.testing import CliRunner
 
+from scaffold import Request
 from scaffold.cli import command
+from scaffold.extend import from_spec
 from scaffold_generators.sat import stories
 
 PARTY = Path(__file__).parents[2] / "examples" / "party.txt"
@@ -26,3 +28,9 @@ def test_the_bundled_models_solve_a_typed_puzzle_and_a_record(smollm):
     assert (record["answer"], record["checked"]) == ("unsat", True)
     assert record["reading"][2] == [[False, "Omar examines sample 0 in the wet lab"]]
     assert set(record["stats"]["by_model"]) == {"bundled:reader", "bundled:sat"}
+
+
+async def test_rounding_does_not_keep_the_reader_from_the_fast_pass(smollm):
+    reader = from_spec("bundled:reader")
+    await reader.generate(Request("Ann sings.", max_tokens=1))
+    assert type(reader._worker.backend.runner).__name__ == "LayeredRunner"

@@ -6,7 +6,8 @@ PyTorch's usual product lays a weight out anew at each call, which for a short p
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -18,6 +19,7 @@ from transformers.pytorch_utils import Conv1D
 _Floats = NDArray[np.float32]
 _TYPICAL = 16  # tokens in a pass: a hint for the layout
 _ROWS = 256  # that are rounded at a time, or the largest layer would be in float32 twice over
+_FINER = 254  # what rounding leaves is within ±0.5, so this makes it ±127
 _SAME_INPUT = (("q_proj", "k_proj", "v_proj"), ("gate_proj", "up_proj"))
 
 
@@ -75,11 +77,13 @@ class Int8(Packed):
     Each token has a scale of its own and the sums are of integers, so no token depends on the rest of its batch.
     """
 
+    fine = False  # see `fine_inputs`
+
     def __init__(self, weight: torch.Tensor, bias: torch.Tensor | None) -> None:
-        from .rounding import padded, round_rows  # Numba takes a while to import
+        from .rounding import padded, rotated, round_rows  # Numba takes a while to import
 
         super().__init__(weight, bias)
-        self._round = round_rows
+        self._rotated, self._round = rotated, round_rows
         whole = torch.empty(len(weight), padded(self.in_features), dtype=torch.int8)
         scales = torch.empty(len(weight), 1)
         for start in range(0, len(weight), _ROWS):
@@ -91,8 +95,27 @@ class Int8(Packed):
     def _multiply(self, x: _Floats) -> _Floats:
         whole, scales = self._round(x, False)
         out = super()._multiply(whole)
+        if self.fine:
+            out += super()._multiply(np.rint((self._rotated(x) / scales - whole) * _FINER)) / _FINER
         out *= scales
         return out
+
+
+@contextmanager
+def fine_inputs(model: torch.nn.Module) -> Iterator[None]:
+    """Give a model's 8-bit layers inputs of 16 bits, at twice the cost, so that two passes can be compared.
+
+    At 8 bits a last digit decides a rounding, which decides more in the next layer. Two right passes then end
+    nearly as far apart as a right and a wrong one.
+    """
+    layers = [module for module in model.modules() if isinstance(module, Int8)]
+    for layer in layers:
+        layer.fine = True
+    try:
+        yield
+    finally:
+        for layer in layers:
+            layer.fine = False
 
 
 class Part(torch.nn.Module):

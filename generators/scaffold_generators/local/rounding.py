@@ -21,19 +21,28 @@ def padded(width: int) -> int:
 
 
 @compiled
+def rotated(x: Floats) -> Floats:
+    """The rows, padded to whole blocks and rotated."""
+    count, width = x.shape
+    rows = np.zeros((count, padded(width)), np.float32)
+    for index in range(count):
+        row = rows[index]
+        for i in range(width):
+            row[i] = x[index, i]
+        for start in range(0, len(row), _BLOCK):
+            store(row, start, hadamard(load(row, start, _LANES)))
+    return rows
+
+
+@compiled
 def round_rows(x: Floats, weights: bool) -> tuple[Floats, Floats]:
     """The rotated rows as whole numbers within ±127, and a column of their scales.
 
     For `weights`, two neighbours add up to at most 128 as well: AVX2 sums their products in 16 bits, and saturates.
     """
-    count, width = x.shape
-    whole, scales = np.zeros((count, padded(width)), np.float32), np.empty((count, 1), np.float32)
-    for index in range(count):
+    whole, scales = rotated(x), np.empty((len(x), 1), np.float32)
+    for index in range(len(x)):
         row = whole[index]
-        for i in range(width):
-            row[i] = x[index, i]
-        for start in range(0, len(row), _BLOCK):
-            store(row, start, hadamard(load(row, start, _LANES)))
         bits, largest = row.view(np.int32), np.int32(0)
         for i in range(len(row)):  # as integers, whose maximum vectorises
             largest = max(largest, np.int32(bits[i] & 0x7FFFFFFF))

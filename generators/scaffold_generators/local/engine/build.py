@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from transformers.cache_utils import DynamicCache, DynamicLayer, DynamicSlidingWindowLayer
 
-from ..linears import Float16, Int8, Part
+from ..linears import Float16, Int8, Part, fine_inputs
 from .padded import PaddedRunner
 from .prefixes import as_string
 from .rows import Row, Runner
@@ -47,21 +47,22 @@ def build_engine(model: Any, ends: frozenset[int], settings: Settings) -> Engine
         _check(model)
         ids = [token * 37 % model.get_input_embeddings().num_embeddings for token in range(1, _TRIAL + 1)]
         cache = DynamicCache()
-        expected = model(
-            input_ids=torch.tensor([ids], device=model.device), cache=cache, use_cache=True
-        ).logits[0]
+        with fine_inputs(model):
+            inputs = torch.tensor([ids], device=model.device)
+            expected = model(input_ids=inputs, cache=cache, use_cache=True).logits[0]
         layout = _layout(cache)
         if any(isinstance(module, Int8 | Float16) for module in model.modules()):
             layout = replace(layout, dtype=torch.float16)
     except Exception as error:  # an architecture may fail in any way on a cache that it was not written for
         log.info("%s takes the plain path: %s", model.name_or_path, error)
         return None
-    for make in _runners(model, settings):
+    for name, make in _runners(model, settings):
         try:
             trial = Memory(layout, 4 * _TRIAL * layout.bytes, model.device)
-            _compare(make(trial), trial, as_string(ids), expected)
+            with fine_inputs(model):
+                _compare(make(trial), trial, as_string(ids), expected)
         except Exception as error:
-            log.info("%s cannot use %s: %s", model.name_or_path, make, error)
+            log.info("%s cannot use %s: %s", model.name_or_path, name, error)
             continue
         tiers = _tiers(layout, model.device, settings)
         penalty = model.generation_config.repetition_penalty or 1.0
@@ -88,13 +89,13 @@ def _layout(cache: Any) -> Layout:
     return Layout(len(parts), max(part.shape[1] * part.shape[3] for part in parts), parts[0].dtype)
 
 
-def _runners(model: Any, settings: Settings) -> Iterator[Callable[[Memory], Runner]]:
+def _runners(model: Any, settings: Settings) -> Iterator[tuple[str, Callable[[Memory], Runner]]]:
     if settings.kernel and fits_kernel(model):
-        yield partial(_compiled, model)
+        yield "the compiled pass", partial(_compiled, model)
     if any(isinstance(module, Part) for module in model.modules()):
-        yield partial(_layered, model)
-    yield partial(PaddedRunner, model, together=True)
-    yield partial(PaddedRunner, model, together=False)
+        yield "the pass layer by layer", partial(_layered, model)
+    yield "padded batches", partial(PaddedRunner, model, together=True)
+    yield "a pass for each request", partial(PaddedRunner, model, together=False)
 
 
 def _compiled(model: Any, memory: Memory) -> Runner:
