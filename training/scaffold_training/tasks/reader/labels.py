@@ -19,6 +19,10 @@ FILLERS = AUXILIARIES | {
     *WORD.findall("his her their its in at on for during with of to under within as by into"),
 }
 PRONOUNS = {"he", "she", "it", "they", "his", "her", "their", "its", "there", "so", "one", "same"}
+_CONNECTIVES = {
+    *WORD.findall("then unless both neither none only when whenever while otherwise exactly most least"),
+    *WORD.findall("without together implies means requires needs"),
+}
 _PADDING = re.compile(r"'s\b|\b(?:(?:decid|choos|chos|opt)\w* to|able to)\b")
 _VERB = re.compile(r"\b(?:does not|doesn't|did not|cannot) (?:successfully )?([a-z-]+)")
 _IRREGULAR = {"found": "find", "won": "win", "made": "make", "took": "take", "met": "meet", "went": "go"}
@@ -42,6 +46,18 @@ def name_of(phrase: str) -> Name:
         for place, word in enumerate(words, 1)
         if (word not in FILLERS and word != "The") or (place == len(words) and word in ("on", "in"))
     )
+
+
+def is_grammar(word: str) -> bool:
+    """Whether a word is one that a name leaves out, or that changes how a sentence is read."""
+    return word in FILLERS | PRONOUNS | _CONNECTIVES or bool(
+        NEGATION.match(word) or _PADDING.match(f"{word} to")
+    )
+
+
+def phrases_of(condition: str) -> list[str]:
+    """The parts of a list of alternatives."""
+    return re.split(r",? or |, ", condition)
 
 
 def third_person(verb: str) -> str:
@@ -68,12 +84,12 @@ def label(
     aligned = []
     seen = defaultdict[int, Counter[Name]](Counter)
     for text, clause in zip(conditions, clauses, strict=False):
-        phrases = re.split(r",? or |, ", text := text.replace("’", "'").strip())
+        phrases = phrases_of(text := text.replace("’", "'").strip())
         signs = [not NEGATION.search(phrase) for phrase in phrases]
         if signs == [literal > 0 for literal in clause] and not re.search(r"\b(?:If|both|neither)\b", text):
             aligned.append((text, phrases, signs, list(map(abs, clause))))
             for phrase, literal in zip(phrases, clause, strict=True):
-                if not _leans(phrase):
+                if not leans(phrase):
                     seen[abs(literal)][_plain_name(phrase, verbs)] += 1
     labelled = []
     for text, phrases, signs, variables in aligned:
@@ -82,14 +98,14 @@ def label(
         for place, variable in enumerate(variables):
             usual = max(seen[variable], key=lambda name: (seen[variable][name], len(name)), default=())
             partial = not names[place] or not usual or fold(names[place])[0] != fold(usual)[0]
-            if partial or _leans(phrases[place]) or re.search(r"\w either", text):
+            if partial or leans(phrases[place]) or re.search(r"\w either", text):
                 names[place] = usual if words.issuperset(fold(usual)) else ()
         if all(names) and len(set(map(fold, names))) == len(set(variables)):
             labelled.append(Labelled(text, list(map(Literal, signs, names)), variables))
     return labelled
 
 
-def _leans(phrase: str) -> bool:
+def leans(phrase: str) -> bool:
     """Whether a phrase takes words from an earlier one, as "she sings" and "Bob does" do."""
     words = WORD.findall(phrase)
     ends = {*words[:1], *words[-1:]}

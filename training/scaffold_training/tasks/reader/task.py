@@ -13,11 +13,12 @@ from scaffold_generators.sat.stories.layout import sentences
 from scaffold_generators.sat.stories.names import DIFFERENT, SAME, Name, Pair, fold, look_alikes, question
 from scaffold_generators.sat.stories.notation import STORY
 from scaffold_training.task import Sample, Task
-from scaffold_training.tasks.reader import grammar, labels, pairs
+from scaffold_training.tasks.reader import grammar, labels, pairs, variations
 from scaffold_training.tasks.reader.statements import Cast, Statement
 
 ASIDE = 8  # one puzzle in so many is never trained on
 _INDEX = re.compile(r" \([^)]*\d\)")
+_LONG_WORD = re.compile(r"\b[a-z]{4,}\b")
 _SIMPLE = re.compile(r"(?:Either |or )((?:the |Dr\. )?\w+) does not ([a-z]+) ([\w ]{3,28})[,.]")
 
 
@@ -29,7 +30,7 @@ class Reading(Task):
 
     stops = ()
 
-    def __init__(self, path: str, mix: Sequence[float] = (17, 67, 7, 9)) -> None:
+    def __init__(self, path: str, mix: Sequence[float] = (33, 45, 12, 10)) -> None:
         self.mix = mix
         records = [record for _, record in read_records(path)]
         self.aside = records[::ASIDE]
@@ -47,19 +48,24 @@ class Reading(Task):
         for puzzle in self.puzzles:
             for pair, same in _judged_pairs(puzzle):
                 self.pairs[same].append(pair)
+        self.clipped = [pair for puzzle in self.puzzles for pair in variations.clipped(puzzle)]
+        self.contracted = [each for p in self.puzzles if (each := [*variations.contracted(p, self.verbs)])]
+        told = " ".join(record.get("scenario", "") for record in records)
+        self.words = sorted({word for word in _LONG_WORD.findall(told) if not labels.is_grammar(word)})
 
     def samples(self, rng: Random, level: int) -> Sequence[Sample]:
         cast = Cast(rng, self.borrowed)
         kind = rng.choices(range(4), self.mix)[0]
         if kind == 0:
-            unusual = self.unusual and rng.random() < 0.25
-            return [_sample(rng.choice(self.unusual if unusual else rng.choice(self.puzzles)))]
+            return [_sample(self._condition(rng))]
         if kind == 1 and self.story and rng.random() < 0.03:
             return [Sample(rng.choice(self.story), "", STORY)]
         if kind == 1:
             text, reading = grammar.condition(cast)
             return [Sample(text, "", reading)]
-        same = rng.random() < 0.25
+        if kind == 2 and self.clipped and rng.random() < 0.15:
+            return [Sample(question(rng.choice(self.clipped)), "", SAME)]
+        same = rng.random() < 0.2
         pair, same = (
             (rng.choice(self.pairs[same]), same) if kind == 2 and self.pairs[same] else pairs.pair(cast)
         )
@@ -72,6 +78,16 @@ class Reading(Task):
             "SATBench": [[_sample(each)] for each in real],
             "made up": [[Sample(text, "", reading)] for text, reading in made_up],
         }
+
+    def _condition(self, rng: Random) -> labels.Labelled:
+        chance = rng.random()
+        if chance < 0.15 and self.unusual:
+            condition = rng.choice(self.unusual)
+        else:
+            condition = rng.choice(rng.choice((chance < 0.25 and self.contracted) or self.puzzles))
+        if self.words and rng.random() < 0.5:
+            return variations.with_other_words(condition, self.words, rng)
+        return condition
 
     def _label(self, record: Mapping[str, Any]) -> list[labels.Labelled]:
         return labels.label(record["conditions"], record["clauses"], self.verbs)
