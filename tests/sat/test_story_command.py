@@ -147,6 +147,24 @@ def test_a_statement_meets_its_denial_whatever_the_verbs_ending(said, read, deni
     assert row["answer"] == "unsat"
 
 
+@pytest.mark.parametrize(
+    ("verdicts", "answer"), [("ssss", "unsat"), ("sssd", "unsat"), ("ssdd", "sat"), ("d", "sat")]
+)
+def test_words_in_place_of_each_other_are_one_only_if_most_askings_say_so(verdicts, answer, sat, replies):
+    conditions = {
+        "Al finds gold.": " Al find gold",
+        "Al does not find treasure.": " not Al find treasure",
+        "Bo finds gold.": " Bo find gold",
+        "Bo finds treasure.": " Bo find treasure",
+    }
+    orders = [("gold", "treasure"), ("treasure", "gold")]
+    questions = [f"{who} find {a} / {who} find {b} ?" for who in ("Al", "Bo") for a, b in orders]
+    said = [{"s": " same", "d": " different"}[each] for each in verdicts]
+    replies |= conditions | dict(zip(questions, said, strict=False))
+    (row,) = sat("-", *EXACT, "--json", stdin="\n".join(conditions)).rows
+    assert row["answer"] == answer
+
+
 def test_a_pronoun_that_may_stand_for_a_name_elsewhere_is_not_guessed(sat, replies):
     replies["She does not come."] = " not She come"
     (row,) = sat("-", *EXACT, "--json", stdin="Ann comes. She does not come.").rows

@@ -46,6 +46,16 @@ def question(pair: Pair) -> str:
     return f"{' '.join(pair[0])} / {' '.join(pair[1])} ?"
 
 
+def second_opinions(group: Sequence[Pair]) -> list[Pair]:
+    """What else to ask before a group's names are joined: none, unless they have words in place of each other.
+
+    Most such words mean different things, and a reader that takes them for the same seldom does so each time.
+    """
+    difference = _difference(*group[0])
+    assert difference
+    return [each for pair in group[:3] for each in (pair, (pair[1], pair[0]))][1:] if difference[0] else []
+
+
 def look_alikes(conditions: Iterable[Sequence[Name]]) -> list[list[Pair]]:
     """Pairs of the conditions' names that may mean the same, the shorter first.
 

@@ -1,4 +1,4 @@
-"""The frames that read a puzzle: one for each sentence, and one for each doubt about two names."""
+"""The frames that read a puzzle: one for each sentence, and some for each doubt about two names."""
 
 from __future__ import annotations
 
@@ -103,6 +103,12 @@ def reading_scaffold(reader: GeneratorLike = READER) -> Callable[[Sequence[Condi
     async def mean_the_same(question: str) -> bool:
         return (await gen(question, max_tokens=len(names.DIFFERENT))).strip() == names.SAME.strip()
 
+    async def are_one(group: Sequence[Pair]) -> bool:
+        if not await mean_the_same(names.question(group[0])):
+            return False
+        others = await gather(*(mean_the_same(names.question(each)) for each in names.second_opinions(group)))
+        return 1 + sum(others) > others.count(False)
+
     async def read_condition(condition: Condition) -> ReadCondition | None:
         clauses: Clauses = []
         for sentence in condition.sentences:
@@ -122,7 +128,7 @@ def reading_scaffold(reader: GeneratorLike = READER) -> Callable[[Sequence[Condi
         story = [condition.text for condition, result in zip(conditions, results, strict=True) if not result]
         found = _without_loose_pronouns(_in_one_spelling([result for result in results if result]))
         groups = names.look_alikes(names_in(condition.clauses) for condition in found)
-        verdicts = await gather(*(mean_the_same(names.question(group[0])) for group in groups))
+        verdicts = await gather(*map(are_one, groups))
         same = [pair for group, verdict in zip(groups, verdicts, strict=True) if verdict for pair in group]
         return Reading(found, story, same)
 
