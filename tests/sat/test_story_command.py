@@ -165,6 +165,16 @@ def test_words_in_place_of_each_other_are_one_only_if_most_askings_say_so(verdic
     assert row["answer"] == answer
 
 
+def test_the_reader_goes_on_from_the_sentences_own_verb_where_it_wrote_another(sat, replies):
+    sentence = "Lotte mops unless Sunil irons."
+    replies[sentence] = " Lotte pop or Sunil paint"
+    replies[f"{sentence} Lotte mops"] = " or Sunil paint"
+    replies[f"{sentence} Lotte mops or Sunil irons"] = ""
+    replies["Neither Lotte mops nor Sunil irons."] = " not Lotte mop and not Sunil iron"
+    (row,) = sat("-", *EXACT, "--json", stdin=f"{sentence} Neither Lotte mops nor Sunil irons.").rows
+    assert (row["answer"], row["reading"][0]) == ("unsat", [[True, "Lotte mops"], [True, "Sunil irons"]])
+
+
 def test_a_pronoun_that_may_stand_for_a_name_elsewhere_is_not_guessed(sat, replies):
     replies["She does not come."] = " not She come"
     (row,) = sat("-", *EXACT, "--json", stdin="Ann comes. She does not come.").rows

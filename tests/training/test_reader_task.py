@@ -2,7 +2,7 @@ import json
 from random import Random
 
 from scaffold_generators.sat.stories.notation import STORY, UNREADABLE, Literal
-from scaffold_generators.sat.stories.replies import fault
+from scaffold_generators.sat.stories.replies import fault, restart
 from scaffold_training.tasks.reader import grammar, labels, variations
 from scaffold_training.tasks.reader.statements import Cast
 from scaffold_training.tasks.reader.task import Reading
@@ -34,6 +34,7 @@ def test_labels_spell_out_what_a_phrase_leans_on_and_skip_what_the_formula_denie
 def test_the_check_of_replies_accepts_the_made_up_readings():
     conditions = [grammar.condition(Cast(Random(seed), [])) for seed in range(2000)]
     assert [each for each in conditions if each.reading not in (STORY, UNREADABLE) and fault(*each)] == []
+    assert [each for each in conditions if restart(*each)] == []
 
 
 def labelled(*conditions):

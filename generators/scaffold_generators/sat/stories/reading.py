@@ -13,7 +13,7 @@ from scaffold_generators.sat.stories import names, notation
 from scaffold_generators.sat.stories.layout import Condition
 from scaffold_generators.sat.stories.names import Name, Pair, fold
 from scaffold_generators.sat.stories.notation import STORY, UNREADABLE, Clauses, Literal, names_in
-from scaffold_generators.sat.stories.replies import doubts, fault, miscopies
+from scaffold_generators.sat.stories.replies import doubts, fault, miscopies, restart
 
 READER = "bundled:reader"
 TRIES = 3  # for a sentence; all but the first are sampled
@@ -75,8 +75,18 @@ def reading_scaffold(reader: GeneratorLike = READER) -> Callable[[Sequence[Condi
         # Shared words are written out for each statement, so a reading can be longer than its sentence.
         room = 60 + len(sentence) // 2
         temperature, seed = (0.7, attempt) if attempt else (None, None)
-        reply = await gen(sentence, max_tokens=room, attempt=attempt, temperature=temperature, seed=seed)
-        return f" {reply.strip()}{' ...' if reply.truncated else ''}"  # no check accepts the dots
+        start = ""
+        while True:
+            reply = await gen(
+                sentence, prefill=start, max_tokens=room, attempt=attempt, temperature=temperature, seed=seed
+            )
+            text = (
+                f" {(start + reply).strip()}{' ...' if reply.truncated else ''}"  # no check accepts the dots
+            )
+            again = restart(sentence, text)
+            if not again or len(again) <= len(start) or len(again) > 2 * len(sentence):
+                return text
+            start = again
 
     @recursive(model=reader, memo=True)
     async def read_sentence(sentence: str) -> str:

@@ -1,4 +1,4 @@
-"""The check of the reader's reply to a sentence. It only rejects: it never mends a reply, or writes one."""
+"""The checks of the reader's reply to a sentence. They reject a reply, or say from where to write it again."""
 
 from __future__ import annotations
 
@@ -19,6 +19,7 @@ _LIGHT = _DROPPED | {
     *WORD.findall("during with under within into that they their there same decide decides choose chooses"),
     *WORD.findall("a an is are was do did has had be can in on at of to by as for he she it his her its"),
 }
+_NOTATION = {"if", "then", "and", "or", "not", "both", "exactly", "most", "least", *notation.NUMBERS}
 _BETWEEN = re.compile(r",? or |, ")
 _CONNECTIVE = re.compile(r"\b(?:if|unless|or|nor|whenever)\b", re.IGNORECASE)
 _NEGATION = re.compile(r"\bnot\b|n't\b|\bcannot\b", re.IGNORECASE)
@@ -72,6 +73,28 @@ def miscopies(sentence: str, reply: str) -> bool:
     given = WORD.findall(sentence.casefold())
     used = (word for word in reply.casefold().split() if len(word) > 4)  # most irregular verbs are shorter
     return any(not any(is_form(each, word) for each in given) for word in used)
+
+
+def restart(sentence: str, reply: str) -> str | None:
+    """The reply up to a verb that it miscopied, and then the sentence's own; None if there is no such verb.
+
+    The reader drops a verb's s, and for a rare verb it may write another: "Lotte pop" for "Lotte mops".
+    Sampling seldom mends that. A word without an s is left alone, since it may be an irregular form or an opposite.
+    """
+    given, used = WORD.findall(sentence), reply.split()
+    for place, (before, word) in enumerate(pairwise(used), 1):
+        known = word in _NOTATION or any(is_form(each.casefold(), word.casefold()) for each in given)
+        if word.isalpha() and not known:
+            verbs = {b for a, b in pairwise(given) if a == before and b.endswith("s") and b not in _LIGHT}
+            if len(lost := [verb for verb in verbs if _is_lost(verb, given, used)]) == 1:
+                return f" {' '.join(used[:place])} {lost[0]}"
+    return None
+
+
+def _is_lost(verb: str, given: list[str], used: list[str]) -> bool:
+    """Whether a reply has a verb less often than its sentence has."""
+    copies = [word for word in used if is_form(verb, word)]
+    return len(copies) < sum(word == verb or word in copies for word in given)
 
 
 def _doubts_of_one(part: str, literal: str) -> int:
