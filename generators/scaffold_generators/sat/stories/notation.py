@@ -27,6 +27,9 @@ WORD = re.compile(
 )  # with T'Ren, but not Ann's
 
 _OPERATORS = {"if", "then", "and", "or", "not"}
+KEYWORDS = {*_OPERATORS, "both", "exactly", "most", "least", *NUMBERS}
+"""The words that a reading may have though its sentence does not."""
+
 _COUNT = re.compile(rf"(exactly|most|least) ({'|'.join(NUMBERS)}) : (.*)")
 
 

@@ -8,7 +8,7 @@ from itertools import pairwise
 
 from scaffold_generators.sat.stories import notation
 from scaffold_generators.sat.stories.names import identifies, is_form
-from scaffold_generators.sat.stories.notation import STORY, UNREADABLE, WORD
+from scaffold_generators.sat.stories.notation import KEYWORDS, STORY, UNREADABLE, WORD
 
 # Words that a name leaves out, though they may be written with a capital.
 _DROPPED = set(WORD.findall("dr prof the either if then not or and nor unless both only true false will may"))
@@ -19,7 +19,6 @@ _LIGHT = _DROPPED | {
     *WORD.findall("during with under within into that they their there same decide decides choose chooses"),
     *WORD.findall("a an is are was do did has had be can in on at of to by as for he she it his her its"),
 }
-_NOTATION = {"if", "then", "and", "or", "not", "both", "exactly", "most", "least", *notation.NUMBERS}
 _BETWEEN = re.compile(r",? or |, ")
 _CONNECTIVE = re.compile(r"\b(?:if|unless|or|nor|whenever)\b", re.IGNORECASE)
 _NEGATION = re.compile(r"\bnot\b|n't\b|\bcannot\b", re.IGNORECASE)
@@ -83,7 +82,7 @@ def restart(sentence: str, reply: str) -> str | None:
     """
     given, used = WORD.findall(sentence), reply.split()
     for place, (before, word) in enumerate(pairwise(used), 1):
-        known = word in _NOTATION or any(is_form(each.casefold(), word.casefold()) for each in given)
+        known = word in KEYWORDS or any(is_form(each.casefold(), word.casefold()) for each in given)
         if word.isalpha() and not known:
             verbs = {b for a, b in pairwise(given) if a == before and b.endswith("s") and b not in _LIGHT}
             if len(lost := [verb for verb in verbs if _is_lost(verb, given, used)]) == 1:
