@@ -85,8 +85,8 @@ async def features(sat: str, go: str, count: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("parts", nargs="*", default=["ratios", "features", "plot"])
-    parser.add_argument("--sat", default=str(PACKAGE / "sat" / "weights"), metavar="FOLDER")
-    parser.add_argument("--go", default=str(PACKAGE / "go" / "weights"), metavar="FOLDER")
+    parser.add_argument("--sat", default=str(PACKAGE / "tasks" / "sat" / "weights"), metavar="FOLDER")
+    parser.add_argument("--go", default=str(PACKAGE / "tasks" / "go" / "weights"), metavar="FOLDER")
     parser.add_argument("--problems", type=int, default=100)
     parser.add_argument(
         "--image", type=Path, default=Path(__file__).parents[1] / "docs/images/time-per-token.png"

@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 import anyio
 
 from scaffold import Limits, Reply, Request, Runtime, ScaffoldError, gen, recursive
-from scaffold_generators.go import search as go
-from scaffold_generators.go.proofs import unpack
-from scaffold_generators.go.teacher import Teacher
-from scaffold_generators.sat import random_formulas
-from scaffold_generators.sat import search as sat
+from scaffold_generators.tasks.go import search as go
+from scaffold_generators.tasks.go.proofs import unpack
+from scaffold_generators.tasks.go.teacher import Teacher
+from scaffold_generators.tasks.sat import random_formulas
+from scaffold_generators.tasks.sat import search as sat
 from scaffold_training.tasks.go_frames import random_roots
 
 REQUESTS = 2_000  # a raw run can go round in a circle; the longest Go proof takes 1,669 requests

@@ -25,8 +25,8 @@ from typing import Any, Literal, NamedTuple
 from pysat.solvers import Minisat22
 
 from scaffold import Runtime, gen, recursive
-from scaffold_generators.sat.random_formulas import BANDS
-from scaffold_generators.sat.stories import files, notation
+from scaffold_generators.tasks.sat.random_formulas import BANDS
+from scaffold_generators.tasks.sat.stories import files, notation
 
 BASE = "hf:HuggingFaceTB/SmolLM2-135M-Instruct,quantize=int8"
 NEGATION = re.compile(r"\bnot\b|n't\b|\bcannot\b")

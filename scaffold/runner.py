@@ -32,7 +32,7 @@ from .runtime.stats import Result
 if TYPE_CHECKING:
     from opentelemetry.trace import TracerProvider
 
-    from .mapping import Inputs, Job
+    from .batch import Inputs, Job
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -205,7 +205,7 @@ class Runtime:
         Raises:
             InputError: The options are out of range, or exclude each other.
         """
-        from .mapping import Job, Placement, Plan
+        from .batch import Job, Placement, Plan
 
         return Job(Plan(self, fn, fresh), inputs, Placement(roots, workers, cluster), budget)
 

@@ -1,6 +1,6 @@
 """The public surface of a checkout as JSON: `python tests/surface.py > surface.json`, from its root.
 
-`tests/released.json` is this for commit 9bdb9b8, and is never written again.
+`tests/released/` has this for each released commit. Those files are never written again.
 """
 
 import inspect

@@ -72,8 +72,8 @@ def test_no_modules_import_each_other_in_a_circle():
     [
         ("scaffold", ["scaffold_generators", "scaffold_training", *HEAVY]),
         ("scaffold_generators", ["scaffold_training"]),
-        ("scaffold.record", ["scaffold.cli", "scaffold.bundled", "scaffold.runner", "scaffold.mapping"]),
-        ("scaffold.mapping", ["scaffold.cli", "scaffold.runner"]),
+        ("scaffold.record", ["scaffold.cli", "scaffold.bundled", "scaffold.runner", "scaffold.batch"]),
+        ("scaffold.batch", ["scaffold.cli", "scaffold.runner"]),
         ("scaffold.bundled", ["scaffold.runtime", "scaffold.record", "scaffold.cli"]),
         (CALLS, [REQUESTS]),
         (RESOURCES, [REQUESTS, CALLS]),

@@ -122,6 +122,6 @@ async def test_the_go_generators_pass(spec):
 
 @pytest.mark.parametrize("spec", ["bundled:sat", "exact:sat"])
 async def test_the_sat_generators_pass(spec):
-    from scaffold_generators.sat.search import Search
+    from scaffold_generators.tasks.sat.search import Search
 
     await check_generator(from_spec(spec), Search(((1, 2), (-1, 2))).task, chat=False)

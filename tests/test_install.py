@@ -98,7 +98,7 @@ def test_the_wheel_has_the_models_the_recipes_and_the_page(wheel):
     with zipfile.ZipFile(wheel) as archive:
         sizes = {item.filename: item.file_size for item in archive.infolist()}
     for task in ("sat", "go"):
-        assert 0 < sizes[f"scaffold_generators/{task}/weights/model.safetensors"] <= 8_000_000
+        assert 0 < sizes[f"scaffold_generators/tasks/{task}/weights/model.safetensors"] <= 8_000_000
     assert {
         "scaffold/py.typed",
         "scaffold/record/page/assets/page.html",

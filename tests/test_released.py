@@ -1,4 +1,4 @@
-"""A program written against commit 9bdb9b8 keeps working."""
+"""A program written against a released commit keeps working."""
 
 import json
 import pkgutil
@@ -8,12 +8,12 @@ import pytest
 from surface import describe, flags
 
 from scaffold import Limits, Runtime, gen
-from scaffold.record.journal import recording
+from scaffold.record.journal import call_id, recording
 from scaffold.testing import Scripted
 
-RELEASED = json.loads(Path(__file__).with_name("released.json").read_text())
-FLAGS = RELEASED.pop("flags")
-# That commit declared these to be the runtime's own, in a comment beside them.
+RELEASED = {file.stem: json.loads(file.read_text()) for file in Path(__file__).parent.glob("released/*.json")}
+FLAGS = {commit: names.pop("flags") for commit, names in sorted(RELEASED.items())}
+# 9bdb9b8 declared these to be the runtime's own, in a comment beside them.
 PRIVATE = {
     "scaffold:Frame": "arguments_size body caller closers entry models receiver resize run scaffold task trail"
 }
@@ -36,11 +36,15 @@ def breaks(old, new):
     yield from (each for each in by_name.values() if "=" not in each and each[0] != "*")
 
 
-@pytest.mark.parametrize("name", RELEASED)
-def test_a_name_is_in_its_place_and_takes_the_same_arguments(name):
+@pytest.mark.parametrize(
+    ("commit", "name"), [(commit, name) for commit in FLAGS for name in RELEASED[commit]]
+)
+def test_a_name_is_in_its_place_and_takes_the_same_arguments(commit, name):
     now = describe(pkgutil.resolve_name(name))
     released = {
-        member: old for member, old in RELEASED[name].items() if member not in PRIVATE.get(name, "").split()
+        member: old
+        for member, old in RELEASED[commit][name].items()
+        if member not in PRIVATE.get(name, "").split()
     }
     assert released.keys() <= now.keys()
     assert [
@@ -65,11 +69,39 @@ def test_a_break_would_be_seen(old, new, broken):
     assert list(breaks(old, new)) == broken
 
 
-def test_each_flag_is_still_there_and_takes_what_it_took():
+@pytest.mark.parametrize("commit", FLAGS)
+def test_each_flag_is_still_there_and_takes_what_it_took(commit):
     now = flags()
-    assert {command: set(old) - set(now[command]) for command, old in FLAGS.items()} == {
-        each: set() for each in FLAGS
+    assert [
+        (name, flag) for name, old in FLAGS[commit].items() for flag in old if flag not in now[name]
+    ] == []
+
+
+def test_a_task_is_one_module_under_both_its_paths():
+    import scaffold_generators.go.search
+    from scaffold_generators.sat import readers
+
+    from scaffold_generators.tasks import go, sat
+
+    assert (readers, scaffold_generators.go.search) == (sat.readers, go.search)
+    with pytest.raises(ModuleNotFoundError):
+        import scaffold_generators.sat.nothing
+
+
+def test_the_tasks_runs_keep_the_ids_that_they_have_in_released_journals():
+    """An id is made from the classes that a scaffold holds, their modules' names included."""
+    from scaffold_generators.tasks.go import boards
+    from scaffold_generators.tasks.go import search as go
+    from scaffold_generators.tasks.sat import search as sat
+    from scaffold_generators.tasks.sat.stories.files import from_text
+    from scaffold_generators.tasks.sat.stories.search import StorySearch
+
+    searches = {
+        "addc075e89f2eae5": go.Search(boards.read_board("XO../..../..../....")),
+        "86fbb6a06944e06c": sat.Search([(1, 2), (-1,)]),
+        "d53dc1b1f0c2ccaa": StorySearch(from_text("1. Ann comes or Bo comes.\n2. Ann does not come.\n")),
     }
+    assert [call_id(each.scaffold, each.task) for each in searches.values()] == list(searches)
 
 
 async def test_the_journal_still_serves_as_a_hook(tmp_path):

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import sys
 from importlib import import_module
+from importlib.machinery import ModuleSpec
+from types import ModuleType
 from typing import TYPE_CHECKING
 
 from scaffold.extend import needs
@@ -19,6 +22,23 @@ _EXTRAS = {
     "Local": ("local", "A local model"),
     "mcp_tools": ("mcp", "An MCP server"),
 }
+
+
+class _ReleasedPaths:
+    """Imports `scaffold_generators.sat` and `.go`, and all below them, as the same modules under `tasks`."""
+
+    def find_spec(self, name: str, path: object, target: object = None) -> ModuleSpec | None:
+        moved = f"{name}.".startswith((f"{__name__}.sat.", f"{__name__}.go."))
+        return ModuleSpec(name, self) if moved else None  # type: ignore[arg-type]
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, module: ModuleType) -> None:
+        sys.modules[module.__name__] = import_module(module.__name__.replace(".", ".tasks.", 1))
+
+
+sys.meta_path.insert(0, _ReleasedPaths())
 
 if not TYPE_CHECKING:  # or a type checker would accept any name
 

@@ -35,14 +35,14 @@ def local(spec: str) -> Generator:
 
 def bundled(task: str) -> Generator:
     _check("bundled", task, _WEIGHTS)
-    folder = Path(__file__).parent / _WEIGHTS[task]
+    folder = Path(__file__).parent / "tasks" / _WEIGHTS[task]
     quantize = "int8" if task == "reader" else None  # the other two are too small to gain by it
     return scaffold_generators.Local(folder, name=f"bundled:{task}", quantize=quantize)
 
 
 def exact(task: str) -> Generator:
     _check("exact", task, _TEACHERS)
-    teacher: Generator = import_module(f"scaffold_generators.{task}.teacher").Teacher()
+    teacher: Generator = import_module(f"scaffold_generators.tasks.{task}.teacher").Teacher()
     return teacher
 
 

@@ -17,7 +17,7 @@ from .output import error_line, json_text, question_fields, question_line, say_j
 from .session import Session, open_session
 
 if TYPE_CHECKING:
-    from ..mapping import Plan, Row
+    from ..batch import Plan, Row
 
 
 @click.command()
@@ -47,7 +47,7 @@ def map(
     one argument. Results keep the order of the inputs, and a failure is a row of its own. Limits that do not
     start with --job hold for each root. With --journal, the same command resumes.
     """
-    from ..mapping import Job, Placement
+    from ..batch import Job, Placement
     from ..targets import load_scaffold
 
     placement = Placement(roots, workers, cluster)
@@ -78,14 +78,14 @@ def map(
 
 
 def _plan_here(session: Session, function: Callable[..., Awaitable[Any]]) -> Plan[Any]:
-    from ..mapping import Plan
+    from ..batch import Plan
 
     hooks = [Listener(session.progress.read, wants_text=True)] if session.progress else []
     return Plan(session.runtime.options(hooks=hooks), function, session.options.fresh)
 
 
 def _plan_for_workers(session: Session, function: Callable[..., Awaitable[Any]]) -> Plan[Any]:
-    from ..mapping import Plan
+    from ..batch import Plan
 
     runtime, options = session.runtime.options(tracer_provider=None), session.options
     return Plan(runtime, function, options.fresh, present=_plain, otlp=options.otlp)

@@ -2,9 +2,9 @@ import json
 
 import pytest
 
-from scaffold_generators.go.boards import read_positions
-from scaffold_generators.go.proofs import unpack
-from scaffold_generators.go.teacher import Teacher
+from scaffold_generators.tasks.go.boards import read_positions
+from scaffold_generators.tasks.go.proofs import unpack
+from scaffold_generators.tasks.go.teacher import Teacher
 from scaffold_training.tasks.go_frames import random_roots
 
 

@@ -6,7 +6,7 @@ from random import Random
 import pytest
 
 from scaffold.files import InputError
-from scaffold_generators.go.boards import LIMIT, read_board, read_positions
+from scaffold_generators.tasks.go.boards import LIMIT, read_board, read_positions
 
 BOARD = "XO../..../.O../...X"
 SETUP = "(;SZ[4]AB[aa][dd]AW[ba][bc])"

@@ -5,15 +5,15 @@ from pathlib import Path
 
 import pytest
 
-import scaffold_generators.go
+import scaffold_generators.tasks.go
 from scaffold import Runtime
 from scaffold_generators import specs
-from scaffold_generators.go.search import LIMITS, Search
+from scaffold_generators.tasks.go.search import LIMITS, Search
 from scaffold_training.tasks.go_proofs import measure
 
 WITHOUT_THE_SOLVER = """
 import sys
-sys.modules["numba"] = sys.modules["scaffold_generators.go.table"] = None
+sys.modules["numba"] = sys.modules["scaffold_generators.tasks.go.table"] = None
 from scaffold.cli import main
 main()
 """
@@ -26,7 +26,7 @@ def model():
 
 def test_the_weights_are_at_most_8_mb():
     assert (
-        Path(scaffold_generators.go.__file__).parent / "weights" / "model.safetensors"
+        Path(scaffold_generators.tasks.go.__file__).parent / "weights" / "model.safetensors"
     ).stat().st_size < 8e6
 
 

@@ -5,11 +5,10 @@ import pytest
 
 from scaffold import CycleError, Limits, ProtocolError, Reply, Runtime, ScaffoldError
 from scaffold.bundled import Step
-from scaffold_generators.go import notation
-from scaffold_generators.go.boards import read_board
-from scaffold_generators.go.checker import check
-from scaffold_generators.go.search import LIMITS, Search
-from scaffold_generators.go.steps import next_try, proved_value
+from scaffold_generators.tasks.go import notation
+from scaffold_generators.tasks.go.boards import read_board
+from scaffold_generators.tasks.go.checker import check, next_try, proved_value
+from scaffold_generators.tasks.go.search import LIMITS, Search
 
 TASK = "b[.xo./xxoo/.xo./xxoo]"  # Points 0 and 8 are legal; 3 and 11 are suicide.
 AFTER_0 = "w[oox./ooxx/.ox./ooxx]"

@@ -5,8 +5,8 @@ from click.testing import CliRunner
 
 from scaffold import Runtime
 from scaffold.cli import command
-from scaffold_generators.go.boards import read_board
-from scaffold_generators.go.search import BUNDLED_LIMITS, Search
+from scaffold_generators.tasks.go.boards import read_board
+from scaffold_generators.tasks.go.search import BUNDLED_LIMITS, Search
 
 BOARD = ".XO./XXOO/.XO./XXOO"
 

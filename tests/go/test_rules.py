@@ -3,9 +3,9 @@ from random import Random
 import pytest
 from sgfmill.boards import Board
 
-from scaffold_generators.go import bitboards, notation
-from scaffold_generators.go.boards import read_board
-from scaffold_generators.go.rules import Position
+from scaffold_generators.tasks.go import bitboards, notation
+from scaffold_generators.tasks.go.boards import read_board
+from scaffold_generators.tasks.go.rules import Position
 from scaffold_training.encoding import build_tokenizer
 
 

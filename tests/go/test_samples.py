@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from scaffold import Limits, Reply
-from scaffold_generators.go import notation
-from scaffold_generators.go.proofs import pack, unpack
+from scaffold_generators.tasks.go import notation
+from scaffold_generators.tasks.go.proofs import pack, unpack
 from scaffold_training.recording import record
 from scaffold_training.tasks.go import Go
 from scaffold_training.tasks.go_baselines import GoBaseline, GoBaselineFrames

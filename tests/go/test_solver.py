@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 
 from scaffold import GeneratorError, Runtime
-from scaffold_generators.go import solver
-from scaffold_generators.go.boards import read_board
-from scaffold_generators.go.proofs import ENDLESS, legal_states, unpack
-from scaffold_generators.go.search import Search
-from scaffold_generators.go.table import load_table, table_path
+from scaffold_generators.tasks.go import solver
+from scaffold_generators.tasks.go.boards import read_board
+from scaffold_generators.tasks.go.proofs import ENDLESS, legal_states, unpack
+from scaffold_generators.tasks.go.search import Search
+from scaffold_generators.tasks.go.table import load_table, table_path
 
 
 @pytest.fixture(scope="module")

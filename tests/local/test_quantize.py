@@ -19,7 +19,7 @@ from scaffold_generators.local import linears
 from scaffold_generators.local.engine import layered
 from scaffold_generators.local.engine.prefixes import as_string
 from scaffold_generators.local.engine.rows import Row
-from scaffold_generators.local.pages import page_out
+from scaffold_generators.local.memory import page_out
 
 needs_fbgemm = pytest.mark.skipif(not linears.has_fbgemm(), reason="FBGEMM needs an x86 CPU with AVX2")
 BITS = ["int8", pytest.param("float16", marks=needs_fbgemm)]

@@ -6,7 +6,7 @@ from click.testing import CliRunner
 from scaffold import Request
 from scaffold.cli import command
 from scaffold.extend import from_spec
-from scaffold_generators.sat import stories
+from scaffold_generators.tasks.sat import stories
 
 PARTY = Path(__file__).parents[2] / "examples" / "party.txt"
 CONDITIONS = [

@@ -6,7 +6,7 @@ from click.testing import CliRunner
 from pysat.solvers import Minisat22
 
 from scaffold.cli import command
-from scaffold_generators.sat import random_formulas
+from scaffold_generators.tasks.sat import random_formulas
 
 
 @pytest.fixture(scope="session")

@@ -2,10 +2,10 @@ import json
 from pathlib import Path
 from random import Random
 
-from scaffold_generators import sat as package
-from scaffold_generators.sat import notation, random_formulas
-from scaffold_generators.sat.formula import satisfies
-from scaffold_generators.sat.readers import read_problems
+from scaffold_generators.tasks import sat as package
+from scaffold_generators.tasks.sat import notation, random_formulas
+from scaffold_generators.tasks.sat.formula import satisfies
+from scaffold_generators.tasks.sat.readers import read_problems
 
 WEIGHTS = Path(package.__file__).parent / "weights"
 

@@ -6,11 +6,11 @@ import pytest
 
 from scaffold import Limits, Reply, Runtime, ScaffoldError
 from scaffold.bundled import Step
-from scaffold_generators.sat import notation
-from scaffold_generators.sat.checker import check
-from scaffold_generators.sat.formula import satisfies
-from scaffold_generators.sat.search import Search
-from scaffold_generators.sat.teacher import Teacher
+from scaffold_generators.tasks.sat import notation
+from scaffold_generators.tasks.sat.checker import check
+from scaffold_generators.tasks.sat.formula import satisfies
+from scaffold_generators.tasks.sat.search import Search
+from scaffold_generators.tasks.sat.teacher import Teacher
 
 ROOT = " cnf 1: x1 x2 2: -x1 x2 3: -x2 x3 4: -x2 -x1 5: end"
 

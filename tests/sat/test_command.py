@@ -5,8 +5,8 @@ import pytest
 
 from scaffold import Reply
 from scaffold_generators import specs
-from scaffold_generators.sat.formula import satisfies
-from scaffold_generators.sat.readers import read_problems
+from scaffold_generators.tasks.sat.formula import satisfies
+from scaffold_generators.tasks.sat.readers import read_problems
 
 EXACT = ("--model", "exact:sat")
 CHAIN = [[1], *([-name, name + 1] for name in range(1, 30))]

@@ -3,9 +3,9 @@ from random import Random
 
 import pytest
 
-from scaffold_generators.sat import notation, random_formulas
-from scaffold_generators.sat.formula import arrange, satisfies, tidy, variables
-from scaffold_generators.sat.notation import Root, State
+from scaffold_generators.tasks.sat import notation, random_formulas
+from scaffold_generators.tasks.sat.formula import arrange, satisfies, tidy, variables
+from scaffold_generators.tasks.sat.notation import Root, State
 
 
 def test_arranging_keeps_the_clauses_and_numbers_variables_densely(formulas):

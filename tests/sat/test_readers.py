@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from scaffold.files import InputError
-from scaffold_generators.sat import readers
-from scaffold_generators.sat.readers import parse_dimacs, read_problems
+from scaffold_generators.tasks.sat import readers
+from scaffold_generators.tasks.sat.readers import parse_dimacs, read_problems
 
 FORMULA = ((1, -2), (2, 3))
 DIMACS = "c café\np cnf 3 2\n1 -2 0\n2 3 0\n"

@@ -3,8 +3,8 @@ import json
 import pytest
 
 from scaffold import InputError
-from scaffold_generators.sat.readers import Problem
-from scaffold_generators.sat.stories.files import Story, from_text, read_puzzles
+from scaffold_generators.tasks.sat.readers import Problem
+from scaffold_generators.tasks.sat.stories.files import Story, from_text, read_puzzles
 
 ONE, TWO = "If Dr. Lee sings, Bob hums.", "Bob does not hum."
 WRAPPED = "If the first of the two singers, whose name is Dr. Lee, sings, then"

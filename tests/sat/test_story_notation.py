@@ -2,8 +2,8 @@ from itertools import product
 
 import pytest
 
-from scaffold_generators.sat.stories import names
-from scaffold_generators.sat.stories.notation import parse
+from scaffold_generators.tasks.sat.stories import names
+from scaffold_generators.tasks.sat.stories.notation import parse
 
 MEANINGS = {
     "not a": lambda a, b, c: not a,

@@ -4,8 +4,8 @@ from random import Random
 import pytest
 
 from scaffold import Reply
-from scaffold_generators.sat.notation import Root, read_prompt
-from scaffold_generators.sat.search import Search
+from scaffold_generators.tasks.sat.notation import Root, read_prompt
+from scaffold_generators.tasks.sat.search import Search
 from scaffold_training import record
 from scaffold_training.tasks.sat import Sat
 from scaffold_training.tasks.sat_samples import TEACHER, trace

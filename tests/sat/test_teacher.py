@@ -4,11 +4,11 @@ from random import Random
 import pytest
 
 from scaffold import GeneratorError, Request, Runtime
-from scaffold_generators.sat import notation, random_formulas
-from scaffold_generators.sat.formula import arrange, satisfies
-from scaffold_generators.sat.notation import Root
-from scaffold_generators.sat.search import Search
-from scaffold_generators.sat.teacher import Teacher
+from scaffold_generators.tasks.sat import notation, random_formulas
+from scaffold_generators.tasks.sat.formula import arrange, satisfies
+from scaffold_generators.tasks.sat.notation import Root
+from scaffold_generators.tasks.sat.search import Search
+from scaffold_generators.tasks.sat.teacher import Teacher
 
 both_teachers = pytest.mark.parametrize(
     "teacher", [Teacher(), Teacher(lookahead=False)], ids=["exact", "plain"]

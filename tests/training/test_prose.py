@@ -5,9 +5,9 @@ import pytest
 from pysat.solvers import Minisat22
 
 from scaffold.files import InputError
-from scaffold_generators.sat import prose, prose_puzzles, random_formulas
-from scaffold_generators.sat.prose import Puzzle
-from scaffold_generators.sat.prose_teacher import ProseTeacher
+from scaffold_generators.tasks.sat import prose, prose_puzzles, random_formulas
+from scaffold_generators.tasks.sat.prose import Puzzle
+from scaffold_generators.tasks.sat.prose_teacher import ProseTeacher
 from scaffold_training import record_sync
 from scaffold_training.tasks.prose import Prose, read_puzzles, trace
 

@@ -1,8 +1,8 @@
 import json
 from random import Random
 
-from scaffold_generators.sat.stories.notation import STORY, UNREADABLE, Literal
-from scaffold_generators.sat.stories.replies import fault, restart
+from scaffold_generators.tasks.sat.stories.notation import STORY, UNREADABLE, Literal
+from scaffold_generators.tasks.sat.stories.replies import fault, restart
 from scaffold_training.tasks.reader import grammar, labels, variations
 from scaffold_training.tasks.reader.statements import Cast
 from scaffold_training.tasks.reader.task import Reading

@@ -11,7 +11,7 @@ from scaffold import GeneratorError
 
 from .engine import Settings, fits_kernel, fits_layers
 from .linears import pack
-from .pages import keep_paged_out, page_out, trim_heap
+from .memory import keep_paged_out, page_out, trim_heap
 from .source import Kind, Source, one_line
 
 log = logging.getLogger("scaffold.local")

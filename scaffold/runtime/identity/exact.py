@@ -127,7 +127,9 @@ class Exact:
         return ",".join(sorted([f"{key}:{self(item)}" for key, item in named]))
 
     def _class(self, kind: type) -> str:
-        return f"{kind.__module__.replace('__mp_main__', '__main__')}.{kind.__qualname__}"
+        # Released journals know the tasks' classes by their paths of that time.
+        module = kind.__module__.replace("scaffold_generators.tasks.", "scaffold_generators.")
+        return f"{module.replace('__mp_main__', '__main__')}.{kind.__qualname__}"
 
     def _handle(self, value: object) -> str:
         if id(value) in self._known:

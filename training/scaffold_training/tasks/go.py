@@ -10,12 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scaffold import Generator, Reply, Request
-from scaffold_generators.go import notation
-from scaffold_generators.go.boards import read_positions
-from scaffold_generators.go.proofs import States, pack, unpack
-from scaffold_generators.go.rules import Position
-from scaffold_generators.go.search import LIMITS
-from scaffold_generators.go.teacher import Teacher
+from scaffold_generators.tasks.go import notation
+from scaffold_generators.tasks.go.boards import read_positions
+from scaffold_generators.tasks.go.proofs import States, pack, unpack
+from scaffold_generators.tasks.go.rules import Position
+from scaffold_generators.tasks.go.search import LIMITS
+from scaffold_generators.tasks.go.teacher import Teacher
 from scaffold_training.task import Sample, Task
 from scaffold_training.tasks.go_frames import MOST_FRAMES, Pool, all_roots, random_roots
 from scaffold_training.tasks.go_proofs import frame_steps, measure, proof_steps

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scaffold import Generator, Limits
-from scaffold_generators.go.proofs import Proofs, States, pack, unpack
-from scaffold_generators.go.rules import Position
+from scaffold_generators.tasks.go.proofs import Proofs, States, pack, unpack
+from scaffold_generators.tasks.go.rules import Position
 from scaffold_training.task import Sample
 from scaffold_training.tasks.go import Go, GoTask
 from scaffold_training.tasks.go_frames import MOST_FRAMES, random_roots

@@ -6,8 +6,8 @@ from random import Random
 import numpy as np
 from numpy.typing import NDArray
 
-from scaffold_generators.go.proofs import Proofs, States, legal_states
-from scaffold_generators.go.solver import KEYS
+from scaffold_generators.tasks.go.proofs import Proofs, States, legal_states
+from scaffold_generators.tasks.go.solver import KEYS
 
 MOST_FRAMES = 835
 """A position is kept as a root if its canonical proof has at most this many frames."""

@@ -6,11 +6,10 @@ from typing import Literal
 
 from scaffold import Generator, Limits
 from scaffold.bundled import Step, chain_of_thought, pencil, recursive_model
-from scaffold_generators.go import notation
-from scaffold_generators.go.checker import check
-from scaffold_generators.go.proofs import Proofs
-from scaffold_generators.go.rules import Position, Value
-from scaffold_generators.go.steps import next_try, proved_value
+from scaffold_generators.tasks.go import notation
+from scaffold_generators.tasks.go.checker import check, next_try, proved_value
+from scaffold_generators.tasks.go.proofs import Proofs
+from scaffold_generators.tasks.go.rules import Position, Value
 from scaffold_training.recording import record
 from scaffold_training.task import Sample
 

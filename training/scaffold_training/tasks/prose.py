@@ -7,9 +7,9 @@ from random import Random
 
 from scaffold import Generator, Limits
 from scaffold.extend import InputError, read_records
-from scaffold_generators.sat import prose, prose_puzzles, random_formulas
-from scaffold_generators.sat.prose import Puzzle
-from scaffold_generators.sat.prose_teacher import ProseTeacher
+from scaffold_generators.tasks.sat import prose, prose_puzzles, random_formulas
+from scaffold_generators.tasks.sat.prose import Puzzle
+from scaffold_generators.tasks.sat.prose_teacher import ProseTeacher
 from scaffold_training.recording import record, record_sync
 from scaffold_training.task import Sample, Task
 

@@ -8,12 +8,12 @@ from random import Random
 
 from scaffold import Generator
 from scaffold.bundled import Step
-from scaffold_generators.sat import notation, random_formulas
-from scaffold_generators.sat.checker import check
-from scaffold_generators.sat.formula import Formula, arrange, satisfies
-from scaffold_generators.sat.notation import MAX_CLAUSES, UNSAT, Root
-from scaffold_generators.sat.readers import read_problems
-from scaffold_generators.sat.search import LIMITS, RETRIES, Search, solver
+from scaffold_generators.tasks.sat import notation, random_formulas
+from scaffold_generators.tasks.sat.checker import check
+from scaffold_generators.tasks.sat.formula import Formula, arrange, satisfies
+from scaffold_generators.tasks.sat.notation import MAX_CLAUSES, UNSAT, Root
+from scaffold_generators.tasks.sat.readers import read_problems
+from scaffold_generators.tasks.sat.search import LIMITS, RETRIES, Search, solver
 from scaffold_training import Recording, Sample, Task, record
 from scaffold_training.tasks.sat_samples import draw, trace
 

@@ -6,10 +6,10 @@ import re
 from itertools import islice
 from random import Random
 
-from scaffold_generators.sat import notation, random_formulas
-from scaffold_generators.sat.formula import Formula, arrange, rename, tidy, variables
-from scaffold_generators.sat.notation import MAX_CLAUSES, MAX_VARIABLES, Root, State
-from scaffold_generators.sat.teacher import Step, Teacher
+from scaffold_generators.tasks.sat import notation, random_formulas
+from scaffold_generators.tasks.sat.formula import Formula, arrange, rename, tidy, variables
+from scaffold_generators.tasks.sat.notation import MAX_CLAUSES, MAX_VARIABLES, Root, State
+from scaffold_generators.tasks.sat.teacher import Step, Teacher
 from scaffold_training.task import Sample
 
 TEACHER = Teacher(lookahead=False)

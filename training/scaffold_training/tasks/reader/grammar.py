@@ -9,7 +9,7 @@ from dataclasses import replace
 from random import Random
 from typing import NamedTuple
 
-from scaffold_generators.sat.stories.notation import NUMBERS, STORY, UNREADABLE
+from scaffold_generators.tasks.sat.stories.notation import NUMBERS, STORY, UNREADABLE
 from scaffold_training.tasks.reader.labels import third_person
 from scaffold_training.tasks.reader.statements import PREPOSITIONS, WORDS, Cast, Statement, listed
 

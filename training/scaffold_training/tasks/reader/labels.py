@@ -7,8 +7,8 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
-from scaffold_generators.sat.stories.names import Name, fold
-from scaffold_generators.sat.stories.notation import WORD, Literal
+from scaffold_generators.tasks.sat.stories.names import Name, fold
+from scaffold_generators.tasks.sat.stories.notation import WORD, Literal
 
 NEGATION = re.compile(r"\b(?:not|cannot|never|\w+n't)\b")
 AUXILIARIES = set(

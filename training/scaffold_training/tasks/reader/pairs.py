@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from dataclasses import replace
 
-from scaffold_generators.sat.stories.names import Pair, look_alikes
+from scaffold_generators.tasks.sat.stories.names import Pair, look_alikes
 from scaffold_training.tasks.reader.labels import third_person
 from scaffold_training.tasks.reader.statements import WORDS, Cast, Statement, listed, past
 

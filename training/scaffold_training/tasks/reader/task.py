@@ -9,9 +9,17 @@ from random import Random
 from typing import Any
 
 from scaffold.extend import read_records
-from scaffold_generators.sat.stories.layout import sentences
-from scaffold_generators.sat.stories.names import DIFFERENT, SAME, Name, Pair, fold, look_alikes, question
-from scaffold_generators.sat.stories.notation import STORY
+from scaffold_generators.tasks.sat.stories.layout import sentences
+from scaffold_generators.tasks.sat.stories.names import (
+    DIFFERENT,
+    SAME,
+    Name,
+    Pair,
+    fold,
+    look_alikes,
+    question,
+)
+from scaffold_generators.tasks.sat.stories.notation import STORY
 from scaffold_training.task import Sample, Task
 from scaffold_training.tasks.reader import grammar, labels, pairs, variations
 from scaffold_training.tasks.reader.statements import Cast, Statement

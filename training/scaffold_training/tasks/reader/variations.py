@@ -6,8 +6,8 @@ from collections.abc import Container, Iterator, Sequence
 from itertools import combinations, takewhile
 from random import Random
 
-from scaffold_generators.sat.stories.names import Pair, identifies, is_form, look_alikes
-from scaffold_generators.sat.stories.notation import WORD, Literal
+from scaffold_generators.tasks.sat.stories.names import Pair, identifies, is_form, look_alikes
+from scaffold_generators.tasks.sat.stories.notation import WORD, Literal
 from scaffold_training.tasks.reader.labels import FILLERS, Labelled, leans, name_of, phrases_of
 
 MOST_DIFFERENT = 3  # words that two statements may each have to themselves, if they are to share the rest
