@@ -43,6 +43,12 @@ def replies(request):
     return request.getfixturevalue("data") / "replies"
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _own_cache(tmp_path_factory):
+    """Not by XDG_CACHE_HOME, which would move the downloaded models and the browser too."""
+    os.environ["SCAFFOLD_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+
+
 @pytest.fixture(autouse=True)
 def _seeded_trio():
     """Trio shuffles the tasks that are ready, and has no public way to seed that."""

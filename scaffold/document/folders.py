@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 from ..extras import needs
 from ..files import InputError, read_text
+from ..files.cache import cache_root
+from ..files.journals import is_journal_file
+from ..files.text import open_bytes
 
 with needs("documents", "Reading a folder"):
     from pathspec import GitIgnoreSpec
@@ -14,20 +19,24 @@ with needs("documents", "Reading a folder"):
 Rules = list[tuple[Path, GitIgnoreSpec]]
 
 _IGNORE_FILES = (".git/info/exclude", ".gitignore", ".ignore")  # of two that disagree, the later wins
+_CALL_TREE = re.compile(rb"<!doctype html>.*require-trusted-types-for.*<title>Call tree</title>", re.DOTALL)
 
 
 def walk(folder: Path, skipped: dict[str, str]) -> Iterator[tuple[str, Path]]:
     """Each file, with its path from `folder`, in an order that is the same on any machine.
 
-    What an ignore file names is left out. All else that is left out goes in `skipped`, with the reason.
+    What an ignore file names is left out, and so is what a run leaves behind. All else that is left out goes in
+    `skipped`, with the reason.
     """
-    root = folder.resolve()
+    root, cache = folder.resolve(), cache_root().resolve()
     pending: list[tuple[Path, Rules]] = [(root, _inherited(root))]
     while pending:
         path, rules = pending.pop()
         name = path.relative_to(root).as_posix()
         try:
             if path != root and (path.name in (".git", *_IGNORE_FILES) or _is_ignored(path, rules)):
+                continue
+            if path != root and (path == cache or _is_left_by_a_run(path)):
                 continue
             if path != root and path.name.startswith("."):  # such as .env, which no provider should be sent
                 skipped[name] = "is hidden"
@@ -42,6 +51,16 @@ def walk(folder: Path, skipped: dict[str, str]) -> Iterator[tuple[str, Path]]:
                 skipped[name] = "is not an ordinary file"
         except OSError as error:
             skipped[name] = f"cannot be read: {error.strerror}"
+
+
+def _is_left_by_a_run(path: Path) -> bool:
+    """A journal or its page. Even to name them would change the folder's text, and the run would not resume."""
+    if is_journal_file(path) or path.name.startswith(".scaffold-"):
+        return True
+    if path.is_file():
+        with suppress(InputError), open_bytes(path) as stream:
+            return bool(_CALL_TREE.match(stream.read(1024)))
+    return False
 
 
 def _is_plainly_in(path: Path, root: Path) -> bool:

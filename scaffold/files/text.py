@@ -14,6 +14,7 @@ from typing import Any, TextIO
 
 from .encodings import DEFAULT, FALLBACK, Watched, encoding_of
 from .errors import InputError, Source
+from .journals import check_openable
 
 LIMIT = 64 * 2**20
 """The most characters, after decompression, in a text that is read whole or in one record."""
@@ -34,6 +35,8 @@ def open_bytes(path: Source) -> Iterator[io.BufferedReader]:
         InputError: It cannot be opened, or read or decoded in the block.
     """
     try:
+        if path != "-":
+            check_openable(path)
         with ExitStack() as stack:
             stream: Any = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb", _BLOCK))
             if not hasattr(stream, "peek"):

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from ..files import InputError
+from ..files.journals import check_openable
 
 # The formats that providers take, by their first bytes.
 _FORMATS = re.compile(
@@ -48,6 +49,7 @@ class Image:
     @classmethod
     def open(cls, path: str | os.PathLike[str]) -> Self:
         """The picture in a file, whatever the file is called. Raises InputError."""
+        check_openable(os.path.expanduser(path))
         try:
             return cls(Path(path).expanduser().read_bytes())
         except (OSError, ValueError) as error:

@@ -10,6 +10,8 @@ from collections.abc import Iterable
 from itertools import islice
 from pathlib import PurePath
 
+from ...files import InputError
+from ...files.journals import check_openable, is_journal_file
 from ...runtime.hooks import logger
 from ...runtime.values import members_of
 from .visit import Visit
@@ -81,7 +83,10 @@ def _version(path: str) -> str:
     if mark is None or mark[0] > _HASHED:
         return str(mark)
     try:
+        check_openable(path)
         with open(path, "rb") as file:
             return hashlib.file_digest(file, "sha256").hexdigest()[:32]
+    except InputError:  # a database, which must not be opened
+        return "journal" if is_journal_file(path) else str(mark)
     except OSError:
         return "unreadable"

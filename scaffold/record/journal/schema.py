@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-APPLICATION_ID = int.from_bytes(b"SCAF")
+from ...files import journals
+
+APPLICATION_ID = int.from_bytes(journals.APPLICATION_ID)
 VERSION = 2
 
 OF_RUN = "number BETWEEN :run << 32 AND (:run << 32) + 0xFFFFFFFF"
