@@ -16,6 +16,7 @@ from .runtime.hooks import Fork
 from .runtime.loops import loop_caller
 from .runtime.messages import count_besides_text, count_messages, remembering
 from .runtime.models import from_spec
+from .runtime.protocol import Reasoning
 from .runtime.query import ModelInfo, Query
 from .targets import load_object
 from .tools.prompted import call_schema, merge_turns, new_calls, prompt_tools, read_prompted
@@ -35,6 +36,7 @@ __all__ = [
     "ModelInfo",
     "Output",
     "Query",
+    "Reasoning",
     "RunOptions",
     "Script",
     "Session",

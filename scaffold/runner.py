@@ -26,6 +26,7 @@ from .runtime.functions import is_async
 from .runtime.hooks import Hook, Listener
 from .runtime.limits import Limits
 from .runtime.models import Models, check_generator
+from .runtime.protocol import Reasoning
 from .runtime.routing import GeneratorLike
 from .runtime.stats import Result
 
@@ -49,6 +50,7 @@ class _Settings(TypedDict, total=False):
     hooks: Sequence[Hook]
     run_id: str | None
     answers: Mapping[str, object] | None
+    reasoning: Reasoning | None
 
 
 class Runtime:
@@ -66,6 +68,7 @@ class Runtime:
         hooks: Your own records; see `Hook`.
         run_id: The id of the next run. With a journal, that run is resumed or replayed.
         answers: For a paused run: answers by the ids of their questions. See `pause`.
+        reasoning: How much models think where neither `gen` nor their spec says. None is each one's default.
     """
 
     def __init__(
@@ -81,6 +84,7 @@ class Runtime:
         hooks: Sequence[Hook] = (),
         run_id: str | None = None,
         answers: Mapping[str, object] | None = None,
+        reasoning: Reasoning | None = None,
     ) -> None:
         table = dict(generators or {})
         for generator in (*table.values(), *([] if model is None else [model])):
@@ -102,8 +106,9 @@ class Runtime:
             hooks=tuple(hooks),
             run_id=run_id,
             answers=dict(answers or {}),
+            reasoning=reasoning,
         )
-        self._models = Models(table, count_tokens)
+        self._models = Models(table, count_tokens, reasoning)
 
     @property
     def settings(self) -> Mapping[str, Any]:
@@ -118,7 +123,7 @@ class Runtime:
         """A copy with some settings changed. It shares the models that are already loaded."""
         settings: _Settings = {**self._settings, **changes}
         copy = type(self)(**settings)
-        if not changes.keys() & {"generators", "count_tokens"}:
+        if not changes.keys() & {"generators", "count_tokens", "reasoning"}:
             copy._models = self._models
         return copy
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import os
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ import click
 
 from ..record.telemetry.environment import is_http, receiver
 from ..runtime.limits import Limits, check_limit
+from ..runtime.protocol import REASONING_LEVELS, Reasoning
 from .output import warn
 
 _LIMITS = {
@@ -40,6 +41,7 @@ class RunOptions:
     html: Path | None
     json: bool
     answers: dict[str, str] = field(default_factory=dict)
+    reasoning: Reasoning | None = None
 
     def limits(self, defaults: Limits | None = None) -> Limits:
         return replace(defaults or Limits(), **self.overrides)
@@ -54,15 +56,18 @@ def run_options(command: Callable[..., None]) -> Callable[..., None]:
         overrides = {name: _limit(name, text) for name, text in texts.items() if text is not None}
         if given.pop("strict"):
             overrides["strict"] = True
-        shared = {
-            name: given.pop(name) for name in ("model", "journal", "fresh", "otlp", "html", "json", "answers")
-        }
+        shared = {each.name: given.pop(each.name) for each in fields(RunOptions) if each.name != "overrides"}
         command(options=RunOptions(overrides=overrides, **shared), **given)
 
     file = click.Path(dir_okay=False, writable=True, path_type=Path)
     flags = [
         click.option(
             "--model", metavar="SPEC", help="A LiteLLM name, hf:NAME_OR_FOLDER, bundled:TASK or exact:TASK."
+        ),
+        click.option(
+            "--reasoning",
+            type=click.Choice(REASONING_LEVELS),
+            help="How much models think before they answer.",
         ),
         *(click.option(_flag(name), metavar="N|none", help=text) for name, text in _LIMITS.items()),
         click.option("--strict", is_flag=True, help="Count a frame's local variables too."),

@@ -97,6 +97,7 @@ def open_session(
             limits=options.limits(limits),
             journal=journal,
             tracer_provider=provider,
+            reasoning=options.reasoning,
             answers={id: Typed(text) for id, text in options.answers.items()},
         )
         session = Session(runtime, options, None)

@@ -3,28 +3,49 @@
 from __future__ import annotations
 
 import inspect
+import re
 import threading
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import anyio
 import anyio.to_thread
 
-from .errors import GeneratorError
+from .errors import GeneratorError, Misconfigured
 from .functions import is_async
 from .messages import count_messages, remembering
 from .pace import Pace
-from .protocol import Prompt, ToolSchema, tools_as_text
+from .protocol import Prompt, Reasoning, Request, ToolSchema, check_reasoning, tools_as_text
 from .routing import Choice, GeneratorLike
 
 _CACHED = 256  # a scaffold may make a new generator for every request
 
 
+@dataclass(frozen=True)
+class _WithReasoning:
+    """What a spec with `reasoning=` names: a generator, and the level of the requests that set none."""
+
+    generator: Any
+    reasoning: Reasoning
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(vars(self).get("generator"), name)
+
+    async def generate(self, request: Request, /) -> Any:
+        return await self.generator.generate(replace(request, reasoning=request.reasoning or self.reasoning))
+
+
 class Model:
     """A generator, with its optional attributes read once, and what its replies have shown so far."""
 
-    def __init__(self, generator: Any, count_tokens: Callable[[str], int] | None) -> None:
-        self.generator = generator
+    def __init__(
+        self, generator: Any, count_tokens: Callable[[str], int] | None, reasoning: Reasoning | None = None
+    ) -> None:
+        if isinstance(generator, _WithReasoning):
+            generator, reasoning = generator.generator, generator.reasoning
+        self.generator, self.reasoning = generator, reasoning
         self.function: Callable[[str], Any] | None = None if hasattr(generator, "generate") else generator
         self.blocks = self.function is not None and not is_async(generator)
         self.name: str = str(
@@ -50,9 +71,16 @@ class Model:
         self.longest_reply = 0
         self.count: Callable[[str], int] = count_tokens or getattr(generator, "count_tokens", len)
         self._recall = len if self.count is len else remembering(self.count)
-        self.count_prompt: Callable[[Prompt, str, tuple[ToolSchema, ...]], int] = (
+        self._counter: Callable[..., int] = (
             self._count_prompt if count_tokens else getattr(generator, "count_prompt", self._count_prompt)
         )
+        self.count_prompt = self.counter(reasoning)
+
+    def counter(self, reasoning: Reasoning | None) -> Callable[[Prompt, str, tuple[ToolSchema, ...]], int]:
+        """What counts a request at that level. A chat template may write another prompt for each."""
+        if reasoning and "reasoning" in inspect.signature(self._counter).parameters:
+            return partial(self._counter, reasoning=reasoning)
+        return self._counter
 
     def _count_prompt(self, prompt: Prompt, prefill: str, tools: tuple[ToolSchema, ...]) -> int:
         if isinstance(prompt, str):
@@ -73,8 +101,14 @@ Route = tuple[tuple[Model, ...], ...]
 class Models:
     """A runtime's table of generators, and the routes made from it."""
 
-    def __init__(self, table: Mapping[str, GeneratorLike], count_tokens: Callable[[str], int] | None) -> None:
-        self.table = dict(table)
+    def __init__(
+        self,
+        table: Mapping[str, GeneratorLike],
+        count_tokens: Callable[[str], int] | None,
+        reasoning: Reasoning | None,
+    ) -> None:
+        check_reasoning(reasoning)
+        self.table, self.reasoning = dict(table), reasoning
         self.count_tokens = count_tokens
         self._specs: dict[str, Model] = {}
         self._routes: dict[str | int, tuple[GeneratorLike, Route]] = {}
@@ -101,7 +135,7 @@ class Models:
                 return self._route(self.table[choice], named | {choice})
             return ((self._from_spec(choice),),)
         if not isinstance(choice, Choice):
-            return ((Model(choice, self.count_tokens),),)
+            return ((Model(choice, self.count_tokens, self.reasoning),),)
         routes = [self._route(member, named) for member in choice.members]
         depths = range(1, max(len(routes), *map(len, routes)) + 1)
         if choice.rule == "by_depth":
@@ -112,7 +146,7 @@ class Models:
         with self._loading:
             if spec not in self._specs:
                 try:
-                    self._specs[spec] = Model(from_spec(spec), self.count_tokens)
+                    self._specs[spec] = Model(from_spec(spec), self.count_tokens, self.reasoning)
                 except GeneratorError as error:
                     if self.table and "/" not in spec and ":" not in spec:
                         error.message += f". The runtime's generators are: {', '.join(self.table)}"
@@ -128,6 +162,13 @@ def from_spec(spec: str) -> object:
     """Make the generator for `hf:NAME`, `exact:sat` and the like; any other spec names a hosted model."""
     from importlib.metadata import entry_points
 
+    if option := re.search(r",\s*reasoning=([^,]*)", spec):
+        level: Any = option[1].strip()
+        try:
+            check_reasoning(level)
+        except ValueError as error:
+            raise Misconfigured(f"In a model's spec, {error}") from None
+        return _WithReasoning(from_spec(spec.replace(option[0], "", 1)), level)
     back_ends = entry_points(group="scaffold.generators")
     prefix, colon, rest = spec.partition(":")
     if colon and prefix in back_ends.names:

@@ -17,6 +17,9 @@ Prompt: TypeAlias = str | Sequence[Message]
 
 Finish: TypeAlias = Literal["stop", "length", "tool_calls"]
 
+Reasoning: TypeAlias = Literal["off", "low", "medium", "high"]
+REASONING_LEVELS = "off", "low", "medium", "high"
+
 
 @frozen
 class ToolSchema:
@@ -101,6 +104,7 @@ class Request:
             the runtime validates in any case.
         top_p: None for the generator's default.
         tool_choice: "auto", "required", "none" or a tool's name; None for the generator's default.
+        reasoning: How much the model is to think before it answers; None for the model's default.
     """
 
     prompt: Prompt
@@ -115,6 +119,7 @@ class Request:
     schema: Mapping[str, Any] | None = None
     top_p: float | None = None
     tool_choice: str | None = None
+    reasoning: Reasoning | None = None
 
     @property
     def text(self) -> str:
@@ -196,6 +201,11 @@ class Text(str):
                 for call in self.tool_calls
             ]
         return message
+
+
+def check_reasoning(level: object) -> None:
+    if level is not None and level not in REASONING_LEVELS:
+        raise ValueError(f"reasoning is one of {', '.join(REASONING_LEVELS)}; got {level!r}")
 
 
 def as_text(prompt: Prompt, prefill: str = "") -> str:

@@ -11,7 +11,7 @@ from ..calls.live import LIVE, LiveFrame
 from ..errors import FrameOverflow, GeneratorError, Misconfigured, ProtocolError, no_frame
 from ..limits import check_limit
 from ..models import Model, at_depth
-from ..protocol import Prompt, Request, Text
+from ..protocol import Prompt, Reasoning, Request, Text, check_reasoning
 from ..routing import GeneratorLike
 from .live import LiveQuery
 from .options import Offered, check_top_p, checked_prompt, checked_stops, checked_tools
@@ -35,6 +35,7 @@ class _Options(TypedDict, total=False):
     top_p: float | None
     tool_choice: str | None
     schema: Mapping[str, Any] | None
+    reasoning: Reasoning | None
 
 
 @overload
@@ -58,6 +59,7 @@ async def gen(
     top_p: float | None = None,
     tool_choice: str | None = None,
     schema: Mapping[str, Any] | None = None,
+    reasoning: Reasoning | None = None,
 ) -> Any:
     """Ask a generator, within the current frame's bound and the run's budgets. Replies are never cached.
 
@@ -78,6 +80,7 @@ async def gen(
         tool_choice: "auto", "required", "none" or a tool's name. None for the generator's default.
         schema: A JSON Schema to which a generator that can is held, for a reply that you check yourself. The
             model is not shown it. `output` takes its place.
+        reasoning: "off", "low", "medium" or "high". None is the spec's level, else the runtime's, else the model's.
 
     Raises:
         FrameOverflow: The request, or the request with its reply, does not fit.
@@ -97,6 +100,8 @@ async def gen(
         check_limit("max_tokens", max_tokens)
     if top_p is not None:
         check_top_p(top_p)
+    if reasoning is not None:
+        check_reasoning(reasoning)
     stops = checked_stops(stop) if stop else ()
     schemas = checked_tools(tools, tool_choice) if tools or tool_choice is not None else ()
     request = Request(
@@ -112,6 +117,7 @@ async def gen(
         schema,
         top_p,
         tool_choice,
+        reasoning,
     )
     models = frame.models
     if using is not None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from ..calls.strict import held
 from ..errors import FrameOverflow, GeneratorError
+from ..frozen import changed
 from ..protocol import Reply, Text
 from .live import LiveQuery
 
@@ -11,7 +12,12 @@ from .live import LiveQuery
 def fit(query: LiveQuery) -> None:
     """Measure the request, and cap its reply at the room that is left."""
     frame, model, request = query.frame, query.model, query.request
-    query.size = holds = model.count_prompt(request.prompt, request.prefill, request.tools)
+    count_prompt = model.count_prompt
+    if request.reasoning is not None:
+        count_prompt = model.counter(request.reasoning)
+    elif model.reasoning is not None:
+        query.request = changed(request, "reasoning", model.reasoning)
+    query.size = holds = count_prompt(request.prompt, request.prefill, request.tools)
     if model.max_input_tokens is not None and holds > model.max_input_tokens:
         what = f"The request is more than {model.name} reads"
         raise FrameOverflow(what, allowed=model.max_input_tokens, used=holds)

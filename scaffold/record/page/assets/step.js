@@ -1,7 +1,7 @@
 // Requests and tool calls, drawn in order so that they read as one conversation: what is new is open, and what the
 // reader has already seen is folded.
 
-const SETTINGS = ["temperature", "top_p", "seed", "max_tokens", "tool_choice"];
+const SETTINGS = ["temperature", "top_p", "seed", "max_tokens", "tool_choice", "reasoning"];
 const SHORTEST_FOLD = 400; // characters
 
 class StepView {
