@@ -14,12 +14,21 @@ from .redaction import describe, redact
 from .runtime.errors import Misconfigured
 from .runtime.hooks import Fork
 from .runtime.loops import loop_caller
-from .runtime.messages import count_besides_text, count_messages, remembering
+from .runtime.messages import (
+    as_messages,
+    count_besides_text,
+    count_messages,
+    merge_turns,
+    parts_of,
+    remembering,
+    text_of,
+    with_text,
+)
 from .runtime.models import from_spec
 from .runtime.protocol import Reasoning
 from .runtime.query import ModelInfo, Query
 from .targets import load_object
-from .tools.prompted import call_schema, merge_turns, new_calls, prompt_tools, read_prompted
+from .tools.prompted import call_schema, new_calls, prompt_tools, read_prompted
 
 if TYPE_CHECKING:
     from .cli import Script
@@ -41,6 +50,7 @@ __all__ = [
     "Script",
     "Session",
     "Source",
+    "as_messages",
     "call_schema",
     "count_besides_text",
     "count_messages",
@@ -54,6 +64,7 @@ __all__ = [
     "new_calls",
     "open_session",
     "parse_records",
+    "parts_of",
     "prompt_tools",
     "read_prompted",
     "read_records",
@@ -63,7 +74,9 @@ __all__ = [
     "run_options",
     "say",
     "say_json",
+    "text_of",
     "warn",
+    "with_text",
 ]
 
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from .. import FrameOverflow, ProtocolError, gen, split_reasoning
+from .. import FrameOverflow, ProtocolError, gen
 from .guards import Guard
 from .replies import short_cap, without_loop
 
@@ -53,7 +53,7 @@ async def propose(request: str, seed: int, max_tokens: int | None, stop: str | S
         if error.partial is None:
             raise
         return ""
-    proof = without_loop(split_reasoning(reply)[0])
+    proof = without_loop(reply.answer)
     return None if _REFUTED.match(re.split(r"(?<=[a-z])\.\s", proof, maxsplit=1)[0]) else proof
 
 

@@ -74,7 +74,7 @@ async def _at_most(prompt: Prompt, tokens: int, using: GeneratorLike | None = No
         if error.partial is None:
             raise
         return split_reasoning(error.partial)[0].strip(), False
-    return split_reasoning(reply)[0].strip(), not reply.truncated
+    return reply.answer.strip(), not reply.truncated
 
 
 def _answer(reply: str) -> str:

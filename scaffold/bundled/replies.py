@@ -79,7 +79,7 @@ async def brief_answer(task: str, notes: Sequence[str] = (), **options: Any) -> 
     del notes, question  # in strict mode they would count twice
     most = short_cap()
     try:
-        reply = await gen(prompt, max_tokens=most, **options)
+        reply: Text = await gen(prompt, max_tokens=most, **options)
     except FrameOverflow as error:
         if not is_looping(error.partial or ""):
             raise
@@ -88,8 +88,7 @@ async def brief_answer(task: str, notes: Sequence[str] = (), **options: Any) -> 
         raise FrameOverflow(
             "A brief answer did not end", allowed=most or 0, used=(most or 0) + 1, partial=reply
         )
-    answer = split_reasoning(reply)[0]
-    return (without_loop(answer) if reply.truncated else answer).strip()
+    return without_loop(reply.answer) if reply.truncated else reply.answer.strip()
 
 
 def fitted(notes: Sequence[str], tokens: float) -> list[str]:

@@ -9,7 +9,7 @@ from typing import Any
 
 from ..files import Source
 from ..redaction import Redactor
-from ..runtime.protocol import as_text
+from ..runtime.messages import as_text
 from ..runtime.stops import REASONING
 from .journal import JournalReader, RunRecord
 from .saving import saving

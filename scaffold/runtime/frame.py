@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextvars import ContextVar
+
+from .messages import Prompt
 
 CURRENT: ContextVar[Frame | None] = ContextVar("scaffold.frame", default=None)
 
@@ -59,6 +61,13 @@ class Frame:
             names.append(frame.name)
             frame = frame.parent
         return tuple(reversed(names))
+
+    @abstractmethod
+    def measure(self, messages: Prompt, tools: Iterable[object] = ()) -> int:
+        """The tokens that `gen(messages, tools=tools)` would take here, before its reply. Nothing is sent.
+
+        It is the count that `bound` is held to, by the frame's generator; of a fallback, by the first.
+        """
 
     @abstractmethod
     def left(self, limit: str) -> float:

@@ -9,11 +9,10 @@ from typing import Any, Literal, Protocol, TypeAlias
 
 from .frame import Frame
 from .frozen import frozen
-
-Message: TypeAlias = Mapping[str, Any]
-"""A chat message in OpenAI's form: `role`, `content`, and for tools `tool_calls` or `tool_call_id`."""
-
-Prompt: TypeAlias = str | Sequence[Message]
+from .messages import Message as Message
+from .messages import Prompt as Prompt
+from .messages import as_text
+from .reasoning import reasoning_of, split_reasoning
 
 Finish: TypeAlias = Literal["stop", "length", "tool_calls"]
 
@@ -162,11 +161,27 @@ TextFunction: TypeAlias = Callable[[str], str] | Callable[[str], Awaitable[str]]
 class Text(str):
     """What `gen` gives: the new text alone, without the stop string."""
 
-    __slots__ = ("reply",)
+    __slots__ = ("_split", "reply")
     reply: Reply
+    _split: tuple[str, str]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Text, (str(self),), (None, {"reply": self.reply})
+
+    @property
+    def answer(self) -> str:
+        """The text without the reasoning that it starts with, if any."""
+        return self._parts()[0]
+
+    @property
+    def reasoning(self) -> str:
+        """What the model thought first, whether it came in the text or beside it; "" if it shows none."""
+        return (self._parts()[1] or reasoning_of(self.reply.extra or {})).strip()
+
+    def _parts(self) -> tuple[str, str]:
+        if not hasattr(self, "_split"):
+            self._split = split_reasoning(str(self))
+        return self._split
 
     @property
     def stop(self) -> str | None:
@@ -206,24 +221,6 @@ class Text(str):
 def check_reasoning(level: object) -> None:
     if level is not None and level not in REASONING_LEVELS:
         raise ValueError(f"reasoning is one of {', '.join(REASONING_LEVELS)}; got {level!r}")
-
-
-def as_text(prompt: Prompt, prefill: str = "") -> str:
-    """A request as a generator of plain text sees it."""
-    if isinstance(prompt, str):
-        return prompt + prefill
-    lines = [f"{message['role']}: {_content(message)}" for message in prompt]
-    if prefill:
-        lines.append(f"assistant: {prefill}")
-    return "\n".join(lines)
-
-
-def _content(message: Message) -> str:
-    content = message.get("content") or ""
-    if not isinstance(content, str):
-        content = "".join(part.get("text", "") for part in content)
-    calls = (call["function"] for call in message.get("tool_calls") or ())
-    return content + "".join(f"{call['name']}({call['arguments']})" for call in calls)
 
 
 def tools_as_text(tools: Sequence[ToolSchema]) -> str:

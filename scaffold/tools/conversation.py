@@ -11,10 +11,10 @@ from typing import Any
 from ..document import Document
 from ..runtime.calls.combinators import gather
 from ..runtime.errors import Misconfigured, ProtocolError
+from ..runtime.messages import from_user
 from ..runtime.protocol import Message, Text, ToolCall, ToolResult
-from ..runtime.reasoning import split_reasoning
 from .calls import BadCall, as_object, call_tool
-from .images import Image, with_images, without_images
+from .images import Image, without_images
 from .shelf import PAGE, Shelf
 from .tool import Tool, ToolLike, as_tools
 from .transcript import Transcript, Turn
@@ -145,10 +145,10 @@ class Conversation:
         results = self._fitted(said, calls, self._visible(said, calls, results))
         self._transcript.turns.append(_turn(said, calls, results))
 
-    def _parse(self, reply: str) -> Any:
+    def _parse(self, reply: Text) -> Any:
         if self._output is not None:
             return self._output.parse(reply)
-        if text := split_reasoning(reply)[0].strip():
+        if text := reply.answer.strip():
             return text
         raise ValueError("the reply is empty. Call a tool, or give the answer")
 
@@ -223,9 +223,7 @@ def _turn(said: Message, calls: Sequence[ToolCall], results: Sequence[ToolResult
     # OpenAI's form has no images in a tool's message.
     for call, result in zip(calls, results, strict=True):
         if result.images:
-            turn.append(
-                {"role": "user", "content": with_images(f"From {call.name}, call {call.id}:", result.images)}
-            )
+            turn.append(from_user(f"From {call.name}, call {call.id}:", result.images))
     return turn
 
 

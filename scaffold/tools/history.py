@@ -14,8 +14,8 @@ from weakref import WeakKeyDictionary
 from ..document import Document
 from ..runtime.calls.live import LiveFrame
 from ..runtime.calls.pausing import recorded
-from ..runtime.protocol import Message, as_text
-from .thoughts import unsigned
+from ..runtime.messages import Message, as_text, is_system, text_of
+from ..runtime.reasoning import unsigned
 
 _REMEMBERED = 4096  # summaries for each generator
 
@@ -46,8 +46,8 @@ class History:
         self._keys: list[bytes] = []  # for each turn, of all the turns up to its end
         self._has_gap = False
         for message in _checked(messages):
-            if message["role"] in ("system", "developer") and not self.turns:
-                self.instructions.append(as_text([message]).partition(": ")[2])
+            if is_system(message) and not self.turns:
+                self.instructions.append(text_of(message))
             elif message["role"] == "user" or not self.turns:
                 self.turns.append([unsigned(message)])
             else:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import re
 from base64 import b64decode, b64encode
-from collections.abc import Iterable
 from hashlib import sha256
 from pathlib import Path
 from typing import Any, Self
@@ -84,9 +83,3 @@ def without_images(content: object) -> tuple[str, list[str]]:
         raise TypeError(
             f"A task is text, with any documents and images after it; got {content!r:.80}"
         ) from None
-
-
-def with_images(text: str, urls: Iterable[str]) -> str | list[dict[str, Any]]:
-    """The content of a message."""
-    parts = [{"type": "image_url", "image_url": {"url": url}} for url in urls]
-    return [{"type": "text", "text": text}, *parts] if parts else text

@@ -14,6 +14,7 @@ from hashlib import sha256
 from itertools import zip_longest
 from typing import Any
 
+from ..runtime.messages import as_messages, from_user, merge_turns, text_of
 from ..runtime.protocol import Message, Reply, Request, ToolCall, ToolSchema
 from ..runtime.reasoning import split_reasoning
 
@@ -44,8 +45,7 @@ def prompt_tools(request: Request) -> Request:
 
     The messages do not depend on `tool_choice`, so the request can be counted without it.
     """
-    prompt, answer = request.prompt, _answer_name(request)
-    given: Sequence[Message] = [{"role": "user", "content": prompt}] if isinstance(prompt, str) else prompt
+    given, answer = as_messages(request.prompt), _answer_name(request)
     rules = RULES.format(tools="\n".join(map(_describe, request.tools)), answer=answer)
     leading = next((index for index, each in enumerate(given) if each["role"] != "system"), len(given))
     chat = [*given[:leading], {"role": "system", "content": rules}, *_EXAMPLE, *given[leading:]]
@@ -102,20 +102,6 @@ def call_schema(request: Request, name_key: str = "name") -> dict[str, Any]:
     return _any_of(options, definitions)
 
 
-def merge_turns(messages: Iterable[Message]) -> tuple[Message, ...]:
-    """With neighbours of one role joined, since many templates need roles to alternate."""
-    merged: list[Message] = []
-    for message in messages:
-        if not merged or merged[-1]["role"] != message["role"] or message["role"] == "tool":
-            merged.append(message)
-            continue
-        first, second = merged[-1].get("content") or "", message.get("content") or ""
-        both_text = isinstance(first, str) and isinstance(second, str)
-        content = f"{first}\n\n{second}" if both_text else [*_parts(first), *_parts(second)]
-        merged[-1] = {**message, "content": content}
-    return tuple(merged)
-
-
 def _describe(tool: ToolSchema) -> str:
     """One line, as a signature. JSON Schema is three times as long, and a small model copies it."""
     properties = tool.parameters.get("properties") or {}
@@ -145,7 +131,7 @@ def _plain(messages: Sequence[Message], answer: str) -> Iterator[Message]:
     """The messages in the forms that the model is to write, and to read."""
     names: dict[object, str] = {}
     for message, following in zip_longest(messages, messages[1:]):
-        text = "".join(part.get("text", "") for part in _parts(message.get("content") or ""))
+        text = text_of(message)
         if message["role"] == "assistant":
             calls = message.get("tool_calls") or ()
             names.update((call.get("id"), call["function"]["name"]) for call in calls)
@@ -156,7 +142,7 @@ def _plain(messages: Sequence[Message], answer: str) -> Iterator[Message]:
         elif message["role"] == "tool":
             result = RESULT.format(name=names.get(message.get("tool_call_id"), "The tool"), content=text)
             more = following is not None and following["role"] == "tool"
-            yield {"role": "user", "content": result if more else result + AFTER_RESULTS}
+            yield from_user(result if more else result + AFTER_RESULTS)
         else:
             yield message
 
@@ -200,7 +186,7 @@ def _is_stuck(messages: Sequence[Message]) -> bool:
             steps.clear()
         asked.update((call.get("id"), call["function"]) for call in message.get("tool_calls") or ())
         if message["role"] == "tool":
-            steps.append((asked.get(message.get("tool_call_id")), message.get("content")))
+            steps.append((asked.get(message.get("tool_call_id")), text_of(message)))
     return steps[-1] in steps[:-1]
 
 
@@ -256,10 +242,6 @@ def _unfinished(value: str) -> str:
         with suppress(ValueError):
             return str(json.loads(value[: len(value) - cut] + '"'))
     return value
-
-
-def _parts(content: Any) -> list[Mapping[str, Any]]:
-    return [{"type": "text", "text": content}] if isinstance(content, str) else list(content)
 
 
 def _json(value: object) -> str:

@@ -16,8 +16,8 @@ import anyio
 import anyio.to_thread
 
 from ..runtime.functions import is_async
+from ..runtime.options import as_schema
 from ..runtime.protocol import ToolSchema
-from ..runtime.requests.options import as_schema
 
 TIMEOUT = 120.0
 

@@ -10,13 +10,14 @@ from typing import Any
 
 from ..document import Document
 from ..runtime.errors import FrameOverflow
-from ..runtime.protocol import Message, Text, ToolSchema, as_text
+from ..runtime.messages import Message, as_text, from_user, with_text
+from ..runtime.protocol import Text, ToolSchema
+from ..runtime.reasoning import unsigned, without_reasoning
 from ..runtime.requests.gen import gen
 from .history import History
-from .images import with_images
 from .shelf import Shelf
 from .summaries import OF_HISTORY, OF_WORK, Summarizer
-from .thoughts import binds_reasoning, unsigned, without_reasoning
+from .thoughts import binds_reasoning
 from .tool import Tool, as_tools
 from .window import Window
 
@@ -128,14 +129,14 @@ class Transcript:
             self.turns = [list(map(unsigned, turn)) for turn in self.turns]
         messages = self._messages()
         if forced:  # not as a message of its own: Mistral refuses a user's just after a tool's
-            messages[-1] = _with_text(messages[-1], after=f"\n\n{ANSWER_NOW}")
+            messages[-1] = with_text(messages[-1], after=f"\n\n{ANSWER_NOW}")
         self._sent = messages, tools
 
     def _messages(self) -> list[Message]:
         chat = [*self.history.recent, self._task(self.notes), *chain.from_iterable(self.turns)]
         if self.history.start:
             recap = f"Earlier in this chat{self._where}:\n{self.history.summary or '(left out)'}\n\n"
-            chat[0] = _with_text(chat[0], before=recap)
+            chat[0] = with_text(chat[0], before=recap)
         return [*self._system(), *chat]
 
     def _system(self) -> list[Message]:
@@ -143,7 +144,7 @@ class Transcript:
 
     def _task(self, notes: str) -> Message:
         text = f"{self.task}\n\nYour work so far:\n{notes}" if notes else self.task
-        return {"role": "user", "content": with_images(text, self.images)}
+        return from_user(text, self.images)
 
     def _schemas(self, tools: Sequence[Tool]) -> tuple[ToolSchema, ...]:
         return tuple(tool.schema for tool in as_tools((*tools, *(self._shelf.tools if self._shelf else ()))))
@@ -205,11 +206,3 @@ class Transcript:
         if notes is None:
             notes = Document(f"{self.notes}\n{work.read()}").head(wanted).read()
         self.notes, self.turns = notes + self.footer, self.turns[old:]
-
-
-def _with_text(message: Message, *, before: str = "", after: str = "") -> Message:
-    content = message.get("content") or ""
-    if isinstance(content, str):
-        return {**message, "content": before + content + after}
-    first, last = ([{"type": "text", "text": text}] if text else [] for text in (before, after))
-    return {**message, "content": [*first, *content, *last]}

@@ -44,5 +44,4 @@ class Window:
         return True
 
     def _size(self, messages: Sequence[Message], tools: tuple[ToolSchema, ...]) -> int:
-        models = self.frame.models  # with none, `gen` says what is wrong
-        return self._held + (models[0].count_prompt(messages, "", tools) if models else 0)
+        return self._held + self.frame.measure(messages, tools)

@@ -6,7 +6,8 @@ import zlib
 
 import pytest
 
-from scaffold import FrameOverflow, Limits, Runtime, gen, recursive
+from scaffold import FrameOverflow, Limits, Reply, Runtime, current_frame, gen, recursive
+from scaffold.extend import merge_turns, parts_of, text_of, with_text
 from scaffold.testing import Scripted
 
 
@@ -107,3 +108,57 @@ async def test_a_growing_chat_counts_each_message_once():
 
     await Runtime(Scripted(*["ok"] * 20), count_tokens=count).run(talk)
     assert sum("turn 0" in text for text in counted) == 1
+
+
+def weather(city: str) -> str:
+    """The sky over a city."""
+
+
+@pytest.mark.parametrize("tools", [(), [weather]])
+@pytest.mark.parametrize(
+    "prompt", ["Hello", [{"role": "user", "content": [{"type": "text", "text": "Look"}, image(64, 64)]}]]
+)
+async def test_a_frame_measures_a_request_as_it_is_counted_when_sent(prompt, tools):
+    @recursive
+    async def ask():
+        return current_frame().measure(prompt, tools), (await gen(prompt, tools=tools)).usage.input_tokens
+
+    result = await Runtime(Scripted("Hi")).run(ask)
+    assert result.value[0] == result.value[1] > 0
+    assert result.stats.requests == 1
+
+
+async def test_a_frame_without_a_generator_measures_by_its_own_count():
+    @recursive
+    async def measure(prompt):
+        return current_frame().measure(prompt)
+
+    assert (await Runtime().run(measure, [{"role": "user", "content": "Hi"}])).value == len("user: Hi")
+    with pytest.raises(TypeError, match="list of messages"):
+        await Runtime().run(measure, ["Hi"])
+
+
+@pytest.mark.parametrize(
+    ("reply", "answer", "reasoning"),
+    [
+        (Reply("Four"), "Four", ""),
+        (Reply("<think>\n2 and 2\n</think>\n\nFour"), "Four", "2 and 2"),
+        (Reply("2 and 2\n</think>\nFour"), "Four", "2 and 2"),
+        (Reply("<think>2 and"), "", "2 and"),
+        (Reply("Write `<think>` first"), "Write `<think>` first", ""),
+        (Reply("Four", extra={"reasoning_content": "2 and 2"}), "Four", "2 and 2"),
+        (Reply("Four", extra={"thinking_blocks": [{"type": "thinking", "thinking": "Add"}]}), "Four", "Add"),
+    ],
+)
+async def test_a_reply_has_its_reasoning_and_its_answer_and_is_still_the_whole_text(reply, answer, reasoning):
+    text = (await Runtime(Scripted(reply)).run(gen, "2 + 2?")).value
+    assert (text, text.answer, text.reasoning) == (reply.text, answer, reasoning)
+
+
+@pytest.mark.parametrize("content", [None, "Hi", [{"type": "text", "text": "Hi"}, image(1, 1)]])
+def test_each_form_of_content_is_read_and_changed_alike(content):
+    message, text = {"role": "user", "content": content}, "Hi" if content else ""
+    assert text_of(with_text(message, before="<", after=">")) == f"<{text}>"
+    (merged,) = merge_turns([message, message])
+    assert text_of(merged).replace("\n", "") == text * 2
+    assert sum("image_url" in part for part in parts_of(merged)) == 2 * isinstance(content, list)

@@ -10,7 +10,7 @@ from typing import Any
 
 from pydantic_core import to_json
 
-from ... import FrameOverflow, ProtocolError, Tool, ToolCall, current_frame, gen, split_reasoning
+from ... import FrameOverflow, ProtocolError, Tool, ToolCall, current_frame, gen
 from ...extend import Output
 from ...tools import ToolLike, as_tools, call_tool
 from ..guards import Guard
@@ -81,7 +81,7 @@ class Functions:
     async def _ask(self, call: Call) -> str:
         match call.name, call.args, call.kwargs:
             case ("ask", (str(prompt),), {**more}) | ("ask", (), {"prompt": str(prompt), **more}) if not more:
-                return split_reasoning(await gen(prompt))[0].strip()
+                return (await gen(prompt)).answer.strip()
         raise _Mistake("ask takes one str, the prompt")
 
     async def _delegate(self, call: Call) -> object:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Coroutine, Iterable, Mapping, Sequence
 from typing import Any, Protocol, TypedDict, TypeVar, Unpack, overload
 
-from ... import GeneratorLike, Message, ProtocolError, current_frame, recursive, split_reasoning
+from ... import GeneratorLike, Message, ProtocolError, Text, current_frame, recursive
 from ...extend import needs
 from ...tools import ToolLike, Transcript
 from ..guards import Guard
@@ -133,9 +133,9 @@ def code_agent(
     return solve
 
 
-def _read(reply: Any) -> tuple[Message, str]:
+def _read(reply: Text) -> tuple[Message, str]:
     """The reply as a message to keep, and its code."""
-    text, code = prompts.first_code(split_reasoning(reply)[0])
+    text, code = prompts.first_code(reply.answer)
     return {**reply.message, "content": text.strip() or "(nothing)"}, code  # providers refuse ""
 
 

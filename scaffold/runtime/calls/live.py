@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Iterable
 from contextvars import ContextVar
 from dataclasses import dataclass
 from types import TracebackType
@@ -12,7 +12,10 @@ from typing import Any, cast
 from ..errors import no_frame
 from ..events import Forced
 from ..frame import CURRENT, Frame
+from ..messages import Prompt, count_messages
 from ..models import Model
+from ..options import checked_prompt, checked_tools
+from ..protocol import tools_as_text
 from ..resources.budgets import BUDGET, BUDGETED
 from .memo import Entry
 from .run import Run
@@ -62,6 +65,13 @@ class LiveFrame(Frame):
     @property
     def run_id(self) -> str:
         return self.run.id
+
+    def measure(self, messages: Prompt, tools: Iterable[object] = ()) -> int:
+        prompt, schemas = checked_prompt(messages), checked_tools(tools, None)
+        if self.models:
+            return self.models[0].count_prompt(prompt, "", schemas)
+        text = self.count(prompt) if isinstance(prompt, str) else count_messages(prompt, self.count, "")
+        return text + self.count(tools_as_text(schemas))
 
     def left(self, limit: str) -> float:
         if limit == "depth":

@@ -11,10 +11,10 @@ from ..calls.live import LIVE, LiveFrame
 from ..errors import FrameOverflow, GeneratorError, Misconfigured, ProtocolError, no_frame
 from ..limits import check_limit
 from ..models import Model, at_depth
+from ..options import Offered, check_top_p, checked_prompt, checked_stops, checked_tools
 from ..protocol import Prompt, Reasoning, Request, Text, check_reasoning
 from ..routing import GeneratorLike
 from .live import LiveQuery
-from .options import Offered, check_top_p, checked_prompt, checked_stops, checked_tools
 from .room import accept, fit
 from .sending import ask, attempts
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Mapping
 from functools import singledispatch
 from typing import Any, Protocol, TypeAlias
 
-from ..protocol import Prompt, ToolSchema
+from .protocol import Prompt, ToolSchema
 
 
 class HasSchema(Protocol):
@@ -44,7 +44,7 @@ def check_top_p(top_p: object) -> None:
         raise ValueError(f"top_p must be a number above 0 and at most 1; got {top_p!r}")
 
 
-def checked_tools(tools: Iterable[Offered], choice: str | None) -> tuple[ToolSchema, ...]:
+def checked_tools(tools: Iterable[object], choice: str | None) -> tuple[ToolSchema, ...]:
     if isinstance(tools, str | Mapping) or not isinstance(tools, Iterable):
         raise TypeError(f"tools must be a list of tools or their schemas; got {tools!r:.80}")
     schemas = tuple(map(as_schema, tools))
