@@ -28,7 +28,10 @@ async def ask(level=None):
 
 @pytest.fixture(autouse=True)
 def _back_ends(monkeypatch):
-    monkeypatch.setattr(EntryPoint, "load", lambda self: Echo)
+    load = EntryPoint.load
+    monkeypatch.setattr(
+        EntryPoint, "load", lambda self: Echo if self.group == "scaffold.generators" else load(self)
+    )
 
 
 @pytest.mark.parametrize(
@@ -83,4 +86,4 @@ def test_the_flag_sets_the_runs_level(tmp_path):
         "from scaffold import gen, recursive\n@recursive\nasync def ask(): return await gen('p')"
     )
     arguments = ["run", f"{tmp_path}/mine.py:ask", "--model", "hf:a", "--reasoning", "low"]
-    assert CliRunner().invoke(command, arguments).stdout == "a low\n"
+    assert CliRunner().invoke(command, arguments).output == "a low\n"
