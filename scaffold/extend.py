@@ -13,7 +13,6 @@ from .files import InputError, Source, parse_records, read_records, read_text
 from .redaction import describe, redact
 from .runtime.errors import Misconfigured
 from .runtime.hooks import Fork
-from .runtime.loops import loop_caller
 from .runtime.messages import (
     as_messages,
     count_besides_text,
@@ -27,6 +26,7 @@ from .runtime.messages import (
 from .runtime.models import from_spec
 from .runtime.protocol import Reasoning
 from .runtime.query import ModelInfo, Query
+from .runtime.requests.threads import loop_caller
 from .targets import load_object
 from .tools.prompted import call_schema, new_calls, prompt_tools, read_prompted
 

@@ -105,7 +105,7 @@ def test_our_other_packages_live_on_the_declared_surface(package):
 
 
 def test_the_bundled_scaffolds_live_on_the_public_api():
-    public = "scaffold", "scaffold.tools", "scaffold.extend"
+    public = "scaffold", "scaffold.chat", "scaffold.tools", "scaffold.extend"
     outside = [found for found in imports("scaffold.bundled") if not within(found[1], ["scaffold.bundled"])]
     assert [
         found for found in outside if within(found[1], SOURCES) and not is_declared(*found[1:], public)

@@ -2,16 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Coroutine, Iterable
+from collections.abc import Awaitable, Callable, Coroutine, Hashable, Iterable, Sequence
+from functools import cache, partial
 from typing import Any, Protocol, TypedDict, TypeVar, Unpack, overload
 
-from .. import Document, GeneratorLike, Message, recursive
-from ..tools import Conversation, Image, Shelf, ToolLike, as_tools
-from .delegation import Delegation
+from .. import Document, GeneratorLike, Message, Tool, ToolResult, current_frame, recursive
+from ..chat import Conversation
+from ..tools import Image, Shelf, ToolLike, as_tools
 from .guards import Guard
 
 T = TypeVar("T")
 T_co = TypeVar("T_co", covariant=True)
+
+DELEGATE = (
+    "Have a fresh copy of you solve a smaller subtask. It sees only what you give it. Calls run in parallel."
+)
+WITH_DOCUMENTS = " Give each document as name or name[start:stop]."
+REPEATED = "That task is already being worked on here. Solve it yourself, or delegate a smaller part."
+NO_PLACE = "No more can be delegated. Solve it yourself."
 
 
 class Agent(Protocol[T_co]):
@@ -76,7 +84,7 @@ def agent(
                 output=kind,
                 retries=retries,
                 history=history or (),
-                must_answer=delegation.must_answer,
+                must_answer=lambda: guard.force(guard.must_answer()),
             )
             with guard:
                 while (reply := await chat.ask([*own, *delegation.offer(chat.shelf)])).tool_calls:
@@ -93,3 +101,60 @@ def agent(
     as_tools([*own, Delegation.prototype(reading=False), *Shelf([Document("")]).tools])
     subtask: Agent[str] = answering_in(str)
     return answering_in(output)
+
+
+class Delegation:
+    """One frame's way to its children.
+
+    Args:
+        subtask: The scaffold that a child runs.
+        given: What the frame's own task came with.
+    """
+
+    def __init__(
+        self, subtask: Callable[..., Awaitable[str]], guard: Guard, given: Sequence[Hashable]
+    ) -> None:
+        self._subtask = subtask
+        self._guard = guard
+        self._given = given
+        self._repeats = 0
+        self._refused = False
+        self._warned = False  # the model has seen a refusal
+
+    def offer(self, shelf: Shelf) -> list[Tool]:
+        """The tool for the next request, unless it has no chance. A small model calls whatever it is shown."""
+        self._warned = self._refused
+        if current_frame().left("depth") < 1:
+            self._guard.force("depth")
+            return []
+        return [] if self._refused or self._repeats > 1 else [self.tool(shelf)]
+
+    def tool(self, shelf: Shelf) -> Tool:
+        return self.prototype(bool(shelf.documents)).with_function(partial(self._delegate, shelf))
+
+    @staticmethod
+    @cache
+    def prototype(reading: bool) -> Tool:
+        def plain(task: str) -> None: ...
+        def with_documents(task: str, documents: tuple[str, ...] = ()) -> None: ...
+
+        # A child is a frame, with its own limits and records, and not a tool call.
+        make = partial(Tool, name="delegate", timeout=None, hooks=False)
+        if reading:
+            return make(with_documents, description=DELEGATE + WITH_DOCUMENTS)
+        return make(plain, description=DELEGATE)
+
+    async def _delegate(self, shelf: Shelf, task: str, documents: Sequence[str] = ()) -> str | ToolResult:
+        guard, parts = self._guard, [shelf.get(name) for name in documents]
+        # The same task without its documents is no smaller.
+        if guard.repeats(task, *parts) or (not parts and guard.repeats(task, *self._given)):
+            self._repeats += 1
+            return ToolResult(REPEATED, is_error=True)
+        limit = guard.cannot_call()
+        # A model that insists meets the hard limit. Refused for ever, each level would try the next again.
+        if limit and not (self._warned and limit != "requests"):
+            guard.force(limit)
+            self._refused = True
+            return ToolResult(NO_PLACE, is_error=True)
+        with guard.calling():
+            return await self._subtask(task, *parts)

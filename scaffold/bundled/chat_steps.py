@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import partial
 
-from .. import ProtocolError, split_reasoning
+from .. import split_reasoning
+from ..chat import Again, TurnLoop
 from .guards import Guard, plain
 from .replies import Unfinished, brief_answer, size, turns, whole_reply
 from .steps import read_block
@@ -19,6 +20,7 @@ _REPEATED = "That question is the one being worked on. Do not pass it on: answer
 _ANSWERED = "That question has been answered above."
 _SHORT = 400  # characters of a task that is cheap to say again
 _EMPTY = "Your reply was empty."
+_GIVING_UP = "No usable step with retries={retries}; the last {problem}"
 
 
 class ChatSteps:
@@ -44,46 +46,49 @@ class ChatSteps:
         Raises:
             ProtocolError: There was none, with all the retries.
         """
-        complaint, temperature, draft = "", None, ""
-        limit: str | None = None
-        for attempt in range(self._retries + 1):
-            texts = self._texts(complaint)
-            options = {"temperature": temperature, "attempt": attempt}
-            limit = limit or self._guard.cannot_call() or self._guard.must_answer(size(self._system, *texts))
-            block = None
-            # The last try after a complaint does not say that a call is possible.
-            if not limit and not (complaint and attempt == self._retries):
-                ask = partial(whole_reply, turns(self._system, *texts), self._guard, **options)
-                try:
-                    block = _as_block(*await read_block(ask))
-                except Unfinished as unfinished:
-                    limit, draft = "frame_tokens", unfinished.draft
-            del texts  # in strict mode they would count against the next request
-            if block is not None and self._subtask(block):
-                limit = self._guard.cannot_call()
-            if block is None or limit:
-                if limit:
-                    self._guard.force(limit)
-                answer = await brief_answer(self._task, [*self._background, *self._notes(), draft], **options)
-                block = _as_block(answer, first_block(answer))
-            if complaint := self._objection(block, limit):
-                problem = f"was refused: {complaint}"
-            elif accept("".join(f"{note}\n" for note in self._notes()), block):
-                return block
-            else:
-                temperature, problem = 1.0, f"was rejected by the check: {block.body[:60]!r}"
-        raise ProtocolError(f"No usable step with retries={self._retries}; the last {problem}")
+        self._complaint = self._draft = ""
+        self._temperature: float | None = None
+        self._limit: str | None = None
+        return await TurnLoop(self._retries, _GIVING_UP).run(self._ask, partial(self._read, accept))
 
-    def _texts(self, complaint: str) -> list[str]:
-        texts = ["\n\nFor now, answer only this: ".join([*self._background, self._task])]
+    async def _ask(self, attempt: int) -> Block:
+        guard, options = self._guard, {"temperature": self._temperature, "attempt": attempt}
+        self._limit = self._limit or guard.cannot_call() or guard.must_answer(size(*self._texts()))
+        # The last try after a complaint does not say that a call is possible.
+        if not self._limit and not (self._complaint and attempt == self._retries):
+            try:
+                block = _as_block(
+                    *await read_block(partial(whole_reply, turns(*self._texts()), guard, **options))
+                )
+            except Unfinished as unfinished:
+                self._limit, self._draft = "frame_tokens", unfinished.draft
+            else:
+                self._limit = guard.cannot_call() if self._subtask(block) else None
+                if not self._limit:
+                    return block
+        guard.force(self._limit)
+        answer = await brief_answer(self._task, [*self._background, *self._notes(), self._draft], **options)
+        return _as_block(answer, first_block(answer))
+
+    async def _read(self, accept: Callable[[str, Block], bool], block: Block) -> Block | Again:
+        self._complaint = self._objection(block, self._limit)
+        if self._complaint:
+            return Again(f"was refused: {self._complaint}")
+        if accept("".join(f"{note}\n" for note in self._notes()), block):
+            return block
+        self._temperature = 1.0
+        return Again(f"was rejected by the check: {block.body[:60]!r}")
+
+    def _texts(self) -> list[str]:
+        texts = [self._system, "\n\nFor now, answer only this: ".join([*self._background, self._task])]
         for call, answer in self._calls:
             texts += [f"{call.thought}<call>{call.body}</call>", f"The answer is: {answer}"]
         if self._calls:
             # Told only to go on, a small model asks what the next question is.
             again = self._task if len(self._task) <= _SHORT else "the one in my first message."
             texts[-1] += f"\n\nNow answer my question: {again}"
-        if complaint:
-            texts[-1] += f"\n\n({complaint})"
+        if self._complaint:
+            texts[-1] += f"\n\n({self._complaint})"
         return texts
 
     def _notes(self) -> list[str]:

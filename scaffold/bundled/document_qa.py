@@ -8,8 +8,9 @@ from collections.abc import Coroutine, Sequence
 from typing import Any, Protocol
 
 from .. import Document, FrameOverflow, GeneratorLike, current_frame, gather, gen, recursive, split_reasoning
+from ..chat import cut_longest
 from .guards import Guard
-from .replies import Unfinished, brief_answer, fitted, room, turns, whole_reply
+from .replies import Unfinished, brief_answer, room, turns, whole_reply
 from .sentences import Match, names_in, search, terms_of
 
 # Each example is a request and its reply. A small model follows examples, and ignores instructions.
@@ -161,7 +162,7 @@ async def _read(question: str, texts: Sequence[Document], guard: Guard) -> str:
     """The model's answer from as much of `texts` as fits. They come first, so that a cache can keep them."""
     try:
         reply = await whole_reply(
-            reading(fitted([*map(Document.read, texts)], room(question)), question), guard
+            reading(cut_longest([*map(Document.read, texts)], room(question)), question), guard
         )
     except Unfinished:
         guard.force("frame_tokens")

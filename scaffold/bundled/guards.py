@@ -109,11 +109,12 @@ class Guard:
             return "frames"
         return self.must_answer()
 
-    def force(self, limit: str) -> None:
-        """Record that `limit` makes this frame answer with what it has. A frame counts once."""
-        if not self._forced:
+    def force(self, limit: str | None) -> bool:
+        """Record that `limit`, if there is one, makes this frame answer with what it has. A frame counts once."""
+        if limit and not self._forced:
             self._forced = True
             self._frame.note_forced(limit)
+        return bool(limit)
 
     def _count(self, change: int) -> None:
         tree, parent = self._tree, self._parent

@@ -7,7 +7,8 @@ import re
 from collections.abc import Sequence
 from typing import Any, cast
 
-from .. import Document, FrameOverflow, Message, Prompt, Text, current_frame, gen, split_reasoning
+from .. import FrameOverflow, Message, Prompt, Text, current_frame, gen, split_reasoning
+from ..chat import cut_longest
 from .guards import ANSWER_TOKENS, Guard
 
 BRIEFLY = "Answer in one or two sentences."
@@ -33,7 +34,11 @@ def turns(system: str, *texts: str) -> list[Message]:
 
 
 def size(*texts: str) -> int:
-    """About how many tokens a request with these messages has, in the current frame."""
+    """About how many tokens a request with these messages has, in the current frame.
+
+    It is not `Frame.measure`: the paper's chat forms cut their requests by this figure, so with another one a
+    journal would no longer know them.
+    """
     count = current_frame().count
     return _MARKERS + sum(count(text) + 5 for text in texts)
 
@@ -75,7 +80,7 @@ async def brief_answer(task: str, notes: Sequence[str] = (), **options: Any) -> 
         FrameOverflow: The task alone leaves no room, or even this reply does not end.
     """
     question = f"{task}\n\n{BRIEFLY}"
-    prompt = "\n\n".join([*fitted(notes, room(question)), question])
+    prompt = "\n\n".join([*cut_longest(notes, room(question)), question])
     del notes, question  # in strict mode they would count twice
     most = short_cap()
     try:
@@ -89,17 +94,6 @@ async def brief_answer(task: str, notes: Sequence[str] = (), **options: Any) -> 
             "A brief answer did not end", allowed=most or 0, used=(most or 0) + 1, partial=reply
         )
     return without_loop(reply.answer) if reply.truncated else reply.answer.strip()
-
-
-def fitted(notes: Sequence[str], tokens: float) -> list[str]:
-    """The notes, with the longest cut so that all fit in `tokens`."""
-    count, kept = current_frame().count, list(notes)
-    for done, index in enumerate(sorted(range(len(notes)), key=lambda index: len(notes[index]))):
-        share = tokens / (len(notes) - done) - 2  # the blank line after each
-        if count(notes[index]) > share:
-            kept[index] = Document(notes[index]).head(int(share)).read() if share >= 1 else ""
-        tokens -= count(kept[index]) + 2
-    return [note for note in kept if note]
 
 
 def phrases(text: str) -> list[int]:

@@ -1,12 +1,11 @@
-"""Tools, and the parts of an agent's loop. `scaffold.bundled.agent` is written with these alone."""
+"""Tools: functions that a model may call."""
 
+from ..chat import Conversation, Transcript  # they were released under this path
 from .approval import approval
 from .calls import call_tool
-from .conversation import Conversation
 from .images import Image
 from .shelf import Shelf
 from .tool import Tool, ToolLike, as_tools
-from .transcript import Transcript
 
 __all__ = [
     "Conversation",

@@ -16,11 +16,11 @@ from ..redaction import describe
 from ..runtime.calls.branches import BRANCH
 from ..runtime.calls.journaling import CALLED
 from ..runtime.calls.live import live_frame
-from ..runtime.calls.unawaited import check_awaited
 from ..runtime.errors import BudgetExceeded, CycleError, DepthExceeded, GeneratorError, JournalError
 from ..runtime.events import ToolCalled, ToolStarted
 from ..runtime.functions import is_async
 from ..runtime.protocol import ToolCall, ToolResult
+from ..runtime.values import check_awaited
 from .results import as_result, encodable
 from .tool import Tool, ToolLike, as_tools, invoke
 

@@ -1,13 +1,15 @@
-"""From a function's signature to a JSON Schema, and from JSON back to a call. This module needs pydantic."""
+"""From a function's signature and docstring to a JSON Schema, and from JSON back to a call. It needs pydantic."""
 
 from __future__ import annotations
 
 import inspect
 import json
+import re
 from collections.abc import Callable
 from functools import partial
+from textwrap import indent
 from types import SimpleNamespace
-from typing import Annotated, Any, get_type_hints
+from typing import Annotated, Any, Final, get_type_hints
 
 from pydantic import ConfigDict, Field, PydanticUserError, TypeAdapter, create_model
 from pydantic.fields import FieldInfo
@@ -17,7 +19,12 @@ from pydantic_core import core_schema
 from ..runtime.functions import signature_of
 from ..runtime.requests.candidates import Candidate, whole
 from ..runtime.requests.typed import validated
-from . import docstrings
+
+_EPYTEXT = re.compile(r"^@(?=(?:param|type|r?return|rtype|raise|keyword)\b.*:)", re.MULTILINE)
+_BULLET = re.compile(r"^[ \t]*[-*] +`?(\w+)`?(?= ?[:(])", re.MULTILINE)
+_LIST = re.compile(r"^((?:Args|Arguments|Params|Parameters):)[ \t]*\n+((?:.+\n?)*)", re.MULTILINE)
+_STYLES: Final = ("google", "numpy", "sphinx")
+_PARAMETERS = ("parameters", "other parameters")
 
 
 class _Compact(GenerateJsonSchema):
@@ -87,7 +94,7 @@ class Signature:
         self.name: str = getattr(inner, "__name__", type(inner).__name__)
         if not (inspect.isroutine(inner) or inspect.isclass(inner)):
             inner = type(inner).__call__ if type(inner).__call__.__doc__ else inner
-        self.description, notes = docstrings.parse(inspect.getdoc(inner) or "")
+        self.description, notes = _read_docstring(inspect.getdoc(inner) or "")
         try:
             # Fields have names of their own, since pydantic reserves some that a parameter may have.
             self._parameters = {f"field_{index}": item for index, item in enumerate(_named(function, bound))}
@@ -154,3 +161,56 @@ def _field(parameter: inspect.Parameter, note: str | None, scope: dict[str, Any]
     if default is not ... and not isinstance(default, FieldInfo):
         default = _Default(default)
     return Annotated[kind, field], default
+
+
+def _read_docstring(docstring: str) -> tuple[str, dict[str, str]]:
+    """The docstring without its list of parameters, and what that list says of each.
+
+    It may be in Google's, NumPy's or Sphinx's style. A docstring without such a list stays whole.
+    """
+    if "\n" not in docstring:
+        return docstring, {}
+    import griffe
+
+    text = _LIST.sub(_tidied, _EPYTEXT.sub(":", docstring))
+    # The line break keeps griffe from taking the indentation off a list that starts on the first line.
+    readings = [griffe.Docstring("\n" + text).parse(style, warnings=False) for style in _STYLES]
+    sections = max(readings, key=lambda reading: len(_notes(reading)))
+    if not (notes := _notes(sections)):
+        return docstring, {}
+    rest = (_as_text(section) for section in sections if section.kind.value not in _PARAMETERS)
+    return "\n\n".join(filter(None, rest)), notes
+
+
+def _tidied(found: re.Match[str]) -> str:
+    """griffe needs a blank line above a heading, none below it, and entries that are indented and have no bullet."""
+    entries = _BULLET.sub(r"    \1", found[2])
+    # A docstring that starts with its heading has lost the indentation of the rest.
+    return f"\n{found[1]}\n{entries if entries[:1].isspace() else indent(entries, '    ')}"
+
+
+def _notes(sections: list[Any]) -> dict[str, str]:
+    entries = (entry for section in sections if section.kind.value in _PARAMETERS for entry in section.value)
+    return {
+        name.strip("*` "): " ".join(entry.description.split())
+        for entry in entries
+        for name in entry.name.split(",")
+        if entry.description.strip()
+    }
+
+
+def _as_text(section: Any) -> str:
+    kind, value = section.kind.value, section.value
+    if kind == "text":
+        return str(value).strip()
+    if kind == "examples":
+        lines = [text for _, text in value]
+    else:
+        lines = [_entry(item) for item in (value if isinstance(value, list) else [value])]
+    return f"{section.title or kind.capitalize()}: " + "\n".join(lines)
+
+
+def _entry(item: Any) -> str:
+    """A returned value, an exception or a note. griffe may take the start of a sentence for a name or a type."""
+    parts = (getattr(item, "name", ""), getattr(item, "annotation", ""), item.description)
+    return ": ".join(str(part).strip() for part in parts if part)

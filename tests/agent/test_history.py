@@ -4,8 +4,9 @@ import runpy
 import pytest
 from click.testing import CliRunner
 
-from scaffold import Limits, Reply, Runtime
+from scaffold import Limits, ProtocolError, Reply, Runtime, gen, recursive
 from scaffold.bundled import agent
+from scaffold.chat import Again, Conversation, TurnLoop
 from scaffold.testing import Scripted
 
 BOUND = Limits(frame_tokens=4000)
@@ -148,3 +149,41 @@ def test_the_chat_service_keeps_users_apart_and_answers_a_repeated_turn_from_its
     ada, bo = (" ".join(line for line in first if line.startswith(user)) for user in ("ada", "bo"))
     assert "kettle" in ada and "Lyon" in ada and "teapot" in bo and "Oslo" in bo
     assert "teapot" not in ada and again[-1] == "86 turns took 0 new requests."
+
+
+def test_the_drop_policy_keeps_the_task_and_the_latest_turns_and_asks_for_no_summary(model, calls):
+    def count(number: int) -> str:
+        return f"{number} " + "word " * 40
+
+    def respond(seen):
+        number = int(seen.results[-1].split()[0]) + 1 if seen.results else 0
+        return calls(("count", {"number": number})) if number < 50 else "Fifty"
+
+    @recursive
+    async def counting():
+        chat = Conversation("Count", history=exchanges(100), policy="drop")
+        while (reply := await chat.ask([count])).tool_calls:
+            await chat.run_tools(reply)
+        return chat.answer
+
+    generator = model(respond)
+    result = Runtime(generator, limits=BOUND).run_sync(counting)
+    first, last = generator.requests[0].text, generator.requests[-1].text
+    assert (result.value, result.stats.requests) == ("Fifty", 51)
+    assert "Ada assistant 99" in first and "Ada user 0" not in first
+    assert "Count" in last and "(left out)" in last and "48 word" in last and "Ada" not in last
+
+
+def test_a_loop_with_a_reader_of_its_own_counts_only_failures_in_a_row():
+    @recursive
+    async def guess():
+        async def read(reply):
+            return (
+                int(reply) if reply.isdigit() else Again("" if reply == "warmer" else f"{reply} is no number")
+            )
+
+        return await TurnLoop(retries=1).run(lambda attempt: gen("Guess", attempt=attempt), read)
+
+    assert Runtime(Scripted("a", "warmer", "b", "7")).run_sync(guess).value == 7
+    with pytest.raises(ProtocolError, match=r"2 replies in a row .* b is no number"):
+        Runtime(Scripted("a", "b", "7")).run_sync(guess)

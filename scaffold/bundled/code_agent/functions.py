@@ -14,8 +14,7 @@ from ... import FrameOverflow, ProtocolError, Tool, ToolCall, current_frame, gen
 from ...extend import Output
 from ...tools import ToolLike, as_tools, call_tool
 from ..guards import Guard
-from .calls import Call, Done
-from .variables import Variable
+from .variables import Call, Done, Variable
 
 _OWN = ("ask", "delegate", "done", "asyncio", "_call", "_rows", "_texts")
 # Monty hands these over as text. It is sought in a repr, where a quote is a string's edge: a log may name a function.

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Coroutine, Iterable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Coroutine, Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any, Protocol, TypedDict, TypeVar, Unpack, overload
 
-from ... import GeneratorLike, Message, ProtocolError, Text, current_frame, recursive
+from ... import GeneratorLike, Message, Text, current_frame, recursive
+from ...chat import Again, Transcript, TurnLoop
 from ...extend import needs
-from ...tools import ToolLike, Transcript
+from ...tools import ToolLike
 from ..guards import Guard
 from . import prompts
-from .calls import Done, Outcome
-from .variables import Variable, as_variable
+from .variables import Done, Outcome, Variable, as_variable
 
 T = TypeVar("T")
 T_co = TypeVar("T_co", covariant=True)
@@ -108,40 +109,43 @@ def code_agent(
                 prompts.task_with(task, variables, answer.form),
                 history=history,
             )
-            failures, seen = 0, set[int]()
-            while True:
-                if limit := guard.must_answer():
-                    guard.force(limit)
-                    _say_it_is_the_last(chat)
-                said, code = _read(await chat.ask((), failures))
-                objection = prompts.objection(code, variables, own)
-                outcome = Outcome(error=objection, useless=True) if objection else await sandbox.run(code)
-                if isinstance(outcome, Done):
-                    return outcome.value
-                step = hash((code, outcome.printed, outcome.error))
-                failures = failures + 1 if outcome.useless or step in seen else 0
-                if failures > retries:
-                    raise ProtocolError(
-                        f"{failures} replies in a row had no code that could run, no valid answer or nothing new, "
-                        f"against retries={retries}. The last: {outcome.error or 'the same output again':.300}"
-                    )
-                seen.add(step)
-                room = chat.room([said, {"role": "user", "content": "Output:\n"}], ())
-                chat.turns.append([said, {"role": "user", "content": prompts.report(outcome, room)}])
-                del said, code  # in strict mode they would count twice
+            turns = _Turns(
+                chat, guard, sandbox.run, partial(prompts.objection, variables=variables, tools=own)
+            )
+            return (await TurnLoop(retries, prompts.GIVING_UP).run(turns.ask, turns.read)).value
 
     return solve
 
 
-def _read(reply: Text) -> tuple[Message, str]:
-    """The reply as a message to keep, and its code."""
-    text, code = prompts.first_code(reply.answer)
-    return {**reply.message, "content": text.strip() or "(nothing)"}, code  # providers refuse ""
+class _Turns:
+    """Reads each reply as code, and runs it."""
 
+    def __init__(
+        self,
+        chat: Transcript,
+        guard: Guard,
+        run: Callable[[str], Awaitable[Outcome | Done]],
+        objection: Callable[[str], str],
+    ) -> None:
+        self._chat, self._guard, self._run, self._objection = chat, guard, run, objection
+        self._seen: set[int] = set()
 
-def _say_it_is_the_last(chat: Transcript) -> None:
-    if chat.turns:
-        last = chat.turns[-1][-1]
-        chat.turns[-1][-1] = {**last, "content": last["content"] + prompts.LAST}
-    else:
-        chat.task += prompts.LAST
+    async def ask(self, attempt: int) -> Text:
+        if self._guard.force(self._guard.must_answer()):
+            self._chat.tell(prompts.LAST)
+        return await self._chat.ask((), attempt)
+
+    async def read(self, reply: Text) -> Done | Again:
+        text, code = prompts.first_code(reply.answer)
+        said = {**reply.message, "content": text.strip() or "(nothing)"}  # providers refuse ""
+        del reply, text  # in strict mode they would count twice
+        objection = self._objection(code)
+        outcome = Outcome(error=objection, useless=True) if objection else await self._run(code)
+        if isinstance(outcome, Done):
+            return outcome
+        room = self._chat.room([said, {"role": "user", "content": "Output:\n"}])
+        self._chat.turns.append([said, {"role": "user", "content": prompts.report(outcome, room)}])
+        step = hash((code, outcome.printed, outcome.error))
+        useless = outcome.useless or step in self._seen
+        self._seen.add(step)
+        return Again((outcome.error or "the same output again") if useless else "")

@@ -9,8 +9,7 @@ import textwrap
 from collections.abc import Collection, Mapping
 
 from ... import Document, Tool
-from .calls import Outcome
-from .variables import Variable
+from .variables import Outcome, Variable
 
 SYSTEM = """\
 You solve tasks by writing Python. Each reply is one ```python block. It is run, you see what it printed, and its \
@@ -34,6 +33,10 @@ UNAWAITED = "line {0}: {1}(...) does nothing without await. None of this block w
 REBOUND = "done is defined already, and gives the final answer. Use another name. None of this block was run"
 NO_CODE = "there is no code in your reply. Put it between ```python and ```, and give the final answer with done(value)"
 LAST = "\nThis is your last reply: call done(value) now with your best answer, and call nothing else."
+GIVING_UP = (
+    "{failures} replies in a row had no code that could run, no valid answer or nothing new, "
+    "against retries={retries}. The last: {problem:.300}"
+)
 
 _FENCE = re.compile(r"^([^`\n]*)(`{3,})[ \t]*(\w*)[ \t]*\r?\n(.*?)(?:^[ \t]*\2|\2[ \t]*\Z|\Z)", re.M | re.S)
 _PYTHON = ("python", "python3", "py", "repl")

@@ -18,8 +18,7 @@ from typing import Any
 import pydantic_monty as monty
 
 from ... import gather, recorded
-from .calls import Call, Done, Outcome
-from .variables import Variable, plain
+from .variables import Call, Done, Outcome, Variable, plain
 from .workers import Seat
 
 PRINTED = 10_000_000  # characters, in one block

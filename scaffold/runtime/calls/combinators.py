@@ -13,10 +13,10 @@ import anyio
 from ..errors import outlived
 from ..hooks import Fork
 from ..limits import check_limit
+from ..values import never_awaited
 from .branches import BRANCH, Branch, with_tasks
 from .journaling import Lineup
 from .live import LIVE
-from .unawaited import never_awaited
 
 T = TypeVar("T")
 

@@ -14,13 +14,12 @@ from ..hooks import Hooks
 from ..models import at_depth
 from ..protocol import Text
 from ..resources.budgets import BUDGET
-from ..values import measure
+from ..values import check_awaited, measure
 from . import memo
 from .driver import drive, push
 from .live import LIVE, LiveFrame, Trail
 from .scaffolds import Scaffold
 from .strict import check_held
-from .unawaited import check_awaited
 
 _WITHOUT_PARTS = frozenset({str, Text, int, bool, type(None)})
 _TRACEBACK_LEVELS = 5  # an error shows this many frames from where it began, and as many from the root

@@ -1,16 +1,18 @@
-"""Summarizing a text of any length, one piece after another."""
+"""The ways to make a chat fit: summarize its oldest turns, or cut its longest texts."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 from ..document import Document
+from ..runtime.calls.live import live_frame
+from ..runtime.calls.strict import held
 from ..runtime.errors import FrameOverflow, ProtocolError
-from ..runtime.protocol import Message
+from ..runtime.messages import Message, from_user
+from ..runtime.protocol import ToolSchema
 from ..runtime.reasoning import split_reasoning
 from ..runtime.requests.gen import gen
-from .window import Window
 
 OF_WORK = (
     "Task: {task}\n\nWork so far:\n{notes}\n{work}\n\n"
@@ -25,12 +27,57 @@ OF_HISTORY = (
 _TRIES = 3
 
 
-class Summarizer:
-    """Asks the current frame's model for summaries, while `must_answer` says that requests can be spared."""
+def cut_longest(texts: Sequence[str], tokens: float) -> list[str]:
+    """The texts, with the ends of the longest cut off so that all fit in `tokens` of the current frame."""
+    count, kept = live_frame().count, list(texts)
+    for done, index in enumerate(sorted(range(len(texts)), key=lambda index: len(texts[index]))):
+        share = tokens / (len(texts) - done) - 2  # the blank line after each
+        if count(texts[index]) > share:
+            kept[index] = Document(texts[index]).head(int(share)).read() if share >= 1 else ""
+        tokens -= count(kept[index]) + 2
+    return [text for text in kept if text]
 
-    def __init__(self, window: Window, must_answer: Callable[[], object]) -> None:
+
+class Window:
+    """The current frame's bound, lowered to what its provider turns out to take.
+
+    Attributes:
+        bound: In our own count of tokens. None until one is known.
+    """
+
+    def __init__(self) -> None:
+        self.frame = live_frame()
+        self.bound = self.frame.bound
+        self._held = 0  # what strict mode counts beside a request
+
+    def count_locals(self) -> None:
+        if self.frame.run.limits.strict:
+            self._held = held(self.frame)
+
+    def free(self, messages: Sequence[Message], tools: Sequence[ToolSchema] = ()) -> int:
+        """Tokens between such a request and the bound."""
+        assert self.bound is not None
+        return self.bound - self._held - self.frame.measure(messages, tools)
+
+    def learn(
+        self, error: FrameOverflow, messages: Sequence[Message], tools: Sequence[ToolSchema] = ()
+    ) -> bool:
+        """Lower the bound if a request that fitted by our count was refused, and say whether it was."""
+        size = self._held + self.frame.measure(messages, tools)
+        if error.partial is not None or (self.bound is not None and size >= self.bound):
+            return False
+        # The error's figures are in the provider's tokens, so only their ratio is of use.
+        ratio = error.allowed / error.used if 0 < error.allowed < error.used else 0.75
+        self.bound = int(size * min(ratio, 0.9))
+        return True
+
+
+class Summarizer:
+    """Asks the current frame's model for summaries, unless `declined` says that no request can be spared."""
+
+    def __init__(self, window: Window, declined: Callable[[], object]) -> None:
         self._window = window
-        self._must_answer = must_answer
+        self._declined = declined
 
     def piece(self, prompt: str, reserved: int, notes: str = "", task: str = "") -> int:
         """The tokens of text that one request can take, if `reserved` are kept free."""
@@ -45,7 +92,7 @@ class Summarizer:
             ProtocolError: The model gave only empty ones.
         """
         while work:
-            if self._must_answer():
+            if self._declined():
                 return None
             self._window.count_locals()
             part = work.head(self.piece(prompt, wanted, notes, task)) or work
@@ -75,10 +122,10 @@ class Summarizer:
             del reply  # in strict mode it would count against the next try
             if summary and whole and count(summary.read()) <= most:
                 return summary.read()
-            if summary.head(wanted) and (attempt == _TRIES - 1 or self._must_answer()):
+            if summary.head(wanted) and (attempt == _TRIES - 1 or self._declined()):
                 return summary.head(wanted).read()  # a small model cannot keep to a length
         raise ProtocolError(f"No summary of 1 to {most} tokens came in {_TRIES} replies")
 
 
 def _request(prompt: str, task: str, notes: str, work: Document, words: int) -> list[Message]:
-    return [{"role": "user", "content": prompt.format(task=task, notes=notes, work=work.read(), words=words)}]
+    return [from_user(prompt.format(task=task, notes=notes, work=work.read(), words=words))]

@@ -1,12 +1,13 @@
-"""A chat that stays under its frame's bound, by summarizing its older turns."""
+"""A chat that stays under its frame's bound, by summarizing or dropping its older turns."""
 
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from itertools import chain
-from typing import Any
+from typing import Any, Literal, TypeAlias, get_args
 
 from ..document import Document
 from ..runtime.errors import FrameOverflow
@@ -14,21 +15,25 @@ from ..runtime.messages import Message, as_text, from_user, with_text
 from ..runtime.protocol import Text, ToolSchema
 from ..runtime.reasoning import unsigned, without_reasoning
 from ..runtime.requests.gen import gen
+from ..tools.shelf import Shelf
+from ..tools.tool import Tool, as_tools
 from .history import History
-from .shelf import Shelf
-from .summaries import OF_HISTORY, OF_WORK, Summarizer
-from .thoughts import binds_reasoning
-from .tool import Tool, as_tools
-from .window import Window
+from .policies import OF_HISTORY, OF_WORK, Summarizer, Window
 
 Turn = list[Message]
 """A reply, and the messages that answer it. Providers refuse a call without its result, so turns stay whole."""
+
+Policy: TypeAlias = Literal["summarize", "drop"]
 
 ANSWER_NOW = "You cannot do more. Give your final answer now, from what you have."
 
 _SHARE = 5  # a reply, and a summary, can each count on this part of the room: one fifth
 _LONGEST_REPLY = 16_000  # in a large window, a fifth would be more than they need
 _LONGEST_SUMMARY = 4_000
+_LEFT_OUT = "(left out)"
+_UNBOUND = re.compile(
+    r"claude\D*[34]\b"
+)  # these check no signature, and stop reasoning if a block is missing
 
 
 class Transcript:
@@ -40,6 +45,7 @@ class Transcript:
         shelf: Its tools are offered too, and a history that outgrows the frame goes on it.
         schema: The JSON Schema of the answer, to which a request that allows no call is held.
         must_answer: Asked before each request. If it says yes, that request is for an answer and allows no call.
+        policy: What becomes of the oldest turns when the frame is full. "drop" costs no request.
 
     Attributes:
         turns: Append each reply here, with the messages that answer it.
@@ -56,7 +62,10 @@ class Transcript:
         shelf: Shelf | None = None,
         schema: Mapping[str, Any] | None = None,
         must_answer: Callable[[], object] = bool,
+        policy: Policy = "summarize",
     ) -> None:
+        if policy not in get_args(Policy):
+            raise ValueError(f"policy is one of {', '.join(get_args(Policy))}; got {policy!r}")
         self.window = Window()
         self.frame = self.window.frame
         self.history = History(history, self.frame)
@@ -66,11 +75,12 @@ class Transcript:
         self.footer = ""
         self.notes = ""
         self.turns: list[Turn] = []
+        self._drops = policy == "drop"
         self._shelf = shelf
         self._answer_schema = schema
         self._where = ""  # tells the model where the whole history is
         self._must_answer = must_answer
-        self._summarizer = Summarizer(self.window, must_answer)
+        self._summarizer = Summarizer(self.window, lambda: self._drops or must_answer())
         self._sent: tuple[list[Message], tuple[ToolSchema, ...]] = [], ()
 
     async def ask(self, tools: Sequence[Tool] = (), attempt: int = 0, *, last: bool = False) -> Text:
@@ -81,7 +91,8 @@ class Transcript:
             last: Allow no call.
         """
         self.window.count_locals()
-        await self.history.recall()
+        if not self._drops:
+            await self.history.recall()
         if self.history.start:
             self._shelve_history()
         while self._left(self._messages(), tools) < 0 and await self._shorten(tools, spare_turns=1):
@@ -102,6 +113,13 @@ class Transcript:
         self.frame.note_forced("frame_tokens")  # only the schemas' room is left to answer in
         self._compose((), forced=True)
         return await self._send(attempt, last=True)
+
+    def tell(self, text: str) -> None:
+        """Add text to the end of the latest message."""
+        if self.turns:
+            self.turns[-1][-1] = with_text(self.turns[-1][-1], after=text)
+        else:
+            self.task += text
 
     def room(self, turn: Turn, tools: Sequence[Tool] = ()) -> float:
         """Tokens by which a new turn could grow, if all before it were summarized. Negative if too long."""
@@ -125,7 +143,7 @@ class Transcript:
     def _compose(self, tools: tuple[ToolSchema, ...], forced: bool) -> None:
         before, offered = self._sent
         changed = tools != offered or self._messages()[: len(before)] != before
-        if changed and any(binds_reasoning(model.name) for model in self.frame.models):
+        if changed and not all(_UNBOUND.search(model.name) for model in self.frame.models):
             self.turns = [list(map(unsigned, turn)) for turn in self.turns]
         messages = self._messages()
         if forced:  # not as a message of its own: Mistral refuses a user's just after a tool's
@@ -135,7 +153,7 @@ class Transcript:
     def _messages(self) -> list[Message]:
         chat = [*self.history.recent, self._task(self.notes), *chain.from_iterable(self.turns)]
         if self.history.start:
-            recap = f"Earlier in this chat{self._where}:\n{self.history.summary or '(left out)'}\n\n"
+            recap = f"Earlier in this chat{self._where}:\n{self.history.summary or _LEFT_OUT}\n\n"
             chat[0] = with_text(chat[0], before=recap)
         return [*self._system(), *chat]
 
@@ -159,17 +177,19 @@ class Transcript:
         return self.window.free(messages, self._schemas(tools)) - self._share(tools, _LONGEST_REPLY)
 
     async def _shorten(self, tools: Sequence[Tool], spare_turns: int) -> bool:
-        """Drop old reasoning, or else summarize the oldest turns. False if there is neither."""
+        """Drop old reasoning, or else the oldest turns, by the policy. False if there is neither."""
         if self.window.bound is None:
             return False
         if self._drop_reasoning(spare_turns):
             return True
         if self.history.start < len(self.history.turns):
             await self._shorten_history(tools)
-        elif len(self.turns) > spare_turns:
-            await self._shorten_work(max(len(self.turns) - 1, 1), tools)
-        else:
+        elif len(self.turns) <= spare_turns:
             return False
+        elif self._drops:
+            self.notes, self.turns = _LEFT_OUT + self.footer, self.turns[1:]
+        else:
+            await self._shorten_work(max(len(self.turns) - 1, 1), tools)
         return True
 
     def _drop_reasoning(self, spare_turns: int) -> bool:

@@ -10,16 +10,21 @@ from typing import Any
 
 from ..document import Document
 from ..runtime.calls.combinators import gather
-from ..runtime.errors import Misconfigured, ProtocolError
+from ..runtime.errors import Misconfigured
 from ..runtime.messages import from_user
 from ..runtime.protocol import Message, Text, ToolCall, ToolResult
-from .calls import BadCall, as_object, call_tool
-from .images import Image, without_images
-from .shelf import PAGE, Shelf
-from .tool import Tool, ToolLike, as_tools
-from .transcript import Transcript, Turn
+from ..tools.calls import BadCall, as_object, call_tool
+from ..tools.images import Image, without_images
+from ..tools.shelf import PAGE, Shelf
+from ..tools.tool import Tool, ToolLike, as_tools
+from .loop import Again, TurnLoop
+from .transcript import Policy, Transcript, Turn
 
 _MORE = "\n[More from start=1000000000]"
+_GIVING_UP = (
+    "{failures} replies in a row had no working tool call and no valid answer, against retries={retries}. "
+    "The last problem: {problem:.300}"
+)
 _PREVIEW = 200  # tokens of a shelved result that the model sees at once
 
 
@@ -37,6 +42,7 @@ class Conversation:
             call nor a valid answer. One more is a `ProtocolError`.
         history: Chat messages that came before the task. What does not fit is summarized, and put on the shelf.
         must_answer: Asked before each request. If it says yes, that request is for an answer and allows no call.
+        policy: "drop" leaves old turns out, and does not summarize them.
 
     Attributes:
         shelf: The documents, and the results that were too long to show.
@@ -53,14 +59,14 @@ class Conversation:
         retries: int = 3,
         history: Iterable[Message] = (),
         must_answer: Callable[[], object] = bool,
+        policy: Policy = "summarize",
     ) -> None:
         task, images = without_images(task)
         given = list(documents)
         images += [item.url for item in given if isinstance(item, Image)]
         self.shelf = Shelf(item for item in given if not isinstance(item, Image))
         self.answer: Any = None
-        self._retries = retries
-        self._failures = 0
+        self._loop = TurnLoop(retries, _GIVING_UP)
         self._bad_answers = 0
         self._tools: tuple[Tool, ...] = ()
         self._ids: set[str] = set()
@@ -85,6 +91,7 @@ class Conversation:
             shelf=self.shelf,
             schema=self._output.schema if self._output else None,
             must_answer=must_answer,
+            policy=policy,
         )
         self._ids.update(message.get("tool_call_id", "") for message in self._transcript.history.recent)
         models = self._transcript.frame.models
@@ -100,24 +107,7 @@ class Conversation:
             FrameOverflow: The task and the tools' schemas leave no room to work.
         """
         self._tools = as_tools(tools)
-        while True:
-            # Not after one bad answer, which may have been a remark on the way to a call.
-            last = self._output is not None and self._bad_answers > 1
-            reply = await self._transcript.ask(self._tools, self._failures, last=last)
-            if reply.tool_calls:
-                return reply
-            try:
-                self.answer = self._parse(reply)
-            except ValueError as error:
-                self._bad_answers += 1
-                self._failed(str(error))
-                said = {**reply.message, "content": str(reply).strip() or "(nothing)"}  # providers refuse ""
-                complaint = {"role": "user", "content": f"That is not a valid answer: {error}"}
-                self._transcript.turns.append([said, complaint])
-                del reply, said  # in strict mode they would count twice
-            else:
-                self._failures = 0
-                return reply
+        return await self._loop.run(self._ask, self._read)
 
     async def run_tools(self, reply: Text, tools: Iterable[ToolLike] | None = None) -> None:
         """Run the reply's calls concurrently, and add it and their results to the conversation.
@@ -139,26 +129,31 @@ class Conversation:
         else:
             results = await gather(*(call_tool(call, tools) for call in calls))
         if all(result.is_error for result in results):
-            self._failed(results[-1].content)
+            self._loop.count(results[-1].content or " ")
         else:
-            self._failures = self._bad_answers = 0
+            self._loop.failures = self._bad_answers = 0
         results = self._fitted(said, calls, self._visible(said, calls, results))
         self._transcript.turns.append(_turn(said, calls, results))
 
-    def _parse(self, reply: Text) -> Any:
-        if self._output is not None:
-            return self._output.parse(reply)
-        if text := reply.answer.strip():
-            return text
-        raise ValueError("the reply is empty. Call a tool, or give the answer")
+    async def _ask(self, attempt: int) -> Text:
+        # Not after one bad answer, which may have been a remark on the way to a call.
+        last = self._output is not None and self._bad_answers > 1
+        return await self._transcript.ask(self._tools, attempt, last=last)
 
-    def _failed(self, problem: str) -> None:
-        self._failures += 1
-        if self._failures > self._retries:
-            raise ProtocolError(
-                f"{self._failures} replies in a row had no working tool call and no valid answer, against "
-                f"retries={self._retries}. The last problem: {problem[:300]}"
-            )
+    async def _read(self, reply: Text) -> Text | Again:
+        if reply.tool_calls:
+            return reply
+        try:
+            if self._output is None and not reply.answer.strip():
+                raise ValueError("the reply is empty. Call a tool, or give the answer")
+            self.answer = reply.answer.strip() if self._output is None else self._output.parse(reply)
+        except ValueError as error:
+            self._bad_answers += 1
+            said = {**reply.message, "content": reply.strip() or "(nothing)"}  # providers refuse ""
+            self._transcript.turns.append([said, from_user(f"That is not a valid answer: {error}")])
+            return Again(str(error))
+        self._loop.count()
+        return reply
 
     def _unique(self, call_id: str) -> str:
         """Some servers give no id, or the same one for every call."""
