@@ -33,6 +33,12 @@ def smollm():
 
 
 @pytest.fixture(scope="session")
+def smollm3_tokenizer():
+    """The folder of SmolLM3's tokenizer and chat template, without its weights."""
+    return _download("HuggingFaceTB/SmolLM3-3B", "*.jinja")
+
+
+@pytest.fixture(scope="session")
 def local_model(smollm):
     from scaffold_generators import Local
 
@@ -84,15 +90,13 @@ def chat_model(request):
     return request.getfixturevalue(request.param)
 
 
-def _download():
+def _download(name=SMOLLM, files="model.safetensors"):
     from huggingface_hub import snapshot_download
 
     try:
-        return Path(
-            snapshot_download(SMOLLM, allow_patterns=["*.json", "model.safetensors"], ignore_patterns=["*/*"])
-        )
+        return Path(snapshot_download(name, allow_patterns=["*.json", files], ignore_patterns=["*/*"]))
     except Exception as error:
-        return missing(f"{SMOLLM} cannot be downloaded: {error}")
+        return missing(f"{name} cannot be downloaded: {error}")
 
 
 def _gguf():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import os
 import re
 from collections.abc import Collection
@@ -12,7 +13,7 @@ from typing import Any
 import scaffold_generators
 from scaffold import Generator, GeneratorError
 
-_LOCAL_OPTIONS = ("quantize", "adapter", "revision", "device", "dtype")
+_LOCAL_OPTIONS = ("quantize", "adapter", "revision", "device", "dtype", "template.NAME")
 _WEIGHTS = {"sat": "sat/weights", "go": "go/weights", "reader": "sat/stories/weights"}
 _TEACHERS = ("sat", "go")
 
@@ -22,15 +23,24 @@ def hosted(spec: str) -> Generator:
 
 
 def local(spec: str) -> Generator:
-    """A name or a folder, and then any options, as in `my-model,quantize=int8,adapter=my-adapter`."""
-    model, *parts = [spec] if os.path.isdir(spec) else re.split(r",\s*(\w+)=", spec)
+    """A name or a folder, and then any options, as in `my-model,quantize=int8,template.enable_thinking=false`."""
+    model, *parts = [spec] if os.path.isdir(spec) else re.split(r",\s*([\w.]+)=", spec)
     options: dict[str, Any] = dict(zip(parts[::2], parts[1::2], strict=True))
+    variables = [key for key in options if key.startswith("template.")]
+    arguments = {key.removeprefix("template."): _json_or_text(options.pop(key)) for key in variables}
     if unknown := sorted(options.keys() - _LOCAL_OPTIONS):
         raise GeneratorError(f"A spec has no option {unknown[0]}; choose from {', '.join(_LOCAL_OPTIONS)}")
     try:
-        return scaffold_generators.Local(model, name=f"hf:{spec}", **options)
+        return scaffold_generators.Local(model, name=f"hf:{spec}", template_args=arguments, **options)
     except ValueError as error:
         raise GeneratorError(str(error)) from None
+
+
+def _json_or_text(text: str) -> object:
+    try:
+        return json.loads(text.lower() if text in ("True", "False") else text)
+    except ValueError:
+        return text
 
 
 def bundled(task: str) -> Generator:

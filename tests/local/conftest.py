@@ -18,6 +18,7 @@ ARCHITECTURES = {
     "opt": {**SMALL, "ffn_dim": 48, "word_embed_proj_dim": 32},
     "qwen2": {**SMALL, "num_attention_heads": 2, "num_key_value_heads": 2},
     "qwen3": {**SMALL, "num_attention_heads": 6, "num_key_value_heads": 2, "head_dim": 32},
+    "smollm3": {**SMALL, "num_attention_heads": 2, "num_key_value_heads": 1, "no_rope_layers": [1, 0]},
     "llama4_text": {
         **SMALL,
         "num_key_value_heads": 2,

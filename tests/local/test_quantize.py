@@ -53,7 +53,12 @@ def test_an_8_bit_product_is_near_the_true_one_despite_outliers(monkeypatch, fbg
 @pytest.mark.parametrize("quantize", BITS)
 @pytest.mark.parametrize(
     ("architecture", "runner"),
-    [("qwen2", "LayeredRunner"), ("qwen3", "LayeredRunner"), ("gpt2", "PaddedRunner")],
+    [
+        ("qwen2", "LayeredRunner"),
+        ("qwen3", "LayeredRunner"),
+        ("smollm3", "LayeredRunner"),
+        ("gpt2", "PaddedRunner"),
+    ],
 )
 async def test_logits_are_near_those_of_float32(folder, architecture, runner, quantize):
     path, ids = (

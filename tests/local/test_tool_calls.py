@@ -201,7 +201,8 @@ def test_a_template_without_a_system_role_or_tools_gets_both_from_the_user(token
     [(None, True, None), ("none", False, None), ("required", True, 2), ("b", True, 1)],
 )
 def test_tool_choice_holds_a_model_with_a_format_of_its_own(folder, choice, shown, allowed):
-    template = "{% for t in tools or [] %}{{ t.function.name }}:{% endfor %}"
+    template = "{% for t in tools or [] %}{{ t.function.name }}:"
+    template += "{{ t | tojson if t.function.description == 'Probes.' }}{% endfor %}"
     template += "{% for m in messages %}{{ m.content }}{% endfor %}"
     reader = Reader(Source(str(folder("llama", template=template))))
     request = Request("q", tools=(*TOOLS, ToolSchema("b", "", {})), tool_choice=choice)

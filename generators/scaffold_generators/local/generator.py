@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import threading
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from functools import partial
 from typing import Any
@@ -11,6 +12,7 @@ from typing import Any
 import anyio.to_thread
 
 from scaffold import GeneratorError, Prompt, Reply, Request, ToolSchema, Usage
+from scaffold.extend import Reasoning
 
 from .engine import Engine, Settings, build_engine
 from .guide import Grammars
@@ -49,6 +51,7 @@ class Local:
         allow_pickle: Read weights from a pickle if there are no safetensors.
         adapter: A LoRA adapter to merge into the model: a name on the hub, or a folder that peft wrote.
         quantize: "int8" or "float16" keeps a causal model's weights in that many bits, on the CPU.
+        template_args: Variables for the chat template, such as `{"enable_thinking": False}`.
         reuse: Keep each open frame's KV cache, and share equal prefixes.
         batch: The most requests in one forward pass.
         speculate: Draft tokens from a request's own text, and check them in one pass.
@@ -78,6 +81,7 @@ class Local:
         allow_pickle: bool = False,
         adapter: str | os.PathLike[str] | None = None,
         quantize: str | None = None,
+        template_args: Mapping[str, Any] | None = None,
         reuse: bool = True,
         batch: int = Settings.batch,
         speculate: bool = True,
@@ -96,6 +100,7 @@ class Local:
             allow_pickle,
             None if adapter is None else locate(adapter),
             quantize,
+            dict(template_args or {}),
         )
         self._settings = Settings(reuse, batch, speculate, kernel, memory, host_memory, disk)
         self._lock = threading.Lock()
@@ -124,9 +129,15 @@ class Local:
     def count_tokens(self, text: str) -> int:
         return len(encode(self._read().tokenizer, text, special=False))
 
-    def count_prompt(self, prompt: Prompt, prefill: str = "", tools: tuple[ToolSchema, ...] = ()) -> int:
+    def count_prompt(
+        self,
+        prompt: Prompt,
+        prefill: str = "",
+        tools: tuple[ToolSchema, ...] = (),
+        reasoning: Reasoning | None = None,
+    ) -> int:
         """The tokens of a request, with those of the chat template."""
-        return self._read().size(prompt, prefill, tools)
+        return self._read().size(prompt, prefill, tools, reasoning)
 
     async def generate(self, request: Request, /) -> Reply:
         """Answer a request; greedily unless it has a temperature. Raises GeneratorError."""

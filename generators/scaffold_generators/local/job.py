@@ -15,6 +15,7 @@ from scaffold import GeneratorError, Reply, Request, Usage, find_stop
 from ..wrapping import unwrapped, wrapped
 from .guide import Grammars, Guide
 from .source import one_line
+from .thinking import Thinking
 
 _BROKEN = "\ufffd"  # what a decoder shows for part of a character
 _WRAPPED = 16  # tokens of room that a number and its wrapper need
@@ -38,6 +39,7 @@ class Job:
         limit: The most tokens to write.
         opening: Text that the reply starts with, though the model does not write it.
         guide: What keeps the reply inside its schema, if anything does.
+        thinking: What ends its reasoning in time; None once that is settled.
         new: The ids written so far.
         cached: How many ids of the prompt were not computed for this request.
         outcome: The reply or the error; None until the job ends.
@@ -50,6 +52,7 @@ class Job:
         self.limit = limit
         self.opening = ""
         self.guide: Guide | None = None
+        self.thinking: Thinking | None = None
         self.new: list[int] = []
         self.cached = 0
         self.cancelled = False
@@ -58,13 +61,14 @@ class Job:
         self._spelling = spelling
         self._last_letters = {stop[-1] for stop in request.stop if stop} | {_BROKEN}
         self._random = random.Random(request.seed) if request.temperature else None
+        self._forced: list[int] = []
         self._streamed = 0
         self._wrapped = False
 
     @property
     def greedy(self) -> bool:
         """Whether each token is simply the likeliest, so that `choose` need not be asked."""
-        return self.guide is None and not self.request.temperature
+        return self.guide is None and not self.request.temperature and not self._forced
 
     def constrain(self, grammars: Grammars) -> None:
         """Hold the reply to the request's schema. A new schema takes a while."""
@@ -78,6 +82,8 @@ class Job:
 
     def choose(self, logits: torch.Tensor) -> int:
         """The next token. Each takes one random number, so a seed gives one text however the work is batched."""
+        if self._forced:
+            return self._forced.pop(0)
         if self.guide:
             logits = self.guide.mask(logits)
         if self._random is None or not self.request.temperature:
@@ -99,6 +105,10 @@ class Job:
         self.new.append(token)
         if self.guide:
             self.guide.take(token)
+        if self.thinking and len(self.new) >= self.thinking.budget:
+            closing = self.thinking.closing(self._text())
+            if closing is not None:
+                self.thinking, self._forced = None, closing
         complete = self.guide is not None and self.guide.complete
         last = complete or len(self.new) >= self.limit
         # Decoding costs more than a small model's step, so do it only when a stop may have been completed.

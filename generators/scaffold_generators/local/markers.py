@@ -9,6 +9,9 @@ from typing import Any
 from transformers import PreTrainedTokenizerBase
 
 _BREAK = "\ufdd0"  # Unicode sets this aside for a program's own use
+_SPELLED = "\\ufdd0"  # as `repr` and JSON write it, where a template prints a whole tool
+# SmolLM3's template takes these switches out of a text, also from the middle of a word such as `</think>`.
+_IN_A_WORD = r"(?<=\S)/(?=(?:no_)?think)|/(?=(?:no_)?think\w)"
 
 
 class Markers:
@@ -22,13 +25,12 @@ class Markers:
         tokens = tokenizer.added_tokens_decoder.values()
         markers = [token.content for token in tokens if token.special or token.content in template]
         rests: dict[str, list[str]] = {}
-        for marker in markers:
+        for marker in (*markers, _SPELLED):
             if len(marker) > 1 and not marker.isspace():
                 rests.setdefault(re.escape(marker[0]), []).append(re.escape(marker[1:]))
         # Only the first character is taken, so markers that overlap are all found.
-        self._starts = re.compile(
-            "|".join(f"{first}(?={'|'.join(rest)})" for first, rest in rests.items()) or "(?!)"
-        )
+        starts = [f"{first}(?={'|'.join(rest)})" for first, rest in rests.items()]
+        self._starts = re.compile("|".join([*starts, _IN_A_WORD] if "/no_think" in template else starts))
 
     def escape(self, value: Any) -> Any:
         """Text, or a structure of texts, in which no marker is whole."""
@@ -40,7 +42,7 @@ class Markers:
 
     @staticmethod
     def encode(text: str, encode: Callable[[str], list[int]]) -> list[int]:
-        first, *others = text.split(_BREAK)
+        first, *others = text.replace(_SPELLED, _BREAK).split(_BREAK)
         ids = encode(first)
         # SentencePiece puts a space before a text. A line break that is then dropped takes it.
         lead = encode("\n") if others else []

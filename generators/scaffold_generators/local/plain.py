@@ -70,7 +70,7 @@ def generate(model: Any, ends: frozenset[int], job: Job) -> None:
         do_sample=False,
         num_beams=1,
         pad_token_id=min(ends, default=0),
-        logits_processor=LogitsProcessorList([] if job.greedy else [choose]),
+        logits_processor=LogitsProcessorList([] if job.greedy and not job.thinking else [choose]),
         stopping_criteria=StoppingCriteriaList([finished]),
         **options,
     )

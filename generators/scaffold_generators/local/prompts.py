@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache, partial
 from typing import Any
 
 from transformers import PreTrainedTokenizerBase, PreTrainedTokenizerFast
 
 from scaffold import GeneratorError, Prompt, Request, ToolSchema
-from scaffold.extend import prompt_tools
+from scaffold.extend import Reasoning, prompt_tools
 
 from .template import Template
 
@@ -21,18 +21,21 @@ def encode_prompt(
     tools: Sequence[ToolSchema] = (),
     *,
     answer_now: bool = False,
+    reasoning: Reasoning | None = None,
+    template_args: Mapping[str, Any] | None = None,
 ) -> list[int]:
     """The ids that a causal model continues: the chat template if there is one, and then the prefill.
 
     A chat marker in the messages, the tools or the prefill is read as text. Tools that the template has no place
     for go in the system message. `answer_now` closes a reasoning block that the template opens, as a prefill does.
+    `reasoning` and `template_args` set the template's variables.
 
     Raises GeneratorError if the template refuses the messages, or if there are tools and no template.
     """
     if template := template_of(tokenizer):
         if tools and not template.has_tools:
             prompt, tools = prompt_tools(Request(prompt, tools=tuple(tools))).prompt, ()
-        text = template.render(prompt, prefill, tools, answer_now)
+        text = template.render(prompt, prefill, tools, answer_now, reasoning, template_args)
         return template.markers.encode(text, partial(encode, tokenizer, special=False))
     if tools:
         raise GeneratorError(f"{tokenizer.name_or_path} cannot call tools: it has no chat template")

@@ -4,19 +4,21 @@ from __future__ import annotations
 
 import math
 import re
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import lru_cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from transformers import PreTrainedTokenizerBase
 
 from scaffold import GeneratorError, Prompt, Reply, Request, ToolSchema
-from scaffold.extend import call_schema, prompt_tools, read_prompted
+from scaffold.extend import Misconfigured, Reasoning, call_schema, prompt_tools, read_prompted
 
 from .job import Job, Spelling
 from .masked import encode_masked
 from .prompts import decoder, encode, encode_prompt, template_of
 from .source import Kind, Source, kind_of, window_of
+from .thinking import Thinking
 from .tool_calls import with_tool_calls, without_channels
 
 _THINK = re.compile(r"<think>\s*\Z")
@@ -44,18 +46,26 @@ class Reader:
         self.length = window_of(config, self.tokenizer)
         self._vocabulary: float = getattr(config.get_text_config(), "vocab_size", None) or math.inf
         self._spelling = Spelling(decoder(self.tokenizer))
+        self._template = template_of(self.tokenizer) if self.kind == "causal" else None
+        arguments = source.template_args or {}
+        if unread := [name for name in arguments if not (self._template and self._template.reads(name))]:
+            raise Misconfigured(f"The chat template of {source.location} has no variable {unread[0]}")
+        self._read = partial(_read, self.tokenizer, self.kind, arguments)
         # The runtime counts a request just before it sends it, and tokenising can cost as much as answering.
-        self._read_text = lru_cache(maxsize=256)(partial(_read, self.tokenizer, self.kind))
+        self._read_text = lru_cache(maxsize=256)(self._read)
 
-    def size(self, prompt: Prompt, prefill: str, tools: tuple[ToolSchema, ...]) -> int:
-        ids, lead = self._input(prompt, prefill, tools)
+    def size(
+        self, prompt: Prompt, prefill: str, tools: tuple[ToolSchema, ...], reasoning: Reasoning | None
+    ) -> int:
+        ids, lead = self._input(prompt, prefill, tools, reasoning)
         return len(ids) if self.kind == "causal" else len(ids) + len(lead)
 
     def job(self, request: Request, name: str) -> Job:
         """Raises GeneratorError for a request that the model cannot take."""
         request = self._prepared(request)
-        answer_now = request.schema is not None  # a constraint leaves no place for reasoning
-        ids, lead = self._input(request.prompt, request.prefill, request.tools, answer_now)
+        answer_now = request.schema is not None and request.reasoning is None
+        asked = request.prompt, request.prefill, request.tools, request.reasoning
+        ids, lead = self._input(*asked, answer_now)
         length = self.length or math.inf
         room = length - len(ids if self.kind == "causal" else lead)
         if not ids:
@@ -69,10 +79,14 @@ class Reader:
             raise GeneratorError(f"temperature must be at least 0; got {request.temperature}")
         wanted = (self.length or _LONGEST_REPLY) if request.max_tokens is None else request.max_tokens
         if answer_now and request.max_tokens is not None:  # the runtime did not count the end of that block
-            wanted -= len(ids) - len(self._input(request.prompt, request.prefill, request.tools).ids)
+            wanted -= len(ids) - len(self._input(*asked).ids)
         job = Job(request, ids, lead, int(min(room, wanted)), self._spelling)
         if self.kind == "causal" and not lead and (opened := _THINK.search(self._spelling.decode(ids[-10:]))):
             job.opening = opened[0]  # the template began a reasoning block, and stops in it must not count
+        if self._template and not request.prefill:
+            job.thinking = Thinking(
+                request.reasoning, job.limit, partial(encode, self.tokenizer, special=False)
+            )
         return job
 
     def reply(self, request: Request, written: Reply) -> Reply:
@@ -97,27 +111,41 @@ class Reader:
         return replace(request, schema=call_schema(request))
 
     def _prompts_tools(self) -> bool:
-        template = template_of(self.tokenizer) if self.kind == "causal" else None
-        return template is not None and not template.has_tools
+        return self._template is not None and not self._template.has_tools
 
     def _input(
-        self, prompt: Prompt, prefill: str, tools: tuple[ToolSchema, ...], answer_now: bool = False
+        self,
+        prompt: Prompt,
+        prefill: str,
+        tools: tuple[ToolSchema, ...],
+        reasoning: Reasoning | None,
+        answer_now: bool = False,
     ) -> Input:
         if isinstance(prompt, str) and not tools:
-            return self._read_text(prompt, prefill, (), answer_now)
-        return _read(self.tokenizer, self.kind, prompt, prefill, tools, answer_now)
+            return self._read_text(prompt, prefill, (), reasoning, answer_now)
+        return self._read(prompt, prefill, tools, reasoning, answer_now)
 
 
 def _read(
     tokenizer: PreTrainedTokenizerBase,
     kind: Kind,
+    arguments: Mapping[str, Any],
     prompt: Prompt,
     prefill: str,
     tools: tuple[ToolSchema, ...],
+    reasoning: Reasoning | None,
     answer_now: bool,
 ) -> Input:
     if kind == "causal":
-        ids = encode_prompt(tokenizer, prompt, prefill, tools, answer_now=answer_now)
+        ids = encode_prompt(
+            tokenizer,
+            prompt,
+            prefill,
+            tools,
+            answer_now=answer_now,
+            reasoning=reasoning,
+            template_args=arguments,
+        )
         if not ids and tokenizer.bos_token_id is not None:
             ids = [tokenizer.bos_token_id]
         return Input(ids, ids[-4:] if prefill or not tokenizer.chat_template else [])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import json
 import os
 import re
 import threading
@@ -47,6 +48,7 @@ class Source:
     allow_pickle: bool = False
     adapter: str | None = None
     quantize: str | None = None
+    template_args: dict[str, Any] | None = None
 
     def __post_init__(self) -> None:
         if self.quantize not in (None, "int8", "float16"):
@@ -61,6 +63,8 @@ class Source:
             parts.append(f"base={_identity(*self._base)}")
         if self.adapter:
             parts.append(f"adapter={_identity(self.adapter, None)}")
+        if self.template_args:
+            parts.append(json.dumps(self.template_args, sort_keys=True, default=str))
         return " ".join([*parts, self.quantize] if self.quantize else parts)
 
     @property

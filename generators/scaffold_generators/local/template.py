@@ -4,43 +4,54 @@ from __future__ import annotations
 
 import json
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
 from hashlib import sha256
-from typing import Any
+from itertools import groupby
+from typing import Any, TypeAlias
 
 from transformers import PreTrainedTokenizerBase
 
-from scaffold import GeneratorError, Message, Prompt, ToolSchema, split_reasoning
-from scaffold.extend import merge_turns
+from scaffold import GeneratorError, Message, Prompt, Request, ToolSchema, split_reasoning
+from scaffold.extend import Reasoning, merge_turns
 
 from .call_formats import split_calls
 from .markers import Markers
 
+Chat: TypeAlias = list[dict[str, Any]]
+
 _OPEN_THINK = re.compile(r"<think>\s*\Z")
 _THOUGHT = re.compile(r"\s*<think>(.*?)(</think>|\Z)", re.DOTALL)
+_SHAPES = 256
 _PROBE = ToolSchema(
     "probe_tool",
     "Probes.",
-    {"type": "object", "properties": {"x": {"type": "string", "description": "Any."}}},
+    {"type": "object", "properties": {"x": {"type": "string", "description": "Any text."}}},
 )
 
 
 class Template:
-    """Templates differ in ways that no file declares, so this one is asked to render a few made-up chats."""
+    """Templates differ in ways that no file declares, so this one is asked to render made-up chats.
+
+    Many skip in silence what they have no place for. Each message must come through, or the request is refused.
+    """
 
     def __init__(self, tokenizer: PreTrainedTokenizerBase) -> None:
         self._tokenizer = tokenizer
         self._source = str(tokenizer.chat_template)  # of all the templates, where there are several
         self.markers = Markers(tokenizer, self._source)
+        self._whole: dict[object, bool] = {}  # by the shape of a chat
+
+    def reads(self, variable: str) -> bool:
+        return re.search(rf"\b{re.escape(variable)}\b", self._source) is not None
 
     @cached_property
     def has_tools(self) -> bool:
-        """Whether it shows tools and their results, and writes no call in a form that we cannot read."""
+        """Whether it shows tools with their descriptions and results, and writes calls in a form that we read."""
         try:
             asking = self.render("Question", "", [_PROBE])
-            answered = self.render(_probing("first"), "", [_PROBE])
+            answered = self._apply(self._fitted(_probing("first")), [_PROBE], {}, fold=False)
         except GeneratorError:
             return False
         turn = answered.rpartition("Question")[2].partition("Result")[0]
@@ -50,44 +61,81 @@ class Template:
         readable = any(
             name == _PROBE.name and '"first"' in given for calls in readings for name, given in calls
         )
-        return _PROBE.name in asking and "Result" in answered and (readable or _PROBE.name not in turn)
+        described = all(text in asking for text in (_PROBE.name, "Probes.", "Any text."))
+        return described and "Result" in answered and (readable or _PROBE.name not in turn)
 
     def render(
-        self, prompt: Prompt, prefill: str, tools: Sequence[ToolSchema], answer_now: bool = False
+        self,
+        prompt: Prompt,
+        prefill: str,
+        tools: Sequence[ToolSchema],
+        answer_now: bool = False,
+        reasoning: Reasoning | None = None,
+        arguments: Mapping[str, Any] | None = None,
     ) -> str:
         """The text that the model continues, for `markers.encode`.
 
         Args:
             answer_now: Leave no place for reasoning before the answer. A prefill implies it.
+            arguments: Variables for the template. Those that `reasoning` sets come first.
 
         Raises:
             GeneratorError: The template refuses the messages.
         """
         given = [{"role": "user", "content": prompt}] if isinstance(prompt, str) else prompt
-        text = self._apply(self._fitted(given), tools)
+        text = self._apply(self._fitted(given), tools, {**(arguments or {}), **_switches(reasoning)})
         if thought := _THOUGHT.match(prefill):  # the model's own reasoning, whose tags are real
             inside, after = (self.markers.escape(part) for part in (thought[1], prefill[thought.end() :]))
             return f"{_OPEN_THINK.sub('', text)}<think>{inside}{thought[2]}{after}"
-        if prefill or answer_now:
-            if _OPEN_THINK.search(text):
-                text += "\n</think>\n\n"
-            elif text.endswith("<|start|>assistant") and "<|channel|>final" in self._source:
-                text += "<|channel|>final<|message|>"
+        answer_now = answer_now or bool(prefill)
+        if _OPEN_THINK.search(text) and (answer_now or reasoning == "off"):
+            text += "\n</think>\n\n"
+        elif text.endswith("<|start|>assistant") and "<|channel|>final" in self._source:
+            direct = answer_now or (reasoning == "off" and not tools)  # a call has another channel
+            text += "<|channel|>final<|message|>" * direct
         return text + str(self.markers.escape(prefill))
 
-    def _apply(self, messages: list[dict[str, Any]], tools: Sequence[ToolSchema]) -> str:
+    def _apply(
+        self, messages: Chat, tools: Sequence[ToolSchema], arguments: Mapping[str, Any], fold: bool = True
+    ) -> str:
+        """The first form of the messages that the template takes, and of which it leaves nothing out."""
         schemas = [{"type": "function", "function": self.markers.escape(vars(tool))} for tool in tools]
-        problem = None
-        for chat in _forms(messages):
+        options = {**arguments, "tools": schemas or None, "add_generation_prompt": True, "tokenize": False}
+        problem, takes_any = None, False
+        for chat in _forms(messages, fold):
             try:
-                options: dict[str, Any] = {"tools": schemas or None, "add_generation_prompt": True}
-                return str(self._tokenizer.apply_chat_template(chat, tokenize=False, **options))
+                text = str(self._tokenizer.apply_chat_template(chat, **options))
+                if self._shows_all(chat, options):
+                    return text
+                takes_any = True
             except Exception as error:  # a template is a program, and may fail in any way
                 problem = problem or error
+        if takes_any and fold and [each["role"] for each in messages] != ["user"]:
+            return self._apply([{"role": "user", "content": Request(messages).text}], tools, arguments)
         name = self._tokenizer.name_or_path
-        raise GeneratorError(f"The chat template of {name} refused the request: {problem}")
+        raise GeneratorError(
+            f"The chat template of {name} refused the request: {problem or 'it leaves a message out'}"
+        )
 
-    def _fitted(self, given: Sequence[Message]) -> list[dict[str, Any]]:
+    def _shows_all(self, chat: Chat, options: Mapping[str, Any]) -> bool:
+        """Tried with made-up texts, since a template may quote or trim the real ones.
+
+        The text beside a call is not looked for: to gpt-oss it is reasoning, which old turns lose by design.
+        """
+        places = [place for place, each in enumerate(chat) if each["content"] and "tool_calls" not in each]
+        shape = *(each["role"] for each in chat), *places, options["tools"] is None
+        if (whole := self._whole.get(shape)) is None:
+            texts = {place: f"Message{place}Text" for place in places}
+            probe = [{**each, "content": texts.get(place, "")} for place, each in enumerate(chat)]
+            shown = set(
+                re.findall(r"Message\d+Text", str(self._tokenizer.apply_chat_template(probe, **options)))
+            )
+            if len(self._whole) >= _SHAPES:
+                self._whole.clear()
+            whole = self._whole[shape] = shown >= set(texts.values())
+        return whole
+
+    def _fitted(self, given: Sequence[Message]) -> Chat:
         messages = [self._plain(message) for message in given]
         calls = [call for message in messages for call in message.get("tool_calls", ())]
         names = {call["id"]: call["function"]["name"] for call in calls}
@@ -101,8 +149,6 @@ class Template:
                     json.dumps(call["function"], ensure_ascii=False) for call in message.pop("tool_calls")
                 )
                 message["content"] += "".join(f"<tool_call>{call}</tool_call>" for call in written)
-        if calls and [each["role"] for each in messages[:2]] == ["system", "user"] and self._loses_system:
-            messages[:2] = map(dict, merge_turns([{**messages[0], "role": "user"}, messages[1]]))
         several = any(len(message.get("tool_calls", ())) > 1 for message in messages)
         return _call_by_call(messages) if several and not self._shows_several_calls else messages
 
@@ -130,24 +176,20 @@ class Template:
         return dict(self.markers.escape(plain))
 
     @cached_property
-    def _loses_system(self) -> bool:
-        """Mistral Nemo shows the system message only while the user's message is the last."""
-        chat = [{"role": "system", "content": "Directions"}, *_probing("first")]
-        with suppress(GeneratorError):
-            return "Directions" not in self._apply(list(map(self._plain, chat)), [_PROBE])
-        return True
-
-    @cached_property
     def _shows_several_calls(self) -> bool:
         """Llama 3 refuses a second call in a message, and gpt-oss leaves it out."""
         with suppress(GeneratorError):
-            return (
-                "second"
-                in self._apply(list(map(self._plain, _probing("first", "second"))), [_PROBE]).rpartition(
-                    "Question"
-                )[2]
-            )
+            chat = list(map(self._plain, _probing("first", "second")))
+            return "second" in self._apply(chat, [_PROBE], {}, fold=False).rpartition("Question")[2]
         return False
+
+
+def _switches(reasoning: Reasoning | None) -> dict[str, object]:
+    """The variables by which the model families set reasoning. A template ignores those of the others."""
+    if reasoning is None:
+        return {}
+    on = reasoning != "off"
+    return {"enable_thinking": on, "thinking": on, "reasoning_effort": reasoning if on else "low"}
 
 
 def _probing(*values: str) -> list[Message]:
@@ -173,9 +215,9 @@ def _short_id(given: object) -> str:
     return str(given) if fits else sha256(ascii(given).encode()).hexdigest()[:9]
 
 
-def _call_by_call(messages: list[dict[str, Any]]) -> list[dict[str, Any]]:
+def _call_by_call(messages: Chat) -> Chat:
     """Each call in a message of its own, just before its result."""
-    ordered: list[dict[str, Any]] = []
+    ordered: Chat = []
     waiting: dict[str, dict[str, Any]] = {}
     for message in messages:
         if calls := message.get("tool_calls"):
@@ -189,16 +231,33 @@ def _call_by_call(messages: list[dict[str, Any]]) -> list[dict[str, Any]]:
     return [*ordered, *waiting.values()]
 
 
-def _forms(messages: list[dict[str, Any]]) -> Iterator[list[Any]]:
-    """The messages as they are, and then as templates take them that refuse that."""
+def _forms(messages: Chat, fold: bool) -> Iterator[Chat]:
+    """The messages as they are; and with `fold`, in ever fewer roles, for templates that lack some."""
+    for chat in _foldings(messages) if fold else [messages]:
+        yield chat
+        if any("tool_calls" in message for message in chat):  # DeepSeek's adds the arguments to a string
+            yield list(map(_with_text_arguments, chat))
+
+
+def _foldings(messages: Chat) -> Iterator[Chat]:
     yield messages
-    if any("tool_calls" in message for message in messages):  # DeepSeek's adds the arguments to a string
-        yield [_with_text_arguments(message) for message in messages]
-    elif any(message["role"] == "user" for message in messages):
-        yield list(merge_turns(messages))
-        yield list(
-            merge_turns({**each, "role": "user"} if each["role"] == "system" else each for each in messages)
-        )
+    chat = _merged([{**each, "role": "system"} if each["role"] == "developer" else each for each in messages])
+    yield chat
+    yield _merged(chat[:1] + _as_user(chat[1:], but=("assistant", "tool")))
+    yield _merged(_as_user(chat, but=("assistant", "tool")))
+    yield _merged(_as_user(chat, but=("assistant",)))
+
+
+def _as_user(messages: Chat, but: tuple[str, ...]) -> Chat:
+    return [
+        each if each["role"] in but else {"role": "user", "content": each["content"]} for each in messages
+    ]
+
+
+def _merged(messages: Chat) -> Chat:
+    """With neighbours of one role joined, except those that make calls."""
+    runs = groupby(messages, lambda each: "tool_calls" in each)
+    return [dict(each) for calling, run in runs for each in (run if calling else merge_turns(run))]
 
 
 def _with_text_arguments(message: dict[str, Any]) -> dict[str, Any]:

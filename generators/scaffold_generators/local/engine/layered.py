@@ -38,6 +38,7 @@ class _Layer(NamedTuple):
     before: _Norm
     qkv: Packed
     head_norms: tuple[_Norm, ...]  # of the queries and the keys, in a model that has them
+    rotary: bool  # every fourth layer of SmolLM3 has no positions
     mix: Packed
     between: _Norm
     gate_up: Packed
@@ -86,7 +87,8 @@ class LayeredRunner:
             qkv = layer.qkv.project(layer.before(x, change))
             if layer.head_norms:
                 self._norm_heads(qkv, layer.head_norms)
-            rotate(qkv, turns, (self._asked + self._shared) // self._size, self._size)
+            if layer.rotary:
+                rotate(qkv, turns, (self._asked + self._shared) // self._size, self._size)
             remember(keys, values, written, qkv)
             attended = self._attend(
                 qkv[:, : self._asked] * self._scaling, (keys, values, slots, sizes), shares
@@ -131,6 +133,7 @@ def _layer(layer: Any) -> _Layer:
         before=_norm(layer.input_layernorm),
         qkv=attention.q_proj.whole,
         head_norms=(_norm(attention.q_norm), _norm(attention.k_norm)) if hasattr(attention, "q_norm") else (),
+        rotary=bool(getattr(attention, "use_rope", True)),
         mix=attention.o_proj,
         between=_norm(layer.post_attention_layernorm),
         gate_up=mlp.gate_proj.whole,
