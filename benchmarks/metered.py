@@ -23,7 +23,7 @@ from typing import Any
 from openai import AsyncOpenAI
 
 from scaffold import Limits, Runtime, metered
-from scaffold.clients.catalog import tokenizer
+from scaffold.providers.catalog import tokenizer
 
 REQUESTS = 200
 LIMITS = Limits(frame_tokens=8000, cost=100, hosted_requests=None)

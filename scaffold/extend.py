@@ -10,8 +10,10 @@ from typing import TYPE_CHECKING, Any
 
 from .extras import MissingExtra, needs
 from .files import InputError, Source, parse_records, read_records, read_text
+from .providers.usage import Report
 from .redaction import describe, redact
 from .runtime.errors import Misconfigured
+from .runtime.estimator import TokenEstimator
 from .runtime.hooks import Fork
 from .runtime.messages import (
     as_messages,
@@ -24,6 +26,8 @@ from .runtime.messages import (
     with_text,
 )
 from .runtime.models import from_spec
+from .runtime.prices import Service
+from .runtime.profiles import ModelProfile
 from .runtime.protocol import Reasoning
 from .runtime.query import ModelInfo, Query
 from .runtime.requests.threads import loop_caller
@@ -43,13 +47,17 @@ __all__ = [
     "Misconfigured",
     "MissingExtra",
     "ModelInfo",
+    "ModelProfile",
     "Output",
     "Query",
     "Reasoning",
+    "Report",
     "RunOptions",
     "Script",
+    "Service",
     "Session",
     "Source",
+    "TokenEstimator",
     "as_messages",
     "call_schema",
     "count_besides_text",

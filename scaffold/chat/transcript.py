@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from itertools import chain
@@ -31,9 +30,6 @@ _SHARE = 5  # a reply, and a summary, can each count on this part of the room: o
 _LONGEST_REPLY = 16_000  # in a large window, a fifth would be more than they need
 _LONGEST_SUMMARY = 4_000
 _LEFT_OUT = "(left out)"
-_UNBOUND = re.compile(
-    r"claude\D*[34]\b"
-)  # these check no signature, and stop reasoning if a block is missing
 
 
 class Transcript:
@@ -143,7 +139,7 @@ class Transcript:
     def _compose(self, tools: tuple[ToolSchema, ...], forced: bool) -> None:
         before, offered = self._sent
         changed = tools != offered or self._messages()[: len(before)] != before
-        if changed and not all(_UNBOUND.search(model.name) for model in self.frame.models):
+        if changed and any(model.profile.binds_reasoning for model in self.frame.models):
             self.turns = [list(map(unsigned, turn)) for turn in self.turns]
         messages = self._messages()
         if forced:  # not as a message of its own: Mistral refuses a user's just after a tool's

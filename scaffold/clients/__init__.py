@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+from .client import metered
 from .delegation import delegate, delegate_schema
 from .effects import Refused, side_effect
-from .wrapping import metered
 
 if TYPE_CHECKING:
     from .shortening import shorten

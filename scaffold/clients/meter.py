@@ -8,19 +8,18 @@ from dataclasses import replace
 from functools import partial
 from time import monotonic
 
+from ..providers import catalog
 from ..runtime.errors import FrameOverflow, GeneratorError, Misconfigured
 from ..runtime.models import Model, at_depth
+from ..runtime.profiles import ModelProfile
 from ..runtime.protocol import Message, Text
 from ..runtime.requests.gen import first_to_answer
 from ..runtime.requests.sending import ask
 from ..runtime.routing import GeneratorLike
-from . import catalog
-from .catalog import Listing
+from .conversations import Conversations, Turns, ask_for_size
 from .exchange import Exchange
-from .kept import Kept, Turns, ask_for_size
 from .relay import Relay
 from .sizes import Count, at_a_glance, gauge_for, leading_system
-from .terms import Terms
 from .threads import in_a_thread
 from .writer import Writer
 
@@ -35,9 +34,10 @@ class Meter:
 
     def __init__(self, using: GeneratorLike | None, prices: Mapping[str, tuple[float, float]]) -> None:
         self.using, self.prices = using, prices
-        self._listings: dict[tuple[str, str], Listing] = {}
+        self._profiles: dict[tuple[str, str], ModelProfile] = {}
+        self._caps: dict[str, int] = {}
         self._tokenizer: Count | None = None
-        self._kept = Kept()
+        self._kept = Conversations()
 
     async def answer(self, exchange: Exchange) -> None:
         """Fill the exchange's delivery."""
@@ -53,7 +53,7 @@ class Meter:
     async def _forward(self, exchange: Exchange) -> None:
         """Ask the client's own server."""
         frame, question, name = exchange.frame, exchange.question, exchange.model
-        listing, gauge = await self._listing(exchange), gauge_for(frame, name, await self._count(exchange))
+        profile, gauge = await self._profile(exchange), gauge_for(frame, name, await self._count(exchange))
         kept = self._kept.get(question.continues)
         ours = kept is not None and kept.run() is frame.run
         if kept and not ours and kept.run_id == frame.run_id:
@@ -62,14 +62,14 @@ class Meter:
         turns = (*(kept.messages if kept and ours else ()), *question.turns)
         with exchange.reading():
             counted = gauge.take(question, turns)
-        size, earlier = gauge.corrected(counted), kept and kept.tokens
+        size, earlier = gauge.estimator.at_least(counted), kept and kept.tokens
         if question.continues and kept is None and (frame.bound or exchange.is_limited("cost")):
             earlier = await ask_for_size(exchange)
         if earlier:
             size = max(counted, earlier + gauge.of_messages(question.turns))
 
-        with exchange.reading():
-            relay = Relay(exchange, Terms(exchange, listing, gauge.count, size))
+        most = gauge.estimator.at_most(size if earlier else counted)
+        relay = Relay(exchange, profile, gauge, size, most, self._caps)
         if relay.price is None and exchange.is_limited("cost"):
             remedy = "Give it" if catalog.has_prices() else "Install the hosted extra, or give it"
             raise Misconfigured(
@@ -96,7 +96,7 @@ class Meter:
             raw = text.reply.raw
             sent, written = raw.get("tokens") or (size, text.usage.output_tokens)
             if not question.continues and not question.needs_provider:  # its own tools read more than we sent
-                gauge.note(counted, sent)
+                gauge.estimator.observe(counted, sent)
             elif question.continues and frame.bound and sent > frame.bound:
                 what = "The request does not fit with the turns that the server keeps"
                 raise FrameOverflow(what, allowed=frame.bound, used=sent, partial=str(text))
@@ -148,13 +148,13 @@ class Meter:
             for name in filter(None, (id, exchange.body.get("conversation") and exchange.question.continues)):
                 self._kept.put(name, kept)
 
-    async def _listing(self, exchange: Exchange) -> Listing:
+    async def _profile(self, exchange: Exchange) -> ModelProfile:
         key = exchange.model, exchange.host
-        if key not in self._listings:
-            listing = await in_a_thread(partial(catalog.look_up, *key))
+        if key not in self._profiles:
+            profile = await in_a_thread(partial(catalog.look_up, *key))
             price = self.prices.get(exchange.model)
-            self._listings[key] = listing if price is None else listing.priced(price)
-        return self._listings[key]
+            self._profiles[key] = profile if price is None else profile.priced(*price)
+        return self._profiles[key]
 
     async def _count(self, exchange: Exchange) -> Count:
         if (count := exchange.frame.run.models.count_tokens) is not None:

@@ -7,13 +7,14 @@ from bisect import bisect_left
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
+from ..providers import catalog
 from ..runtime.errors import FrameOverflow
 from ..runtime.limits import check_limit
+from ..runtime.messages import is_system
 from ..runtime.protocol import Message
-from . import catalog
 from .formats import FORMATS, UNREADABLE
 from .formats.base import Json, call_of, compact
-from .sizes import GAUGES, Gauge, is_system
+from .sizes import GAUGES, Gauge
 from .threads import frame_here
 
 M = TypeVar("M")

@@ -7,7 +7,8 @@ from functools import lru_cache
 from itertools import takewhile
 
 from ..runtime.calls.live import LiveFrame
-from ..runtime.messages import count_messages, remembering
+from ..runtime.estimator import TokenEstimator
+from ..runtime.messages import count_messages, is_system, remembering
 from ..runtime.protocol import Message, tools_as_text
 from .formats.base import Question, compact
 
@@ -19,10 +20,6 @@ _remembering = lru_cache(maxsize=8)(remembering)  # frames share their instructi
 def at_a_glance(text: str) -> int:
     """For stats alone, where no limit depends on the count and the server will report its own."""
     return -(-len(text) // 4)
-
-
-def is_system(message: Message) -> bool:
-    return message["role"] in ("system", "developer")
 
 
 def leading_system(turns: Sequence[Message]) -> tuple[Message, ...]:
@@ -47,7 +44,7 @@ class Gauge:
         self._besides = 0  # the instructions, the tools and the schema
         self._turns: tuple[Message, ...] = ()
         self._of_turns = 0
-        self._counted, self._surplus = 1, 0
+        self.estimator = TokenEstimator()
 
     def take(self, question: Question, turns: tuple[Message, ...]) -> int:
         """Our own count of a request."""
@@ -67,15 +64,8 @@ class Gauge:
             count_messages(messages, count, self.model) + count("\n") * (len(messages) + 1) if messages else 0
         )
 
-    def note(self, counted: int, reported: int) -> None:
-        """A server may count more than we did: for its template, and by its own tokenizer."""
-        self._counted, self._surplus = max(counted, 1), max(reported - counted, 0)
-
-    def corrected(self, counted: int) -> int:
-        return counted + self._surplus * min(counted, self._counted) // self._counted
-
     def _measure(self, turns: Sequence[Message]) -> int:
-        return self.corrected(self._besides + self.of_messages(turns))
+        return self.estimator.at_least(self._besides + self.of_messages(turns))
 
 
 GAUGES: dict[LiveFrame, Gauge] = {}

@@ -1,4 +1,8 @@
-"""Where we stand between an HTTP client and its connections.
+"""The metered transport: it stands between an HTTP client and its connections, and makes each model request a frame's.
+
+Wrapping the SDKs' methods was rejected. There are dozens, they change with each release, and frameworks go round
+them, whereas every request passes the transport, each of an SDK's retries too. The invariant: inside a frame no model
+request leaves before its reservation, and no client sees the end of a reply before that is charged and recorded.
 
 The SDKs are built on httpx2, and older code on httpx. We import neither, and use the one that the client is from.
 """
@@ -18,8 +22,8 @@ import anyio.lowlevel
 
 from ..runtime.calls.live import LiveFrame
 from ..runtime.errors import Misconfigured, ScaffoldError
+from ..runtime.functions import is_async
 from .delivery import Delivery, leaving_on_purpose
-from .disguise import disguised
 from .exchange import Exchange
 from .meter import Meter
 from .routes import asks_a_model
@@ -75,11 +79,14 @@ class _Transport:
         try:
             yield
         except Exception as error:
-            if isinstance(error, self.http.HTTPError | OSError):  # the SDK's to wrap, and to try again
+            theirs = isinstance(error, self.http.HTTPError | OSError)  # the SDK's to wrap, and to try again
+            agent = request.headers.get("user-agent", "").lower()
+            if theirs or "anthropic" not in sys.modules or "anthropic" not in agent:
                 raise
-            if (passing := disguised(error, request.headers.get("user-agent", ""))) is error:
-                raise
-            raise passing from error.__cause__
+            passing: _Passing = Exception.__new__(_passing(type(error)))  # type: ignore[arg-type]
+            passing.args = error.args
+            vars(passing).update(vars(error), original=error)
+            raise passing.with_traceback(error.__traceback__) from error.__cause__
 
     def _response(self, delivery: Delivery, body: Any) -> Any:
         head = delivery.head
@@ -149,6 +156,45 @@ class SyncTransport(_Transport):
 
     def __exit__(self, *error: object) -> None:
         self.inner.__exit__(*error)
+
+
+class _Passing(Exception):
+    """One of our errors on its way through Anthropic's SDK, which wraps and retries all but its own.
+
+    So it passes as a subclass of both, and `middleware` raises the original. Where only the HTTP client is metered
+    there is no middleware, and `except BudgetExceeded` catches the subclass.
+    """
+
+    original: Exception
+
+    def __reduce__(self) -> Any:
+        return self.original.__reduce__()
+
+
+@cache
+def _passing(kind: type) -> Any:
+    bases = _Passing, kind, sys.modules["anthropic"].AnthropicError
+    return type(kind.__name__, bases, {"__module__": kind.__module__})
+
+
+def middleware(client: Any) -> Callable[..., Any]:
+    return _reveal_async if is_async(client.close) else _reveal
+
+
+def _reveal(request: object, proceed: Callable[[object], Any]) -> Any:
+    try:
+        return proceed(request)
+    except _Passing as error:
+        original = error.original
+    raise original
+
+
+async def _reveal_async(request: object, proceed: Callable[[object], Any]) -> Any:
+    try:
+        return await proceed(request)
+    except _Passing as error:
+        original = error.original
+    raise original
 
 
 async def _name_this_task(exchange: Exchange) -> None:

@@ -1,7 +1,7 @@
 """Warning of model requests that a run's limits do not see.
 
-The HTTP libraries log each response, in the task or thread that asked. While a run is watched we read those records
-through a filter, which passes on only what would have been logged anyway. So no function is replaced.
+The HTTP libraries call their logger's `info` for each response, in the task or thread that asked. While a run is
+watched we listen to those calls and pass them on. No level, filter or handler changes, so neither does the user's log.
 """
 
 from __future__ import annotations
@@ -12,6 +12,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
+from functools import partial
 from typing import Any
 
 from ..runtime.calls.run import Run
@@ -30,36 +31,13 @@ _METERED: ContextVar[object] = ContextVar("scaffold.metered", default=None)
 
 _watched: dict[Run, bool] = {}  # and whether it has yet to be warned
 _lock = threading.Lock()
+_HTTP_LOGGERS = logging.getLogger("httpx2"), logging.getLogger("httpx")
 
 
-class _Tap(logging.Filter):
-    def __init__(self, name: str) -> None:
-        super().__init__()
-        self.logger = logging.getLogger(name)
-        self.level: int | None = None  # the logger's own, while we have lowered it
-
-    def open(self) -> None:
-        if self.logger.getEffectiveLevel() > logging.INFO:
-            self.level = self.logger.level
-            self.logger.setLevel(logging.INFO)
-        self.logger.filters.insert(0, self)  # an earlier filter could hide the record from us
-
-    def close(self) -> None:
-        self.logger.removeFilter(self)
-        if self.level is not None and self.logger.level == logging.INFO:
-            self.logger.setLevel(self.level)
-        self.level = None
-
-    def filter(self, record: logging.LogRecord) -> bool:
-        args: Any = record.args
-        if isinstance(args, tuple) and len(args) > 1 and hasattr(args[1], "path"):
-            _note_response(args[0], args[1])
-        if self.level is None or self.logger.level != logging.INFO:
-            return True
-        return record.levelno >= (self.level or logging.root.level)
-
-
-_TAPS = _Tap("httpx2"), _Tap("httpx")
+def _info(http: logging.Logger, message: object, *args: Any, **options: Any) -> None:
+    if len(args) > 1 and hasattr(args[1], "path"):
+        _note_response(args[0], args[1])
+    type(http).info(http, message, *args, **{**options, "stacklevel": options.get("stacklevel", 1) + 1})
 
 
 def watching(run: Run) -> AbstractContextManager[None]:
@@ -71,16 +49,16 @@ def watching(run: Run) -> AbstractContextManager[None]:
 @contextmanager
 def _watch(run: Run) -> Iterator[None]:
     with _lock:
-        for tap in () if _watched else _TAPS:
-            tap.open()
+        for http in () if _watched else _HTTP_LOGGERS:
+            vars(http)["info"] = partial(_info, http)
         _watched[run] = True
     try:
         yield
     finally:
         with _lock:
             del _watched[run]
-            for tap in () if _watched else _TAPS:
-                tap.close()
+            for http in () if _watched else _HTTP_LOGGERS:
+                vars(http).pop("info", None)
 
 
 def note_metered(url: object) -> None:

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import base64
 import io
-import math
-import re
 from collections.abc import Mapping
 from typing import Any
+
+from .profiles import ModelProfile
 
 _KINDS = ("image_url", "input_image", "image")  # in Chat Completions, Responses and Anthropic's Messages
 _UNKNOWN = 2048, 1536  # an image that is only linked is never fetched, and counts as a large one
@@ -24,28 +24,10 @@ def is_image(part: object) -> bool:
 
 
 def image_tokens(part: Mapping[str, Any], model: str) -> int:
-    """The tokens of an image part, by the published rule of the model's family; OpenAI's for an unknown one."""
     source = part.get("image_url") or part.get("source") or ""
     fields = source if isinstance(source, Mapping) else {"url": source}
     width, height = _size(fields) or _UNKNOWN
-    model = model.lower()
-    if "claude" in model:
-        older = re.search(r"claude-(?:3|\w+-4(?:[-.][0-6])?(?:\D|-\d{8}|$)(?!\d))", model)
-        edge, most = (1568, 1600) if older else (2576, 4784)
-        return min(math.ceil(width * height * min(1, edge / max(width, height)) ** 2 / 750), most)
-    if "gemini" in model:
-        tiles = math.ceil(width / 768) * math.ceil(height / 768)
-        return 258 * tiles if re.search(r"gemini-[12]", model) else 1120
-    if re.search(r"gpt-(?:4\.1|5)-(?:mini|nano)|o4-mini|gpt-5\.[2-9]|gpt-[6-9]", model):
-        patches = math.ceil(width / 32) * math.ceil(height / 32)
-        small = re.search("mini|nano", model)
-        factor = 2.46 if "nano" in model else 1.72 if "o4" in model else 1.62 if small else 1.2
-        return math.ceil(min(patches, 1536 if small else 10_000) * factor)
-    base, tile = (2833, 5667) if "gpt-4o-mini" in model else (85, 170)
-    if fields.get("detail", part.get("detail")) == "low":
-        return base
-    scale = min(1, 2048 / max(width, height), 768 / min(width, height))
-    return base + tile * math.ceil(round(width * scale) / 512) * math.ceil(round(height * scale) / 512)
+    return ModelProfile(model).image_tokens(width, height, fields.get("detail", part.get("detail")))
 
 
 def _size(fields: Mapping[str, Any]) -> tuple[int, int] | None:

@@ -17,6 +17,7 @@ from .errors import GeneratorError, Misconfigured
 from .functions import is_async
 from .messages import count_messages, remembering
 from .pace import Pace
+from .profiles import ModelProfile
 from .protocol import Prompt, Reasoning, Request, ToolSchema, check_reasoning, tools_as_text
 from .routing import Choice, GeneratorLike
 
@@ -51,17 +52,21 @@ class Model:
         self.name: str = str(
             getattr(generator, "name", "") or getattr(generator, "__name__", type(generator).__name__)
         )
+        declared = getattr(generator, "profile", None)
+        self.profile = profile = declared if isinstance(declared, ModelProfile) else ModelProfile(self.name)
         self.fingerprint: str = getattr(generator, "fingerprint", self.name)
         self.provider: str = getattr(generator, "provider", "python")
         self.hosted: bool = getattr(generator, "hosted", False)
-        self.vision: bool | None = getattr(generator, "vision", None)
+        self.vision: bool | None = getattr(generator, "vision", profile.vision)
         self.retries: int = getattr(generator, "retries", 3)
-        self.window: int | None = getattr(generator, "window", None)
-        self.max_input_tokens: int | None = getattr(generator, "max_input_tokens", None)
-        self.max_output_tokens: int | None = getattr(generator, "max_output_tokens", None)
+        self.window: int | None = getattr(generator, "window", profile.window)
+        self.max_input_tokens: int | None = getattr(generator, "max_input_tokens", profile.max_input_tokens)
+        self.max_output_tokens: int | None = getattr(
+            generator, "max_output_tokens", profile.max_output_tokens
+        )
         self.min_output_tokens: int = getattr(generator, "min_output_tokens", 1)
         self.least_share: int = getattr(generator, "least_share", 0)
-        self.price: tuple[float, float] | None = getattr(generator, "price", None)
+        self.price: tuple[float, float] | None = getattr(generator, "price", profile.price)
         self.highest_price: Callable[[int], tuple[float, float] | None] = getattr(
             generator, "highest_price", lambda _: self.price
         )

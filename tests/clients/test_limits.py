@@ -1,5 +1,8 @@
 """What a server sees never passes a limit."""
 
+import subprocess
+import sys
+
 import anyio
 import pytest
 from clients.apis import MODELS, create, plain, say
@@ -15,8 +18,8 @@ from scaffold import (
     metered,
     recursive,
 )
-from scaffold.clients import catalog
-from scaffold.clients.formats import Tokens
+from scaffold.providers import catalog
+from scaffold.runtime.prices import Prices, Service
 
 LONG = "word " * 5000
 
@@ -252,7 +255,7 @@ async def test_a_cost_limit_needs_a_price(server):
 
 async def test_without_the_hosted_extra_tokens_are_estimated_and_prices_unknown(chat, monkeypatch):
     monkeypatch.setattr(catalog, "find_spec", lambda name: None)
-    for name in ("_entries", "_tokenizer"):
+    for name in ("_entries", "_tokenizer", "look_up"):
         monkeypatch.setattr(catalog, name, getattr(catalog, name).__wrapped__)
 
     async def main():
@@ -265,9 +268,8 @@ async def test_without_the_hosted_extra_tokens_are_estimated_and_prices_unknown(
 
 
 def test_prices_heed_the_host_the_cache_and_the_length():
-    assert catalog.look_up("deepseek-reasoner", "api.deepseek.com").rates(1, None)
-    listing = catalog.Listing(
-        "m",
+    assert catalog.look_up("deepseek-reasoner", "api.deepseek.com").price
+    prices = Prices(
         {
             "input_cost_per_token": 10,
             "output_cost_per_token": 100,
@@ -278,8 +280,12 @@ def test_prices_heed_the_host_the_cache_and_the_length():
             "input_cost_per_token_priority": 15,
         },
     )
-    assert listing.rates(1000, None).cost(Tokens(10, 1, 4, 3, 1)) == 3 * 10 + 4 * 1 + 2 * 12 + 20 + 100
-    assert (listing.rates(200_001, None).input, listing.rates(1, "priority").input) == (30, 15)
+    tokens = {"input": 10, "output": 1, "cache_read": 4, "cache_write": 3, "cache_write_1h": 1}
+    assert prices.cost(tokens, Service()) == 3 * 10 + 4 * 1 + 2 * 12 + 20 + 100
+    assert (prices.rates(200_001, Service())["input"], prices.rates(1, Service("priority"))["input"]) == (
+        30,
+        15,
+    )
 
 
 def test_the_tokenizer_counts_as_hosted_does():
@@ -287,6 +293,17 @@ def test_the_tokenizer_counts_as_hosted_does():
 
     text = "It's 12345 naïveCamelCase 東京\n\n    def f():\r\n\treturn a/b  # WON'T"
     assert catalog.tokenizer()(text) == Hosted("gpt-4o-mini").count_tokens(text)
+
+
+def test_the_tokenizer_needs_no_network_and_no_import_of_litellm():
+    code = """
+import os, sys
+sys.addaudithook(lambda event, _: event in ("socket.getaddrinfo", "socket.connect") and os._exit(3))
+os.environ.pop("TIKTOKEN_CACHE_DIR", None)
+from scaffold.providers import catalog
+print(catalog.tokenizer()("one two three"), "litellm" in sys.modules, "TIKTOKEN_CACHE_DIR" in os.environ)
+"""
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).split() == ["3", "False", "False"]
 
 
 async def test_strict_mode_counts_the_loops_variables_and_not_the_clients(stream, chat):

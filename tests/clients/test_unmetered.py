@@ -66,7 +66,12 @@ async def test_a_thread_that_lost_its_frame_is_not_silent(server, caplog):
 async def test_the_http_librarys_log_is_as_it_was(level, lines, chat, caplog):
     caplog.set_level(level, "httpx2")
     caplog.handler.setLevel(logging.NOTSET)
-    await Runtime(limits=Limits(requests=1)).run(say, "chat", chat)
     logger = logging.getLogger("httpx2")
-    assert (logger.level, logger.filters) == (level, [])
-    assert sum(record.name == "httpx2" for record in caplog.records) == lines
+
+    async def main():
+        await say("chat", chat)
+        return logger.level, logger.filters[:], logger.isEnabledFor(logging.INFO)
+
+    assert (await Runtime(limits=Limits(requests=1)).run(main)).value == (level, [], bool(lines))
+    assert "info" not in vars(logger)
+    assert [record.module for record in caplog.records if record.name == "httpx2"] == ["_client"] * lines

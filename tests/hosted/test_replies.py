@@ -278,9 +278,9 @@ WORDS = st.sampled_from(["<think>", "</think>", "<", "END", "EN", "a", "b", " ",
 
 @pytest.fixture(scope="module")
 def text():
-    from scaffold_generators.hosted import text
+    from scaffold_generators.hosted import replies
 
-    return text
+    return replies
 
 
 @given(words=st.lists(WORDS), size=st.integers(1, 5), prefill=st.sampled_from(["", "It is ", "a", " \n"]))

@@ -6,7 +6,7 @@ import os
 import re
 from base64 import b64encode
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 from urllib.parse import unquote_to_bytes
 
@@ -19,55 +19,25 @@ from litellm.litellm_core_utils.get_llm_provider_logic import (
 from litellm.utils import get_model_info_helper
 
 from scaffold import GeneratorError
-from scaffold.extend import redact
+from scaffold.extend import ModelProfile, redact
 
 from .failures import detail
 
 _NO_ADDRESS = ("hosted_vllm", "litellm_proxy", "lm_studio", "openai_like")  # servers that the user runs
 _OPENAI_CLIENT = ("openai", "custom_openai", "text-completion-openai")
-_RATE = re.compile(r"((?:in|out)put_cost_per_token|cache_creation_input_token_cost)(?:_above_(\d+)k_tokens)?")
 
 
 @dataclass(frozen=True)
 class Listing:
-    """A model's entry in LiteLLM's map. None stands for what the map does not say.
-
-    Attributes:
-        route: The name to give LiteLLM.
-        window: The most tokens in a request and its reply together.
-        max_input_tokens: The most in a request, where that is a limit of its own.
-        price: US dollars per input token and per output token.
-        facts: The whole entry; empty for a model that is not listed.
-    """
+    """A model as LiteLLM knows it. `route` is the name to give LiteLLM."""
 
     route: str
     provider: str
-    window: int | None
-    max_input_tokens: int | None
-    max_output_tokens: int | None
-    price: tuple[float, float] | None
-    prefill: bool
-    facts: Mapping[str, Any]
+    profile: ModelProfile
 
     @property
     def is_claude(self) -> bool:
-        return self.provider == "anthropic" or "claude" in self.route.lower()
-
-    def supports(self, feature: str) -> bool | None:
-        """None for a model that is not listed, or that runs on the user's own server."""
-        known = self.facts.get("max_input_tokens") and self.provider not in (*_NO_ADDRESS, "ollama_chat")
-        return bool(self.facts.get(f"supports_{feature}")) if known else None
-
-    def highest_price(self, input_tokens: int) -> tuple[float, float] | None:
-        """The most that a token of such a request may cost. Long requests and writes to a cache cost more."""
-        if self.price is None:
-            return None
-        highest = list(self.price)
-        for key, rate in self.facts.items():
-            if (match := _RATE.fullmatch(key)) and rate and input_tokens > 1000 * int(match[2] or 0):
-                side = int(match[1].startswith("output"))
-                highest[side] = max(highest[side], rate)
-        return highest[0], highest[1]
+        return self.provider == "anthropic" or self.profile.is_claude
 
 
 def look_up(name: str, options: Mapping[str, Any]) -> Listing:
@@ -92,20 +62,10 @@ def look_up(name: str, options: Mapping[str, Any]) -> Listing:
         info = get_model_info_helper(model, provider, catalog_only=True, preserve_unset_costs=True)
     except Exception:  # the type that means "not listed" varies with the provider
         info = {}
-    rates: Any = info.get("input_cost_per_token"), info.get("output_cost_per_token")
-    reads, writes = info.get("max_input_tokens") or 0, info.get("max_output_tokens") or 0
-    # For most models the map's "input" limit is the whole window. For Gemini and GPT-5 the reply comes on top.
-    apart = reads and ("gemini" in model.lower() or reads + writes in (400_000, 1_050_000))
-    return Listing(
-        route,
-        provider,
-        reads + writes if apart else reads or None,
-        reads if apart else None,
-        writes or None,
-        None if None in rates else rates,
-        provider == "hosted_vllm" or bool(info.get("supports_assistant_prefill")),
-        info,
-    )
+    profile = ModelProfile.from_entry(model, {key: value for key, value in info.items() if value is not None})
+    if provider in (*_NO_ADDRESS, "ollama_chat"):  # a server of one's own may differ from what is listed
+        profile = replace(profile, vision=None, structured_output=None, reasons=None)
+    return Listing(route, provider, replace(profile, prefill=True) if provider == "hosted_vllm" else profile)
 
 
 def address_of(listing: Listing, options: Mapping[str, Any]) -> str | None:

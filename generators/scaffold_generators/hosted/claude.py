@@ -10,6 +10,7 @@ from typing import Any
 import litellm
 
 from scaffold import Request
+from scaffold.extend import parts_of
 
 from .catalog import Listing
 
@@ -54,7 +55,7 @@ def cache_prefix(arguments: dict[str, Any], request: Request, provider: str) -> 
     grows = request.tools or request.prefill or any(each["role"] == "assistant" for each in messages)
     if not grows or arguments.keys() & {"cache_control", "cache_control_injection_points"}:
         return False
-    if any(map(_is_marked, messages)):
+    if any("cache_control" in each for message in messages for each in (message, *parts_of(message))):
         return False
     if request.prefill:  # it grows inside one block, and only whole blocks are cached
         _mark(messages[0 if isinstance(request.prompt, str) else len(request.prompt) - 1])
@@ -65,13 +66,6 @@ def cache_prefix(arguments: dict[str, Any], request: Request, provider: str) -> 
     return True
 
 
-def _is_marked(message: Mapping[str, Any]) -> bool:
-    parts = message["content"] if isinstance(message.get("content"), list) else ()
-    return any("cache_control" in each for each in (message, *parts))
-
-
 def _mark(message: dict[str, Any]) -> None:
-    if isinstance(content := message.get("content"), str) and content:
-        content = message["content"] = [{"type": "text", "text": content}]
-    if content:
-        content[-1]["cache_control"] = dict(_CACHED)
+    if parts := parts_of(message):
+        message["content"] = [*parts[:-1], {**parts[-1], "cache_control": dict(_CACHED)}]

@@ -11,11 +11,12 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from scaffold import Message, Prompt, Request
+from scaffold.extend import as_messages
 
 from ..wrapping import wrapped
 from . import claude, schemas
 from .catalog import Listing
-from .history import CALL_FIELDS, REASONING_FIELDS, encodable, has_reasoning, sendable, signatures
+from .messages import CALL_FIELDS, REASONING_FIELDS, encodable, has_reasoning, sendable, signatures
 
 CONTINUE = "Continue your last message from exactly where it ends. Do not repeat any of it."
 
@@ -87,10 +88,10 @@ class Dialect:
         self._on_trial: deque[int] = deque(maxlen=1024)
         self._stale: set[int] = set()
         self.thinking = claude.thinking_of(listing, options)
-        if listing.supports("response_schema") is False or "response_format" in options:
+        if listing.profile.structured_output is False or "response_format" in options:
             self.refused.add("response_format")
         thinks = listing.is_claude and (options.get("thinking") or options.get("reasoning_effort"))
-        if not (listing.prefill and not thinks if prefill is None else prefill):
+        if not (listing.profile.prefill and not thinks if prefill is None else prefill):
             self.refused.add("prefill")
 
     def call(self, request: Request, max_tokens: int | None, wrap: bool = True) -> Call:
@@ -126,9 +127,7 @@ class Dialect:
         return call
 
     def chat(self, prompt: Prompt, prefill: str) -> list[Message]:
-        messages: list[Message] = (
-            [{"role": "user", "content": prompt}] if isinstance(prompt, str) else list(prompt)
-        )
+        messages = as_messages(prompt)
         if prefill.strip():
             messages.append({"role": "assistant", "content": prefill})
             if "prefill" in self.refused:

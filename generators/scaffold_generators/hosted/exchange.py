@@ -6,36 +6,16 @@ import json
 import uuid
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
 from typing import Any
 
 import litellm
 
-from scaffold import ToolCall, Usage
+from scaffold import ToolCall
+from scaffold.extend import Report
 
 from .dialect import Call
-from .history import CALL_FIELDS, REASONING_FIELDS, is_object
-from .text import LiveText
-
-
-@dataclass
-class Answer:
-    """A provider's answer, not yet judged.
-
-    Attributes:
-        finish: LiteLLM's word for why it ended; `native_finish` is the provider's, in lower case.
-        stop: The stop that matched, if the provider says.
-        usage: None if the provider reported none.
-    """
-
-    content: str = ""
-    refusal: str = ""
-    finish: str = "stop"
-    native_finish: str = ""
-    stop: object = None
-    tool_calls: tuple[ToolCall, ...] = ()
-    extra: dict[str, Any] = field(default_factory=dict)
-    usage: Usage | None = None
+from .messages import CALL_FIELDS, REASONING_FIELDS, is_object
+from .replies import Answer, LiveText
 
 
 async def whole(call: Call) -> Answer:
@@ -73,15 +53,12 @@ async def streamed(call: Call, live: LiveText) -> Answer:
     if not finish:  # LiteLLM would call it "stop"
         raise ConnectionError("The stream ended in the middle of the reply")
     response: Any = litellm.stream_chunk_builder(chunks)
-    with suppress(Exception):  # for a model that is not listed
-        cost = litellm.cost_calculator.completion_cost(response, model=call.arguments["model"])
-        response._hidden_params["response_cost"] = cost
     answer = _read(response)
     answer.content, answer.tool_calls = live.content, _tool_calls(calls.calls)
     answer.native_finish = str(endings[-1] if endings else finish).lower()
     answer.stop = _field(ending, "stop_reason")
     if not any(_field(chunk, "usage") for chunk in stream.chunks):  # then LiteLLM made the figures up
-        answer.usage = None
+        answer.report = Report()
     return answer
 
 
@@ -130,7 +107,7 @@ def _watch_endings(source: Any) -> list[object]:
 
 def _read(response: Any) -> Answer:
     if response is None or not response.choices:
-        return Answer(usage=_usage(response))
+        return Answer(report=_report(response))
     choice = response.choices[0]
     message = choice.message
     extra = {name: value for name in REASONING_FIELDS if (value := _field(message, name))}
@@ -147,7 +124,7 @@ def _read(response: Any) -> Answer:
             for call in message.tool_calls or ()
         ),
         json.loads(json.dumps(extra, default=dict)),
-        _usage(response),
+        _report(response),
     )
 
 
@@ -168,20 +145,11 @@ def _new_id() -> str:
     return f"call_{uuid.uuid4().hex[:24]}"
 
 
-def _usage(response: Any) -> Usage | None:
-    usage = _field(response, "usage")
-    if usage is None or not (usage.prompt_tokens or usage.completion_tokens):
-        return None
-    # Some servers leave reasoning out of the completion's tokens, and LiteLLM then leaves it out of the cost.
-    written = max(usage.completion_tokens or 0, (usage.total_tokens or 0) - (usage.prompt_tokens or 0))
-    listed = response._hidden_params.get("response_cost") if written == usage.completion_tokens else None
-    costs = _field(usage, "cost"), listed
-    return Usage(
-        usage.prompt_tokens or 0,
-        written,
-        next((cost for cost in costs if isinstance(cost, float) and cost > 0), None),
-        _field(usage.prompt_tokens_details, "cached_tokens") or 0,
-    )
+def _report(response: Any) -> Report:
+    report = Report()
+    if usage := _field(response, "usage"):
+        report.add({"usage": usage.model_dump(warnings=False)})
+    return report
 
 
 def _field(holder: object, name: str) -> Any:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import json
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -13,17 +12,22 @@ import litellm
 from litellm.exceptions import UnsupportedParamsError
 
 from scaffold import FrameOverflow, GeneratorError, Prompt, Reply, Request, ToolSchema, Usage
-from scaffold.extend import count_messages, prompt_tools, read_prompted, redact, remembering
+from scaffold.extend import (
+    Service,
+    TokenEstimator,
+    count_messages,
+    prompt_tools,
+    read_prompted,
+    redact,
+    remembering,
+)
 
 from . import exchange, failures, loop, servers
 from .catalog import address_of, credentials, look_up
 from .dialect import Call, Dialect
-from .exchange import Answer
-from .history import encodable
-from .judging import judge
+from .messages import encodable
 from .options import SAMPLING, checked, fingerprint, pop_price
-from .text import LiveText
-from .window import Window
+from .replies import Answer, LiveText, judge
 
 Failure = GeneratorError | FrameOverflow
 
@@ -60,26 +64,28 @@ class Hosted:
         _restore_filters()
         options = checked(litellm_options)
         self._listing = listing = look_up(model, options)
+        own_price = pop_price(options)  # LiteLLM would apply it to every user of the model's name
+        self.profile = profile = listing.profile.priced(*own_price) if own_price else listing.profile
         self.name = redact(model)
         self.provider = listing.provider
         self.retries: int = options.pop("num_retries", options.pop("max_retries", retries))
         window = options.get("num_ctx") if window is None else window
-        self.window = listing.window if window is None else window
-        self.max_input_tokens = listing.max_input_tokens if window is None else None
-        self.vision = listing.supports("vision")
+        self.window = profile.window if window is None else window
+        self.max_input_tokens = profile.max_input_tokens if window is None else None
+        self.vision = profile.vision
         self.address = address_of(listing, options)
         self.defaults = {name: options[name] for name in SAMPLING if name in options}
-        cap = options.pop("max_tokens", options.pop("max_completion_tokens", listing.max_output_tokens))
+        cap = options.pop("max_tokens", options.pop("max_completion_tokens", profile.max_output_tokens))
         self.max_output_tokens: int | None = cap
         for name, least in (("retries", 0), ("window", 1), ("max_output_tokens", 1)):
             if (value := getattr(self, name)) is not None and (type(value) is not int or value < least):
                 raise ValueError(f"{name} must be a whole number, {least} or more; got {value!r}")
-        self._own_price = pop_price(options)  # LiteLLM would apply it to every user of the model's name
-        self.price = self._own_price or listing.price
+        self.price = profile.price
         self.fingerprint = fingerprint(self.name, options)
         self._dialect = Dialect(listing, options | servers.ollama_options(listing, options, window), prefill)
         self.least_share = self._dialect.thinking.get("budget_tokens", 0) * 2
-        self._window = Window(self.window)
+        self._estimator = TokenEstimator()
+        self._window = self.window  # or a smaller one that the provider has named
         self._most_output: int | None = None  # what the provider has said, where the map has more or nothing
         self._native_tools = native_tools
         self._counts_prompted = native_tools is False  # as it was given, since a count must never change
@@ -111,9 +117,8 @@ class Hosted:
 
     def highest_price(self, input_tokens: int) -> tuple[float, float] | None:
         """What a cost limit reserves for a token, when the provider may count more of them than we did."""
-        most = self._window.at_most(input_tokens)
-        price = self._own_price or self._listing.highest_price(most)
-        return price and (price[0] * most / max(input_tokens, 1), price[1])
+        prices, most = self.profile.prices, self._estimator.at_most(input_tokens)
+        return prices.highest(input_tokens, most, Service(), False) if prices else None
 
     async def generate(self, request: Request) -> Reply:
         """Send one HTTP request.
@@ -141,7 +146,7 @@ class Hosted:
 
     async def _attempt(self, request: Request, wrap: bool, sink: loop.Sink) -> Reply | Failure:
         size = self.count_prompt(request.prompt, request.prefill, request.tools)
-        call = self._dialect.call(request, self._window.cap(size, self._wanted(request)), wrap)
+        call = self._dialect.call(request, self._cap(size, self._wanted(request)), wrap)
         call.arguments.update(credentials(self._listing, call.arguments))
         live = LiveText(sink, request, call.repeated, self._dialect.thinks_first, call.wrapped)
         try:
@@ -161,8 +166,8 @@ class Hosted:
             self._dialect.drop("response_format")
         usage = self._usage(size, answer)
         if not usage.estimated:
-            self._window.observe(size, usage.input_tokens)
-            self._window.served()
+            self._estimator.observe(size, usage.input_tokens)
+            self._estimator.narrow()
         outcome = judge(self.name, self._dialect, request, call, answer, usage)
         if isinstance(outcome, Reply):
             if overflow := self._overflow(request, size, call, answer, outcome):
@@ -175,19 +180,22 @@ class Hosted:
             filter(None, (request.max_tokens, self.max_output_tokens, self._most_output)), default=None
         )
 
+    def _cap(self, size: int, wanted: int | None) -> int | None:
+        return min(wanted, self._estimator.room(size, self._window)) if wanted and self._window else wanted
+
     def _failure(self, request: Request, size: int, call: Call, error: Exception) -> Failure:
         if (counts := failures.too_long(error)) is not None:
             limit, counted = counts
             said = f'{self.name} says "{failures.detail(error, self._dialect.options)}"'
             # Of refusals that come together, only the first shows that the margin is too narrow.
-            despite_margin = (
-                bool(self._window.size) and self._window.cap(size, self._wanted(request)) == call.cap
-            )
+            despite_margin = bool(self._window) and self._cap(size, self._wanted(request)) == call.cap
             if counted:
-                self._window.observe(size, counted)
+                self._estimator.observe(size, counted)
             if limit and (counted or size) < limit:  # the request fits, but perhaps not with its cap
-                self._window.refused(limit, despite_margin)
-                if call.cap and (self._window.cap(size, call.cap) or 0) < call.cap:
+                self._window = min(self._window or limit, limit)
+                if despite_margin:
+                    self._estimator.widen()
+                if call.cap and (self._cap(size, call.cap) or 0) < call.cap:
                     return GeneratorError(said, adapted=True)
             allowed = limit or max(size - 1, 1)
             return FrameOverflow(said, allowed=allowed, used=max(counted or size, allowed + 1))
@@ -212,22 +220,22 @@ class Hosted:
         lowered = reply.finish == "length" and cap != wanted
         if not lowered and answer.native_finish != "model_context_window_exceeded":
             return None
-        if lowered and cap and (self._window.cap(size, wanted) or 0) > 1.2 * cap:  # the margin was too wide
+        if lowered and cap and (self._cap(size, wanted) or 0) > 1.2 * cap:  # the margin was too wide
             return GeneratorError(f"{self.name} cut its reply short", adapted=True, usage=usage)
-        allowed = self._window.size or counted + usage.output_tokens
+        allowed = self._window or counted + usage.output_tokens
         return FrameOverflow(
             "The reply was cut short", allowed=allowed, used=allowed + 1, partial=reply.text, usage=usage
         )
 
     def _usage(self, size: int, answer: Answer) -> Usage:
-        usage = answer.usage
-        if usage is None:
+        guess = None
+        if not any(answer.report.tokens.values()):
             calls = "".join(call.name + call.arguments for call in answer.tool_calls)
-            written = answer.extra.get("reasoning_content", "") + answer.content + calls
-            usage = Usage(size, self.count_tokens(written), estimated=True)
-        if self.price is None or (usage.cost is not None and self._own_price is None):
-            return usage
-        return replace(usage, cost=usage.input_tokens * self.price[0] + usage.output_tokens * self.price[1])
+            guess = (
+                size,
+                self.count_tokens(answer.extra.get("reasoning_content", "") + answer.content + calls),
+            )
+        return answer.report.usage(self.profile, Service(), guess)
 
 
 def _restore_filters() -> None:

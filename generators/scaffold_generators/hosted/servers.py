@@ -20,7 +20,7 @@ def may_be_llama_cpp(listing: Listing, address: str | None) -> bool:
         "hosted_vllm",
         "llamafile",
     )
-    return bool(address) and in_openai_form and listing.window is None
+    return bool(address) and in_openai_form and listing.profile.window is None
 
 
 async def takes_tools(arguments: Mapping[str, Any]) -> bool | None:
@@ -41,8 +41,8 @@ async def takes_tools(arguments: Mapping[str, Any]) -> bool | None:
 
 def ollama_options(listing: Listing, options: Mapping[str, Any], window: int | None) -> dict[str, Any]:
     """The option that has Ollama read a whole window. By itself it may read only 4,096 tokens."""
-    if window is None and listing.window is not None and listing.window <= _MOST_ASKED_FOR:
-        window = listing.window
+    if window is None and listing.profile.window is not None and listing.profile.window <= _MOST_ASKED_FOR:
+        window = listing.profile.window
     wanted = listing.provider == "ollama_chat" and window and "num_ctx" not in options
     return {"num_ctx": window} if wanted else {}
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
 
 from ...runtime.protocol import Message, Reply, Request, ToolCall, ToolSchema, Usage
 from .base import (
@@ -12,7 +11,6 @@ from .base import (
     Format,
     Json,
     Question,
-    Tokens,
     call_of,
     compact,
     content_of,
@@ -83,14 +81,14 @@ class Messages(Format):
         answer.id = document.get("id")
         for index, block in enumerate(listed(document, "content")):
             _read_block(block, index, answer, compact(block.get("input")))
-        answer.tokens = _tokens(document.get("usage"))
+        answer.read_usage(document)
         _read_ending(document, answer)
 
     def read_event(self, event: Json, answer: Answer) -> None:
         kind = event.get("type")
+        answer.read_usage(event)
         if kind == "message_start":
             answer.id = event["message"].get("id")
-            answer.tokens = _tokens(event["message"].get("usage"))
         elif kind == "content_block_start":
             _read_block(event["content_block"], event["index"], answer, "")
         elif kind == "content_block_delta":
@@ -99,7 +97,6 @@ class Messages(Format):
             answer.reasoning.append(string(delta.get("thinking")))
             answer.calls.get(event["index"], answer.unseen).append(string(delta.get("partial_json")))
         elif kind == "message_delta":
-            answer.tokens = _tokens(event.get("usage"), answer.tokens)
             _read_ending(event["delta"], answer)
         elif kind == "error":
             answer.error = event.get("error") or event
@@ -183,21 +180,6 @@ def _read_ending(fields: Json, answer: Answer) -> None:
     answer.unfinished = 0
     answer.cut = fields.get("stop_reason") == "max_tokens"
     answer.stop = fields.get("stop_sequence")
-
-
-def _tokens(usage: Json | None, earlier: Tokens | None = None) -> Tokens | None:
-    if not usage or usage.get("output_tokens") is None:
-        return None
-    if usage.get("input_tokens") is None:  # the end of a stream need not repeat what its start said
-        return earlier and replace(earlier, output=usage["output_tokens"])
-    earlier = earlier or Tokens(0, 0)
-    read = usage.get("cache_read_input_tokens") or earlier.cache_read
-    written = usage.get("cache_creation_input_tokens") or earlier.cache_written
-    for_an_hour = (usage.get("cache_creation") or {}).get("ephemeral_1h_input_tokens")
-    sent = max(usage["input_tokens"] + read + written, earlier.input)
-    return Tokens(
-        sent, usage["output_tokens"], read, written, for_an_hour or earlier.cache_written_for_an_hour
-    )
 
 
 def _use(call: ToolCall) -> Json:

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
+from ...providers.usage import Report
 from ...runtime.protocol import Finish, Message, Reply, Request, ToolCall, ToolSchema
 
 Json: TypeAlias = dict[str, Any]
@@ -46,7 +47,7 @@ class Question:
 
 @dataclass
 class Tokens:
-    """What a provider reports. `input` includes the parts that were read from its cache or written to it."""
+    """A report's totals. `input` includes the parts that were read from the provider's cache or written to it."""
 
     input: int
     output: int
@@ -54,12 +55,6 @@ class Tokens:
     cache_written: int = 0
     cache_written_for_an_hour: int = 0  # a part of `cache_written`
     cost: float | None = None
-
-    def __post_init__(self) -> None:
-        for name, value in vars(self).items():
-            kinds = (int, float, type(None)) if name == "cost" else (int,)
-            if type(value) not in kinds or not (value or 0) >= 0:  # or a reply could refund a budget
-                raise ValueError(f"its usage has {value!r:.40} for {name}")
 
 
 @dataclass
@@ -83,6 +78,14 @@ class Answer:
     stop: str | None = None
     tokens: Tokens | None = None
     error: object = None
+    report: Report = field(default_factory=Report)
+
+    def read_usage(self, document: Json) -> None:
+        self.report.add(document)
+        if tokens := self.report.tokens:
+            kinds = "input", "output", "cache_read", "cache_write", "cache_write_1h"
+            self.tokens = Tokens(*(tokens.get(kind, 0) for kind in kinds))
+            self.tokens.cost = self.report.cost
 
     @property
     def finish(self) -> Finish:

@@ -3,18 +3,17 @@
 from __future__ import annotations
 
 import json
-import re
 from collections.abc import Iterable, Iterator
 from time import time
 from typing import Any
 
+from ...runtime.profiles import ModelProfile
 from ...runtime.protocol import Message, Reply, Request, Text, ToolSchema, Usage
 from .base import (
     Answer,
     Format,
     Json,
     Question,
-    Tokens,
     call_of,
     content_of,
     listed,
@@ -24,8 +23,6 @@ from .base import (
     string,
     whole,
 )
-
-REASONING_MODEL = re.compile(r"o\d|gpt-[5-9]")
 
 
 class Chat(Format):
@@ -70,7 +67,7 @@ class Chat(Format):
     def cap_field(self, body: Json, host: str) -> str:
         # OpenAI's reasoning models refuse the old name, and some other servers ignore the new one.
         theirs = host.endswith(("openai.com", "openai.azure.com"))
-        new = theirs or REASONING_MODEL.match(str(body.get("model")))
+        new = theirs or ModelProfile(str(body.get("model"))).is_openai_reasoner
         return "max_completion_tokens" if new else "max_tokens"
 
     def usage_fields(self, body: Json) -> Json:
@@ -89,8 +86,7 @@ class Chat(Format):
     def _read(self, document: Json, answer: Answer, field: str) -> None:
         answer.id = document.get("id") or answer.id
         answer.error = document.get("error") or answer.error
-        if usage := document.get("usage") or (document.get("x_groq") or {}).get("usage"):
-            answer.tokens = _tokens(usage)
+        answer.read_usage(document)
         for choice in document.get("choices") or ():
             message = choice[field] if field == "message" else choice.get(field) or {}
             content = message.get("content")
@@ -143,20 +139,6 @@ def _call(call: Json) -> tuple[str, str, str]:
     arguments = inner.get("arguments") or inner.get("input")
     written = json.dumps(arguments) if isinstance(arguments, dict) else string(arguments)
     return string(call.get("id")), string(inner.get("name")), written
-
-
-def _tokens(usage: Json) -> Tokens | None:
-    sent, written = usage.get("prompt_tokens"), usage.get("completion_tokens")
-    if sent is None or written is None:
-        return None
-    details = usage.get("prompt_tokens_details") or {}
-    return Tokens(
-        sent,
-        max(written, (usage.get("total_tokens") or 0) - sent),  # Gemini's reasoning is only in the total
-        details.get("cached_tokens") or 0,
-        details.get("cache_write_tokens") or 0,
-        cost=None if isinstance(cost := usage.get("cost"), dict) else cost,
-    )
 
 
 def _message(reply: Reply) -> Json:

@@ -11,7 +11,6 @@ from .base import (
     Format,
     Json,
     Question,
-    Tokens,
     call_of,
     compact,
     content_of,
@@ -111,10 +110,7 @@ class Responses(Format):
                         string(part.get("text") or part.get("refusal")) for part in item["content"]
                     ]
         answer.cut = (document.get("incomplete_details") or {}).get("reason") == "max_output_tokens"
-        if usage := document.get("usage"):
-            details = usage.get("input_tokens_details") or {}
-            read, written = (details.get(name) or 0 for name in ("cached_tokens", "cache_write_tokens"))
-            answer.tokens = Tokens(usage["input_tokens"], usage["output_tokens"], read, written)
+        answer.read_usage(document)
 
     def read_event(self, event: Json, answer: Answer) -> None:
         kind = string(event.get("type"))

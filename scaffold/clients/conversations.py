@@ -33,7 +33,7 @@ class Turns:
     weight: int
 
 
-class Kept:
+class Conversations:
     """The latest conversations of one client."""
 
     def __init__(self) -> None:

@@ -31,9 +31,8 @@ def metered(
         TypeError: It is no such client.
         ValueError: A price is not two numbers, or `prices` comes with `using`.
     """
-    from .disguise import middleware  # here, so that `import scaffold` does not pay for them
-    from .meter import Meter
-    from .transports import http_library, with_transports
+    from .meter import Meter  # here, so that `import scaffold` does not pay for them
+    from .transports import http_library, middleware, with_transports
 
     if using is not None:
         check_generator(using)
