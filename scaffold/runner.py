@@ -152,14 +152,16 @@ class Runtime:
             with watching(run):
                 return await execute(run, main, model)
 
-        from .record.journal.choosing import Wanted
-        from .record.journal.naming import Call, generators_text
+        from .record.journal.identity import Call, generators_text
+        from .record.journal.lookup import Wanted
         from .record.journal.runs import visiting
 
         generators = generators_text(model, self._models.table)
-        wanted = Wanted(Call.of(fn, args, kwargs), generators, settings["run_id"])
+        wanted = Wanted(
+            Call.of(fn, args, kwargs), generators, settings["run_id"], self.limits, settings["answers"]
+        )
         # Outside the user's hooks, so that a replayed tool call is not put up for approval again.
-        async with visiting(settings["journal"], wanted, self.limits, settings["answers"] or {}) as journal:
+        async with visiting(settings["journal"], wanted) as journal:
             run = Run(journal.run_id, self.limits, self._models, [*tracing, journal, *own])
             journal.attach(run)
             with watching(run):

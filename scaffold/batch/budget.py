@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Awaitable, Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
+
+import anyio
 
 from ..files import InputError
 from ..runtime.calls.live import live
@@ -102,17 +104,20 @@ class Rationed:
         executor: Executor,
         budget: JobBudget,
         each: Mapping[str, float],
-        is_done: Callable[[Item], bool],
+        is_done: Callable[[Item], Awaitable[bool]],
     ) -> None:
         self.slots = executor.slots
         self._executor, self._budget, self._each, self._is_done = executor, budget, each, is_done
+        self._turn = anyio.Lock(fast_acquire=True)
 
     async def run(self, items: list[Item]) -> list[Row[Any]]:
         budget = self._budget
+        async with self._turn:
+            is_done = await self._is_done(items[0])
         # The line keeps the inputs' order. Otherwise the job could end before a row that is paid for.
         await budget.wait_while(lambda: bool(budget.open and self._short(self._each)))
         # A finished root only replays, so it needs nothing to be left.
-        if short := self._short(dict.fromkeys(self._each, 0) if self._is_done(items[0]) else self._each):
+        if short := self._short(dict.fromkeys(self._each, 0) if is_done else self._each):
             raise budget.exceeded(short)
         budget.reserve(self._each)
         try:

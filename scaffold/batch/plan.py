@@ -13,8 +13,8 @@ import anyio.lowlevel
 
 from ..extras import MissingExtra
 from ..record.journal import call_id, retire
-from ..record.journal.runs import RunInUse
 from ..record.journal.store import open_store
+from ..record.journal.store.protocol import RunInUse
 from ..redaction import describe
 from ..runtime.calls.run import new_run_id
 from ..runtime.errors import JournalError, ScaffoldError

@@ -3,23 +3,21 @@
 from __future__ import annotations
 
 import os
-from collections.abc import AsyncGenerator, Sequence
+from collections.abc import AsyncGenerator, Callable, Sequence
 from contextlib import aclosing, suppress
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import anyio.lowlevel
 
 from ..files import InputError
-from ..record.journal.store import Row, open_store
+from ..record.journal.store import off_loop, open_store
+from ..record.journal.store.protocol import SpentRow, Store
 from ..runtime.resources.budgets import Budget
 from .inputs import Binder, Inputs, Item, read_items
 from .plan import Plan
 
-_RUN = """SELECT status, total(requests), total(output_tokens), total(cost)
-    FROM runs LEFT JOIN spent ON run = number AND budget = x'' AND NOT replayed WHERE id = ?"""
-_LAST_PLACE = """SELECT max(CAST(substr(id, length(rtrim(id, '0123456789')) + 1) AS INTEGER))
-    FROM runs WHERE id GLOB '*-[0-9]*'"""
+T = TypeVar("T")
 
 
 class PastSpending:
@@ -43,29 +41,32 @@ class PastSpending:
         async with aclosing(read_items(inputs, self._binder)) as items:
             async for item in items:
                 if not ahead:
-                    self._charge(item)
+                    await self._charge(item)
                 yield item
 
-    def is_done(self, item: Item) -> bool:
-        return (run := self._run(item)) is not None and run[0] == "done"
+    async def is_done(self, item: Item) -> bool:
+        return (run := await self._run(item)) is not None and run[0] == "done"
 
     async def _charge_all(self, inputs: Inputs) -> None:
-        (last,) = self._one(_LAST_PLACE) or (None,)
+        last = await self._ask(lambda store: store.last_place())
         if last is None:
             return
         with suppress(InputError):  # the job meets it too, after the rows before it
             async with aclosing(read_items(inputs, self._binder)) as items:
                 async for item in items:
-                    self._charge(item)
+                    await self._charge(item)
                     if item.number >= last:
                         break
                     await anyio.lowlevel.checkpoint()
 
-    def _charge(self, item: Item) -> None:
-        if run := self._run(item):
-            self._budget.charge({"requests": int(run[1]), "output_tokens": int(run[2]), "cost": run[3]})
+    async def _charge(self, item: Item) -> None:
+        for row in run[1] if (run := await self._run(item)) else ():
+            if not (row.budget or row.replayed):
+                self._budget.charge(
+                    {"requests": row.requests, "output_tokens": row.output_tokens, "cost": row.cost}
+                )
 
-    def _run(self, item: Item) -> Row | None:
+    async def _run(self, item: Item) -> tuple[str, list[SpentRow]] | None:
         if self._journal is None:
             return None
         try:
@@ -73,10 +74,12 @@ class PastSpending:
             run_id = self._plan.run_id(partial(self._plan.fn, *args, **kwargs), item.number)
         except Exception:  # it never began, and its row will say why
             return None
-        return self._one(_RUN, run_id)
+        return await self._ask(
+            lambda store: (run.status, [*store.rows(SpentRow, run)]) if (run := store.run(run_id)) else None
+        )
 
-    def _one(self, query: str, *parameters: object) -> Row | None:
+    async def _ask(self, question: Callable[[Store], T]) -> T | None:
         if self._journal is None:
             return None
         with open_store(self._journal) as store:  # the job keeps it open, so this is cheap
-            return store.one(query, *parameters)
+            return await off_loop(store, question, store)

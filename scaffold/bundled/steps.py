@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from functools import partial
 
-from .. import ProtocolError, Text, gen
+from .. import ProtocolError, Text, current_frame, gen
 from .tags import STOPS, Block, Kind, ends_quoted, first_block
 
 _REMINDER = (
@@ -71,6 +71,8 @@ async def read_block(ask: Callable[..., Awaitable[Text]]) -> tuple[Text, Block |
         block = first_block(reply + (reply.stop or ""))
         if not _stopped_early(reply, block):
             break
+        if stops:
+            current_frame().note_rejected()
     return reply, block
 
 

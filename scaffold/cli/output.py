@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import codecs
 import json
+import re
 import sys
 import sysconfig
 import traceback
@@ -17,6 +19,8 @@ from ..runtime.errors import Question, ScaffoldError
 from ..runtime.stats import Result
 from ..runtime.values import to_json
 
+_UNSAFE = re.compile("[\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+_NOT_ASCII = re.compile("[^\x00-\x7e]")
 _NOT_USERS = (
     str(Path(__file__).parent.parent),
     sysconfig.get_path("stdlib"),
@@ -36,14 +40,20 @@ def warn(text: str) -> None:
 
 def say_json(**fields: Any) -> None:
     """Print one object on one line."""
-    say(json_text(fields))
+    say(_for_stdout(json_text(fields)))
 
 
 def say_result(result: Result[Any], as_json: bool) -> None:
     if as_json:
         say_json(value=result.value, stats=result.stats, run_id=result.run_id)
     else:
-        say(result.value if isinstance(result.value, str) else json_text(result.value))
+        say(result.value if isinstance(result.value, str) else _for_stdout(json_text(result.value)))
+
+
+def _for_stdout(document: str) -> str:
+    """JSON with its own escapes for all that the output's encoding or a terminal would spoil."""
+    is_utf8 = codecs.lookup(sys.stdout.encoding or "utf-8").name == "utf-8"
+    return (_UNSAFE if is_utf8 else _NOT_ASCII).sub(lambda found: json.dumps(found[0])[1:-1], document)
 
 
 def question_fields(question: Question | QuestionRecord) -> dict[str, Any]:
@@ -58,7 +68,12 @@ def question_line(question: Question | QuestionRecord) -> str:
         wanted += f" with {', '.join(schema['properties'])}"
     place = " > ".join(path if len(path) <= 5 else (*path[:2], "...", *path[-2:]))
     shown = value if isinstance(value, str) else json_text(value)
-    return f"{question.id}  {shown}  ({wanted + '; ' if wanted else ''}in {place})"
+    return one_line(f"{question.id}  {shown}  ({wanted + '; ' if wanted else ''}in {place})")
+
+
+def one_line(text: str) -> str:
+    """For a listing, in which a user's text must not pass for another entry."""
+    return printable(text).translate({10: "\\n", 0x2028: "\\u2028", 0x2029: "\\u2029"})
 
 
 def json_text(value: object) -> str:

@@ -7,8 +7,9 @@ from typing import Any
 
 import click
 
-from ..record.journal import JournalReader, RunRecord, delete_run
-from .output import question_fields, question_line, say, say_json, warn
+from ..record.journal import JournalReader, RunRecord
+from ..record.journal.runs import delete_runs
+from .output import one_line, question_fields, question_line, say, say_json, warn
 from .view import journal_as_input
 
 _HEADINGS = "ID", "SCAFFOLD", "STATUS", "STARTED", "REQUESTS", "COST"
@@ -31,12 +32,13 @@ def runs(journal: str, as_json: bool, to_delete: tuple[str, ...]) -> None:
             rows = [] if to_delete else [_row(reader, run) for run in records]
         if unknown := set(to_delete) - {run.id for run in records}:
             raise click.BadParameter(f"{journal} has no run {min(unknown)}", param_hint="--delete")
-        for run_id in dict.fromkeys(to_delete):
-            erased = delete_run(journal, run_id)
-            warn(
-                f"Deleted {run_id}"
-                + ("" if erased else ". Its text stays until the journal's readers have closed it")
+        if ids := list(dict.fromkeys(to_delete)):
+            kept = (
+                ""
+                if delete_runs(journal, ids)
+                else ". The text stays until the journal's readers have closed it"
             )
+            warn(f"Deleted {', '.join(ids)}{kept}")
     if as_json:
         for row in rows:
             say_json(**row | {"questions": [question_fields(question) for question in row["questions"]]})
@@ -51,7 +53,7 @@ def _row(reader: JournalReader, run: RunRecord) -> dict[str, Any]:
     return {
         "id": run.id,
         "scaffold": run.scaffold,
-        "status": "interrupted" if run.status == "running" and not run.alive else run.status,
+        "status": run.state,
         "started": run.started,
         "requests": requests,
         "cost": round(cost, 10),
@@ -65,8 +67,8 @@ def _say_table(rows: list[dict[str, Any]]) -> None:
         started = datetime.fromtimestamp(row["started"], UTC).astimezone().strftime("%Y-%m-%d %H:%M")
         table.append(
             (
-                row["id"],
-                row["scaffold"],
+                one_line(row["id"]),
+                one_line(row["scaffold"]),
                 row["status"],
                 started,
                 f"{row['requests']:,}",

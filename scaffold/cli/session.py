@@ -14,7 +14,7 @@ import click
 
 from ..record.journal import call_id, retire
 from ..record.journal.answers import Typed
-from ..record.journal.naming import Call
+from ..record.journal.identity import Call
 from ..record.journal.runs import earlier_run
 from ..runner import Runtime
 from ..runtime.errors import Paused, ScaffoldError
@@ -48,7 +48,7 @@ class Session:
             if self.options.fresh:
                 retire(journal, run_id)
             elif earlier := earlier_run(journal, run_id, Call.of(fn, args, {})):
-                run_id, status = earlier
+                run_id, status = earlier.id, earlier.status
                 self._tell(
                     f"{'Replaying' if status == 'done' else 'Resuming'} the run {run_id} from {journal}"
                 )

@@ -8,6 +8,7 @@ from contextlib import contextmanager, suppress
 import click
 
 from ..files import InputError
+from ..record.journal import JournalReader
 from ..runtime.errors import JournalError
 from .output import say, warn
 
@@ -21,8 +22,8 @@ from .output import say, warn
 @click.option(
     "--port", type=click.IntRange(0, 65535), metavar="N", help="For --follow; the default is a free one."
 )
-@click.option("--run", "run_id", metavar="ID", help="Show this run alone.")
-def view(journal: str, output: str | None, follow: bool, port: int | None, run_id: str | None) -> None:
+@click.option("--run", "ids", multiple=True, metavar="ID", help="Show only this run. Repeatable.")
+def view(journal: str, output: str | None, follow: bool, port: int | None, ids: tuple[str, ...]) -> None:
     """Show a journal's call trees as one page.
 
     The page loads nothing from the network. A run that is still going on is shown as far as it has come.
@@ -33,8 +34,8 @@ def view(journal: str, output: str | None, follow: bool, port: int | None, run_i
         raise click.UsageError("Give either -o FILE.html or --follow")
     if port is not None and not follow:
         raise click.UsageError("--port needs --follow")
-    run_ids = None if run_id is None else [run_id]
     with journal_as_input():
+        run_ids = named_runs(journal, ids)
         if output is not None:
             write_page(journal, output, run_ids)
         else:
@@ -48,6 +49,16 @@ def _follow(journal: str, run_ids: list[str] | None, port: int) -> None:
         say(server.url)
         warn("Open that address. Ctrl-C stops the page, and not the run.")
         server.serve_forever()
+
+
+def named_runs(journal: str, ids: tuple[str, ...]) -> list[str] | None:
+    """The ids, once each is known to be a run's; None for none."""
+    with JournalReader(journal) as reader:
+        for run_id in ids:
+            if not reader.runs([run_id]):
+                latest = ", ".join(run.id for run in reader.select(None)[-5:])
+                raise InputError(f"has no such run: {run_id}. Its latest are: {latest}", path=reader.path)
+    return list(dict.fromkeys(ids)) or None
 
 
 @contextmanager

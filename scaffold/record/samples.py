@@ -13,7 +13,6 @@ from ..runtime.messages import as_text
 from ..runtime.stops import REASONING
 from .journal import JournalReader, RunRecord
 from .saving import saving
-from .selection import select_runs
 
 _CLOSING_TAG = re.compile(r"</[\w-]+>")
 _FENCE = re.compile(r"(`{3,}|~{3,}).*?\1", re.DOTALL)
@@ -34,7 +33,7 @@ def write_samples(
     """
     count, redact = 0, Redactor(content=True)
     with JournalReader(journal) as reader:
-        runs = [run for run in select_runs(reader, run_ids) if run.status == "done" or not successful]
+        runs = [run for run in reader.select(run_ids) if run.status == "done" or not successful]
         with saving(output, reader.path) as file:
             for run in runs:
                 for sample in _samples(reader, run, redact):
@@ -44,11 +43,11 @@ def write_samples(
 
 
 def _samples(reader: JournalReader, run: RunRecord, redact: Redactor) -> Iterator[dict[str, Any]]:
-    rejected = _rejected(reader, run)
+    rejected = _rejected_before_format_3(reader, run)
     for step, request in reader.requests(run):
         reply = step.outcome
         whole = step.kind == "request" and "error" not in reply and reply.get("finish") != "length"
-        if not whole or step.number in rejected:
+        if not whole or step.rejected or step.number in rejected:
             continue
         prompt, prefix = request["prompt"], request.get("prefill", "")
         user, content = _user(prompt), redact(_content(request, reply))
@@ -84,21 +83,23 @@ def _stripped_stop(request: dict[str, Any], text: str) -> str:
     return ""
 
 
-def _rejected(reader: JournalReader, run: RunRecord) -> set[int]:
-    """The steps that `recursive_model` did not act on: it asked again from the same text, or gave up."""
-    frames, gave_up, above_failures = set(), set(), set()
-    for frame in reader.frames(run):
-        if frame.name == "recursive_model":
-            frames.add(frame.key)
-        if (frame.outcome or "").startswith("ProtocolError") and frame.status == "failed":
-            gave_up.add(frame.key)
-            above_failures.add(frame.parent)
-    rejected = set()
-    latest: dict[bytes, tuple[int, int]] = {}  # for each frame, a step and the hash of its prefill
-    for step, request in reader.requests(run) if frames else ():
-        if step.frame in frames:
+def _rejected_before_format_3(reader: JournalReader, run: RunRecord) -> set[int]:
+    """Older steps have no mark. But the frame's next request says that it is a retry, or the frame gave up."""
+    if all(step.rejected is not None for step in reader.steps(run)):
+        return set()
+    rejected, unmarked = set(), set()
+    latest: dict[bytes | None, tuple[int, int]] = {}  # for each frame, a step and the hash of its prefill
+    for step, request in reader.requests(run):
+        if step.kind == "request" and "error" not in step.outcome:
+            number, before = latest.get(step.frame, (0, None))
             prefill = hash(request.get("prefill", ""))
-            if step.frame in latest and latest[step.frame][1] == prefill:
-                rejected.add(latest[step.frame][0])
-            latest[step.frame] = step.number, prefill
-    return rejected | {latest[key][0] for key in gave_up - above_failures if key in latest}
+            # Format 1 counted no rejections. There a call or a return was asked for again from the same text.
+            if step.outcome.get("rejections") or prefill == before:
+                rejected.add(number)
+            latest[step.frame] = step.number, prefill if "</call>" in request.get("stop", ()) else 1
+            unmarked |= {step.number} if step.rejected is None else set()
+    failed = [
+        f for f in reader.frames(run) if f.status == "failed" and str(f.outcome).startswith("ProtocolError")
+    ]
+    gave_up = {frame.key for frame in failed} - {frame.parent for frame in failed}
+    return unmarked & (rejected | {latest[key][0] for key in gave_up if key in latest})

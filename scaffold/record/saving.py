@@ -40,8 +40,8 @@ def saving(path: Source, journal: Path) -> Iterator[TextIO]:
 
 
 def _is_part_of(journal: Path, target: Path) -> bool:
-    names = {Path(f"{journal.resolve()}{suffix}") for suffix in ("", "-wal", "-shm")}
-    return target.resolve() in names or (target.exists() and target.samefile(journal))
+    names = {Path(f"{journal.resolve()}{suffix}") for suffix in ("", "-wal", "-shm", "-key")}
+    return target.resolve() in names or (target.exists() and journal.exists() and target.samefile(journal))
 
 
 @contextmanager

@@ -83,6 +83,13 @@ class Frame:
         """Say that the scaffold makes this frame answer now, because `limit` is near. See `Stats.forced`."""
 
     @abstractmethod
+    def note_rejected(self) -> None:
+        """Say that the reply which `gen` just gave is of no use, so that it is not exported as a sample.
+
+        Asking again with `attempt=` says so too.
+        """
+
+    @abstractmethod
     def on_close(self, callback: Callable[[], object]) -> None:
         """Call `callback` when the frame ends, however it ends; at once if it already has.
 

@@ -67,6 +67,8 @@ async def through_hooks(
     run, hooks = frame.run, frame.run.hooks
 
     async def start() -> ToolResult:
+        if run.journal is not None:
+            await run.journal.starting_tool()
         if run.tasks.cancelling:  # a loser of a race must not act while its cancellation is on the way
             await BRANCH.get().wait_for_cancellation()
         if hooks is not None:

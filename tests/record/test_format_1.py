@@ -114,7 +114,7 @@ def test_the_file_lists_shows_and_exports_the_same_before_and_after_its_migratio
     listed = {row["id"]: (row["status"], row["requests"]) for row in map(json.loads, before[1].splitlines())}
     assert (listed["paper"], listed["paper-killed"]) == (("done", 4), ("interrupted", 3))
     retire(journal, "no such run")
-    assert (format_of(journal), read()) == (2, before)
+    assert (format_of(journal), read()) == (3, before)
 
 
 KILLED = """

@@ -30,6 +30,8 @@ from scaffold import (
     recursive,
 )
 from scaffold.record.journal import JournalReader, call_id, delete_run
+from scaffold.record.journal.store import connect
+from scaffold.record.journal.store.protocol import RunRow, StateRow
 from scaffold.record.samples import write_samples
 from scaffold.testing import Scripted
 from scaffold.tools import call_tool
@@ -489,3 +491,18 @@ def test_loops_that_share_a_frame_each_store_their_history_once(runtime, path, t
 
     runtime.options(model=lambda _: "ok").run_sync(root)
     assert path.stat().st_size < 100_000
+
+
+def test_finding_a_call_s_run_does_not_read_other_users_runs(tmp_path):
+    def work_among(count):
+        with closing(connect(tmp_path / f"{count}.db")) as store:
+            for n in range(count):
+                row = RunRow(str(n), "call", f"s{n}", "desk", "{}", 0, "paused")
+                store.create(row, lambda row=row: [StateRow(row.states)], own=False)
+            instructions = []
+            store._db.set_progress_handler(lambda: instructions.append(1), 1)
+            found = store.resumable("call", "s0").id, store.resumable("call").id, store.has_old_runs()
+            assert found == ("0", str(count - 1), False)
+            return len(instructions)
+
+    assert work_among(300) == work_among(10)

@@ -1,9 +1,13 @@
 import json
+import shutil
+from contextlib import suppress
+from pathlib import Path
 
+import anyio
 import pytest
 from click.testing import CliRunner
 
-from scaffold import Reply, Runtime, ToolCall, gen
+from scaffold import ProtocolError, Reply, Runtime, ToolCall, current_frame, gather, gen, recorded
 from scaffold.bundled import chain_of_thought, recursive_model
 from scaffold.cli import command
 from scaffold.record.samples import write_samples
@@ -125,3 +129,64 @@ def test_a_model_trained_on_an_export_solves_the_task_by_recursion(record, journ
 
     result = Runtime(f"hf:{tmp_path / 'model'}").run_sync(recursive_model(retries=0), "ab=")
     assert (result.value, result.stats.depth, result.stats.requests) == ("12", 2, 3)
+
+
+def test_replies_that_typed_output_refused_are_left_out(record, export):
+    async def main():
+        with suppress(ProtocolError):
+            await gen("never", output=int)
+        return await gather(*(gen(name, output=int) for name in "ab"))
+
+    replies = {"n": ["no"] * 3, "a": ["1"], "b": ["junk", "2"]}
+
+    async def model(prompt):
+        await anyio.sleep(0.01 * (prompt[0] == "a"))
+        return replies[prompt[0]].pop(0)
+
+    record(main, model=model)
+    assert sorted(sample["assistant_content"] for sample in export()) == ["1", "2"]
+
+
+def test_any_scaffold_s_rejected_replies_are_left_out(record, export):
+    async def recursive_model():
+        await gen("same")
+        await gen("same")
+        await gen("again", attempt=1)
+        await gen("dropped")
+        current_frame().note_rejected()
+
+    record(recursive_model, model=Scripted("kept", "retried", "better", "noted"))
+    assert [sample["assistant_content"] for sample in export()] == ["kept", "better"]
+
+
+@pytest.mark.parametrize("name", ["old-runs.db", "format-2.db"])
+def test_older_journals_leave_out_what_they_show_to_be_rejected(journal, export, name):
+    shutil.copy(Path(__file__).parent.parent / "record" / name, journal)
+    contents = [sample["assistant_content"] for sample in export() if sample["run_id"] in ("paper", "shop")]
+    assert ("no block" in contents, "<return>4</return>" in contents) == (False, True)
+    assert ("junk" in contents) == (name == "old-runs.db")  # format 1 did not count repairs
+
+
+def test_the_export_holds_the_way_that_the_run_last_went(journal, export):
+    async def main():
+        await recorded("kept", lambda: gen("inner"))
+        return [await gen(prompt) for prompt in prompts]
+
+    for prompts in ["good", "more"], ["bad", "more"], ["good", "more"], ["good"]:
+        Runtime(str.upper, journal=journal, run_id="one").run_sync(main)
+        assert sorted(sample["user"] for sample in export()) == sorted(["inner", *prompts])
+
+
+def test_the_command_takes_each_run_that_is_named(journal):
+    async def main(text):
+        return await gen(text)
+
+    def exported(*ids):
+        return CliRunner().invoke(
+            command, ["export", str(journal), "-o", "-", *(f"--run={id}" for id in ids)]
+        )
+
+    for id in "ABC":
+        Runtime(str.upper, journal=journal, run_id=id).run_sync(main, id)
+    assert [json.loads(line)["run_id"] for line in exported("A", "C").stdout.splitlines()] == ["A", "C"]
+    assert (exported("A", "D").exit_code, exported("A", "D").stdout) == (2, "")

@@ -12,10 +12,10 @@ from ...runtime.protocol import Request
 from ...runtime.requests.live import LiveQuery
 from ...runtime.values import fields_of, to_json
 from . import codec
+from .identity import Call, Names
 from .keys import Lane, digest
-from .naming import Call, Names
-from .reader import JournalReader
-from .schema import OF_RUN
+from .reader import read_requests
+from .store.protocol import StepRow
 from .visit import Visit
 
 # Part of format 1's ids: the function behind each bundled scaffold, and its number of parameters.
@@ -62,67 +62,64 @@ class OldNames(Names):
 class OldSteps:
     """Finds a request among the steps of format 1. Once replayed, a step has a key of today's kind."""
 
-    def __init__(self, visit: Visit) -> None:
+    def __init__(self, visit: Visit, same_call: bool) -> None:
         self._visit = visit
-        self._taken: set[int] = set()
-        self._by_frame: dict[bytes, deque[_Outline]] | None = None
+        self._taken: set[bytes] = set()
+        self._by_frame = self._read() if same_call else {}
 
-    def request(self, query: LiveQuery, identity: str) -> tuple[Lane, bytes, bytes, int]:
-        """Its lane, its key in format 1, its key today, and the number of its step or 0."""
+    def request(self, query: LiveQuery, identity: str) -> tuple[Lane, bytes, bytes, bytes]:
+        """Its lane, its key in format 1, its key today, and the key under which its step would be."""
         visit, model, text = self._visit, query.model, _request_text(query.request)
         lane = visit.lane(text)
         place = lane.next_key(f"request\0{model.fingerprint}\0{text}")
         key = digest(place, identity)
-        number = visit.earlier.get(key) or visit.earlier.get(place)
+        found = key if visit.earlier.get(key) else place
         # The wording of these is ours, and has changed.
-        ours = query.rejections or _is_bundled(query.frame.scaffold.function)
-        if not number and ours and visit.claim.same_call:
-            number = self._next_in(lane.frame.key, query)
-        self._taken.add(number)
-        return lane, place, key, number
+        if not visit.earlier.get(found) and (query.rejections or _is_bundled(query.frame.scaffold.function)):
+            found = self._next_in(lane.frame.key, query) or key
+        self._taken.add(found)
+        return lane, place, key, found
 
-    def _next_in(self, frame: bytes, query: LiveQuery) -> int:
+    def _next_in(self, frame: bytes, query: LiveQuery) -> bytes | None:
         """The frame's next old request, if it stands at the same point of the same conversation."""
-        if self._by_frame is None:
-            self._by_frame = self._read()
         steps = self._by_frame.get(frame, deque())
-        while steps and steps[0].number in self._taken:
+        while steps and steps[0].key in self._taken:
             steps.popleft()
-        new = _outline(0, query.model.name, query.request.prompt, query.request.tools)
+        new = _outline(b"", query.model.name, query.request.prompt, query.request.tools)
         if steps and (old := steps[0]).system in new.system and old.shape == new.shape:
-            return old.number
+            return old.key
         steps.clear()  # the frame has taken another course, so the later ones answer other questions
-        return 0
+        return None
 
     def _read(self) -> dict[bytes, deque[_Outline]]:
         visit, by_frame = self._visit, defaultdict[bytes, deque[_Outline]](deque)
-        query = f"SELECT number FROM steps WHERE {OF_RUN} AND key != x'' AND visit <= :old"
-        unused = {number for (number,) in visit.store.all(query, run=visit.run, old=visit.claim.old_visits)}
+        run = visit.run
+        unused = {
+            row.number: bytes(row.key)
+            for row in visit.store.rows(StepRow, run)
+            if row.visit <= run.old_visits
+        }
         turns: dict[bytes, dict[int, _Outline]] = defaultdict(dict)
-        with JournalReader(visit.store.path) as reader:
-            run = next(run for run in reader.runs() if run.number == visit.run)
-            for step, request in reader.requests(run):
-                if step.kind != "request":
-                    continue
-                number, prompt = visit.run << 32 | step.number, request["prompt"]
-                outline = _outline(number, step.name, prompt, request.get("tools"))
-                if not (isinstance(prompt, str) and prompt.startswith("[Instructions]")):
-                    by_frame[step.frame].append(outline)
-                elif re.search("<call>|<return>", step.outcome.get("text", "")):
-                    # The recursive model's instructed form has become a chat, in which any reply is an answer.
-                    # So of the replies to one text only the last is kept: the one that was acted on.
-                    turns[step.frame][hash(request.get("prefill"))] = outline
+        for step, request in read_requests(visit.store, run):
+            if step.kind != "request":
+                continue
+            prompt = request["prompt"]
+            outline = _outline(unused.get(step.number, b""), step.name, prompt, request.get("tools"))
+            if not (isinstance(prompt, str) and prompt.startswith("[Instructions]")):
+                by_frame[step.frame].append(outline)
+            elif re.search("<call>|<return>", step.outcome.get("text", "")):
+                # The recursive model's instructed form has become a chat, in which any reply is an answer.
+                # So of the replies to one text only the last is kept: the one that was acted on.
+                turns[step.frame][hash(request.get("prefill"))] = outline
         for frame, acted_on in turns.items():
             by_frame[frame] += (each._replace(turn=turn) for turn, each in enumerate(acted_on.values()))
-        return {
-            frame: deque(each for each in steps if each.number in unused) for frame, steps in by_frame.items()
-        }
+        return {frame: deque(each for each in steps if each.key) for frame, steps in by_frame.items()}
 
 
 class _Outline(NamedTuple):
     """A request without its wording. `turn` counts the replies that it holds."""
 
-    number: int
+    key: bytes
     system: str
     model: str
     has_tools: bool
@@ -133,10 +130,10 @@ class _Outline(NamedTuple):
         return self.model, self.has_tools, self.turn
 
 
-def _outline(number: int, model: str, prompt: Any, tools: object) -> _Outline:
+def _outline(key: bytes, model: str, prompt: Any, tools: object) -> _Outline:
     messages = () if isinstance(prompt, str) else prompt
     system = next((str(message.get("content")) for message in messages if message["role"] == "system"), "")
-    return _Outline(number, system, model, bool(tools), sum(each["role"] == "assistant" for each in messages))
+    return _Outline(key, system, model, bool(tools), sum(each["role"] == "assistant" for each in messages))
 
 
 def _is_bundled(function: object) -> bool:

@@ -9,7 +9,7 @@ from hashlib import sha256
 from typing import Protocol
 
 from .activity import Work
-from .disk_map import DiskMap
+from .store.sqlite import DiskMap
 
 _IN_MEMORY = 2048  # distinct things that a lane counts before it moves the counts to disk
 
@@ -54,15 +54,17 @@ class Lane:
         contest: The innermost recorded race that it is part of, while that is being replayed.
         task: The task that works in it.
         work: The step or the task that it belongs to.
+        reply: The number of its latest reply; 0 once that is known to be rejected.
     """
 
-    __slots__ = ("_counts", "_overflow", "_salt", "contest", "frame", "key", "task", "work")
+    __slots__ = ("_counts", "_overflow", "_salt", "contest", "frame", "key", "reply", "task", "work")
 
     def __init__(self, key: bytes, frame: FrameState, overflow: DiskMap, task: object, work: Work) -> None:
         self.key = key
         self.frame = frame
         self.task = task
         self.work = work
+        self.reply = 0
         self.contest: Contest | None = None
         self._counts: dict[bytes, int] = {}
         self._overflow = overflow
@@ -78,7 +80,7 @@ class Lane:
         first = digest(self.key, text)
         count = self._counts.get(first)
         if count is None:
-            count = self._overflow.get(first + self._salt) if self._salt else 0
+            (count,) = (self._salt and self._overflow.get(first + self._salt)) or (0,)
             if len(self._counts) >= _IN_MEMORY:
                 self._salt = self._salt or os.urandom(4)
                 self._overflow.put(sorted((key + self._salt, seen) for key, seen in self._counts.items()))

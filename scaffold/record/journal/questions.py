@@ -23,18 +23,13 @@ from ...runtime.requests.admission import SENDING, release
 from ...runtime.values import to_json
 from . import codec
 from .answers import AnswerType
+from .identity import text_of
 from .keys import Lane, digest
-from .naming import text_of
 from .steps import check_going_on
+from .store.protocol import QuestionRow
 from .visit import Visit
 
 _POLL = 0.02
-_FIND = "SELECT answer FROM questions WHERE id = ?"
-_ASK = """INSERT INTO questions VALUES (?, ?, ?, ?, ?, ?, ?, 'open', NULL)
-    ON CONFLICT DO UPDATE SET status = 'open' WHERE answer IS NULL"""
-_ANSWER = "UPDATE questions SET (status, answer) = ('answered', ?) WHERE id = ?"
-_WITHDRAW = """UPDATE questions SET status = 'withdrawn'
-    WHERE run = ? AND status = 'open' AND id NOT IN (SELECT value FROM json_each(?))"""
 
 
 class Questions:
@@ -46,7 +41,7 @@ class Questions:
 
     def __init__(self, visit: Visit, subject: str, answers: Mapping[str, object]) -> None:
         self._visit = visit
-        self._subject = f"{visit.run} {visit.claim.run_id} {subject}"
+        self._subject = f"{visit.run.first_number or visit.run.number} {visit.run.id} {subject}"
         self._given = dict(answers)
         self._passed: dict[str, str] = {}
         self._waiting: dict[str, tuple[Question, Hold]] = {}
@@ -61,9 +56,9 @@ class Questions:
         text = f"pause\0{text_of(Settled(), value)}\0{codec.in_order(kind.schema)}"
         lane = visit.lane(text)
         id = digest(lane.next_key(text), self._subject).hex()[:12]
-        if (row := visit.store.one(_FIND, id)) and row[0] is not None:
+        if (row := visit.questions.get(id)) and row.answer is not None:
             visit.replayed += 1
-            return kind.read(visit.seals.unseal(row[0]))
+            return kind.read(visit.secrets.decrypt(row.answer))
 
         if id not in self._given and lane.contest is not None:
             await lane.contest.before_new_work()
@@ -79,8 +74,8 @@ class Questions:
         else:
             visit.begin_new_work()
             texts = codec.dumps(question.path), visit.redact(_as_json(value)), codec.dumps(kind.schema)
-            visit.put(_ASK, id, (id, visit.run, lane.frame.key, *texts, time()))
-            visit.commit()
+            self._put(QuestionRow(id, lane.frame.key, *texts, time()))
+            visit.flush()
         if id not in self._passed or self._given:
             await self._wait(run, lane, question)
         return kind.read(self._passed[id])
@@ -94,8 +89,10 @@ class Questions:
         if len(self._passed) == len(self._given):
             visit.begin_new_work()
             for id, answer in self._passed.items():
-                visit.put(_ANSWER, id, (visit.seals.seal(answer), id))
-            visit.commit()
+                self._put(
+                    visit.questions[id]._replace(status="answered", answer=visit.secrets.encrypt(answer))
+                )
+            visit.flush()
             self._given.clear()
             for id in self._passed.keys() & self._waiting.keys():
                 self._waiting[id][1].release()
@@ -140,14 +137,17 @@ class Questions:
                 f"The run no longer asks {min(unasked)}: its code or its arguments have changed. "
                 "Run it without answers to see what it asks now"
             )
-        return self.refusal or Paused(
-            self._visit.claim.run_id, tuple(each for each, _ in self._waiting.values())
-        )
+        return self.refusal or Paused(self._visit.run.id, tuple(each for each, _ in self._waiting.values()))
 
     def keep_open(self, questions: tuple[Question, ...]) -> None:
         """Withdraw all the others that have no answer."""
-        ids = json.dumps([question.id for question in questions])
-        self._visit.put(_WITHDRAW, None, (self._visit.run, ids))
+        for id in self._visit.questions.keys() - {question.id for question in questions}:
+            if (row := self._visit.questions[id]).status == "open":
+                self._put(row._replace(status="withdrawn"))
+
+    def _put(self, row: QuestionRow) -> None:
+        self._visit.questions[row.id] = row
+        self._visit.put(row, row.id)
 
 
 def _as_json(value: object) -> str:

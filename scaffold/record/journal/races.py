@@ -13,8 +13,10 @@ when the race ended, so it has no entry. Three rules make a replay end as the ru
 from __future__ import annotations
 
 import json
+from collections import defaultdict, deque
 from collections.abc import Awaitable, Sequence
 from dataclasses import dataclass
+from itertools import count
 from typing import Any
 
 import anyio
@@ -23,9 +25,8 @@ import anyio.lowlevel
 from ...runtime.calls.journaling import Lineup
 from . import codec
 from .activity import Work
-from .keys import LANE, Lane, digest
-from .naming import Names, is_ours
-from .seats import Seats
+from .identity import Names, is_ours
+from .keys import LANE, FrameState, Lane, digest
 from .visit import Visit
 
 _TURNS = 8  # turns of the loop without progress, after which the losers are taken to be waiting
@@ -48,7 +49,7 @@ class Race(Lineup):
         self.visit, self.names = visit, names
         self.lane = visit.lane("")
         self.key = self.lane.next_key("")
-        self.seats = Seats(visit, self.key)
+        self.lanes = LaneNumbers(visit, self.key, self.lane.frame)
         self.started = 0
         self.running: set[int] = set()
         note = json.loads(visit.noted(self.key) or "null")
@@ -59,19 +60,19 @@ class Race(Lineup):
             self.winners_turn, self.live = anyio.Event(), anyio.Event()
 
     def line_up(self, calls: Sequence[Awaitable[Any]], *, whole: bool) -> None:
-        # While more calls may come, a new one must not take a seat whose owner is still to come.
+        # While more calls may come, a new one must not take a lane whose owner is still to come.
         may_inherit = [whole or not is_ours(call) for call in calls]
-        if not self.seats.assign(self.names.branches(calls), may_inherit) and self.recorded is not None:
+        if not self.lanes.assign(self.names.branches(calls), may_inherit) and self.recorded is not None:
             self.go_live()
             self.recorded = None
-            self.visit.note(self.key, "null")
+            self.visit.note(self.key, "null", self.lane.frame)
 
     async def branch(self, index: int, call: Awaitable[Any]) -> Any:
         self.running.update(range(self.started, index + 1))  # trio starts tasks in any order
         self.started = max(self.started, index + 1)
         activity, work = self.visit.activity, Work("branch", self.lane.work)
-        seat = self.seats.taken[index] if index < len(self.seats.taken) else f"+{index}"  # a list that grew
-        lane = self.lane.below(digest(self.key, str(seat)), self.visit.task(), work)
+        number = self.lanes.taken[index] if index < len(self.lanes.taken) else f"+{index}"  # a list that grew
+        lane = self.lane.below(digest(self.key, str(number)), self.visit.task(), work)
         LANE.set(lane)
         activity.open.add(work)
         try:
@@ -83,7 +84,8 @@ class Race(Lineup):
     def ended(self, index: int, decided: bool) -> None:
         self.running.discard(index)
         if decided:
-            self.visit.note(self.key, codec.dumps(vars(Decision(index, self.started, sorted(self.running)))))
+            decision = Decision(index, self.started, sorted(self.running))
+            self.visit.note(self.key, codec.dumps(vars(decision)), self.lane.frame)
         elif self.recorded is not None:
             self.earlier -= 1
             if index == self.recorded.winner:
@@ -150,3 +152,66 @@ class Contestant:
         for each in chain:
             each.race.go_live()
             each.outer = None  # so that a deep tree does not walk the chain again at each step
+
+
+class LaneNumbers:
+    """Which lane each call of a combinator gets. On the first visit, that of its index.
+
+    Later a call finds its lane again by its name, so an insertion moves no other call's keys. One with a new name
+    takes the free lane at its index: its arguments may differ only in something like a delay, and each step in
+    the lane is still matched by its own request.
+    """
+
+    def __init__(self, visit: Visit, key: bytes, frame: FrameState) -> None:
+        self.visit, self.key, self.frame = visit, key, frame
+        self.taken: list[int] = []  # by index
+        self._earlier: dict[int, tuple[str, int]] = {}  # by lane: the name and the index
+        self._notes = 0  # each has the changes of one `assign`
+        while (note := visit.noted(self._note_key())) is not None:
+            self._notes += 1
+            self._earlier.update((lane, (name, index)) for lane, name, index in json.loads(note))
+        self._unused = count(len(self._earlier))
+        self._free = set(self._earlier)
+        self._by_name: dict[str, deque[int]] = defaultdict(deque)
+        self._by_index: dict[int, int] = {}
+        for lane, (name, index) in sorted(self._earlier.items(), key=lambda item: item[1][1]):
+            self._by_name[name].append(lane)
+            self._by_index[index] = lane
+
+    def assign(self, names: list[str], may_inherit: list[bool]) -> bool:
+        """Give the next calls their lanes, and say whether each is where it was."""
+        if not self._earlier:  # the first visit, in short
+            first = len(self.taken)
+            self.taken += range(first, first + len(names))
+            self._note([(index, name, index) for index, name in enumerate(names, first)])
+            return True
+        lanes = [self._take(self._by_name.get(name)) for name in names]
+        changes, in_place = [], True
+        for index, name, lane, inherits in zip(count(len(self.taken)), names, lanes, may_inherit):
+            if lane is None and inherits and self._by_index.get(index) in self._free:
+                lane = self._take(deque([self._by_index[index]]))
+            if lane is None:
+                lane = next(self._unused)
+            in_place &= (
+                self._by_index.get(index, lane) == lane and self._earlier.get(lane, (name, index))[1] == index
+            )
+            if self._earlier.get(lane) != (name, index):
+                changes.append((lane, name, index))
+            self.taken.append(lane)
+        self._note(changes)
+        return in_place
+
+    def _note(self, changes: list[tuple[int, str, int]]) -> None:
+        if changes:
+            self.visit.note(self._note_key(), codec.dumps(changes), self.frame)
+            self._notes += 1
+
+    def _take(self, lanes: deque[int] | None) -> int | None:
+        while lanes:
+            if (lane := lanes.popleft()) in self._free:
+                self._free.remove(lane)
+                return lane
+        return None
+
+    def _note_key(self) -> bytes:
+        return self.key + self._notes.to_bytes(4)

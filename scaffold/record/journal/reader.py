@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 import json
-import os
-import sqlite3
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, TypeVar
 from zlib import crc32
 
+from ...files import InputError
 from ...redaction import Redactor
-from ...runtime.errors import JournalError
 from .delta import Piece, apply
-from .schema import OF_RUN, SPENT_IN_FORMAT_1
-from .seals import Seals
-from .store import damaged, explained, format_of, is_alive
+from .encryption import Secrets
+from .store import Location, connect
+from .store.protocol import FrameRow, QuestionRow, RunRow, SpentRow, StepRow, Store, damaged
+
+T = TypeVar("T")
+
+_LISTED = 5
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,6 +34,11 @@ class RunRecord:
     started: float
     settled: int  # rows last touched before this visit were left behind by an edit
     alive: bool = False
+
+    @property
+    def state(self) -> str:
+        """Its status, but "interrupted" for one that was killed."""
+        return "interrupted" if self.status == "running" and not self.alive else self.status
 
 
 @dataclass(frozen=True, slots=True)
@@ -62,6 +69,7 @@ class StepRecord:
         pieces: The JSON text of the request, as a change of the base's.
         size: Tokens of the request with its reply.
         current: False for a step that an edit left behind. It may still be the base of others.
+        rejected: Whether the scaffold made no use of this reply. None if it was written before that was noted.
     """
 
     number: int
@@ -75,6 +83,7 @@ class StepRecord:
     started: float
     ended: float
     current: bool
+    rejected: bool | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -98,114 +107,96 @@ class JournalReader:
         JournalError: The file is missing, damaged, too new, or not a journal.
     """
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path = Path(path).expanduser().resolve()
-        self._seals = Seals(self.path, Redactor(content=True))
-        with explained(self.path):
-            self.path.stat()
-            # Not mode=ro: only a connection that may write removes the write-ahead files when it is the last.
-            self._db = sqlite3.connect(
-                f"{self.path.as_uri()}?mode=rw", uri=True, timeout=60, isolation_level=None
-            )
-            try:
-                self._db.execute("PRAGMA query_only = ON")
-                self._db.execute("BEGIN")
-                self._format = format_of(self._db, self.path)
-                if not self._format:
-                    raise JournalError(f"{self.path} is empty, not a journal")
-            except BaseException:
-                self._db.close()
-                raise
+    def __init__(self, path: Location) -> None:
+        self._store = connect(path, snapshot=True)
+        self.path = Path(self._store.name)
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._db.close()
+        self._store.close()
 
-    def runs(self) -> list[RunRecord]:
-        """All runs, oldest first."""
-        query = (
-            "SELECT number, id, scaffold, status, error, started, settled, owner FROM runs ORDER BY number"
-        )
-        rows = list(self._rows(query))
-        living = {owner for owner in {row[-1] for row in rows} if owner and is_alive(self.path, owner)}
-        return [RunRecord(*row, alive=owner in living) for *row, owner in rows]  # type: ignore[misc]
+    def runs(self, ids: Iterable[str] | None = None) -> list[RunRecord]:
+        """All runs, or those with these ids, oldest first."""
+        rows = self._store.runs() if ids is None else filter(None, map(self._store.run, set(ids)))
+        return [_record(RunRecord, row) for row in sorted(rows, key=lambda row: row.number)]
+
+    def select(self, ids: Iterable[str] | None) -> list[RunRecord]:
+        """As `runs`, but raises `InputError` if there are none."""
+        if runs := self.runs(ids):
+            return runs
+        latest = ", ".join(run.id for run in self.runs()[-_LISTED:])
+        problem = f"has no such run. Its latest are: {latest}" if latest else "holds no runs"
+        raise InputError(problem, path=self._store.name)
 
     def spent(self, run: RunRecord) -> tuple[int, float]:
         """The requests sent and the US dollars spent in all of a run's visits, with those in flight at a kill."""
-        rows = "SELECT * FROM spent WHERE run = :run AND budget = x'' AND NOT replayed"
-        if self._format == 1:
-            rows = f"{SPENT_IN_FORMAT_1} AND {OF_RUN}"
-        ((requests, cost),) = self._rows(f"SELECT total(requests), total(cost) FROM ({rows})", run=run.number)
-        return int(requests), cost
+        own = [row for row in self._store.rows(SpentRow, run) if not (row.budget or row.replayed)]
+        return sum(row.requests for row in own), sum((row.cost for row in own), 0.0)
 
     def questions(self, run: RunRecord) -> list[QuestionRecord]:
         """A run's questions, oldest first."""
-        query = """SELECT id, frame, path, value, schema, status, coalesce(answer, 'null'), asked
-            FROM questions WHERE run = :run ORDER BY rowid"""
         found = []
-        for id, frame, *texts, status, answer, asked in (
-            self._rows(query, run=run.number) if self._format > 1 else ()
-        ):
+        for row in self._store.rows(QuestionRow, run):
+            answer = Secrets(self._store, Redactor(content=True)).blank(row.answer) if row.answer else "null"
             try:
-                path, value, schema, answer = map(json.loads, (*texts, self._seals.blank(answer)))
+                path, value, schema, answer = map(json.loads, (row.path, row.value, row.schema, answer))
             except ValueError as error:
-                raise damaged(self.path, f"question {id}: {error}") from None
-            found.append(QuestionRecord(id, frame, tuple(path), value, schema, status, answer, asked))
+                raise damaged(self._store.name, f"question {row.id}: {error}") from None
+            found.append(
+                _record(QuestionRecord, row, path=tuple(path), value=value, schema=schema, answer=answer)
+            )
         return found
 
     def frames(self, run: RunRecord) -> Iterator[FrameRecord]:
         """A run's frames in the order of their first opening. A memoized one may come before its parent."""
         # A memoized call that was cancelled and taken over has two rows.
-        query = f"""SELECT key, parent, name, arguments, bound, size, status, outcome, opened, closed,
-            {"NULL" if self._format == 1 else "forced"} FROM frames
-            WHERE number IN (SELECT max(number) FROM frames WHERE {OF_RUN} AND visit >= :settled GROUP BY key)
-            ORDER BY number"""
-        return (FrameRecord(*row) for row in self._rows(query, run=run.number, settled=run.settled))
+        latest = {row.key: row for row in self._store.rows(FrameRow, run) if row.visit >= run.settled}
+        return (_record(FrameRecord, row) for row in sorted(latest.values()))
 
     def steps(self, run: RunRecord) -> Iterator[StepRecord]:
         """A run's steps in the order in which they ended."""
-        query = f"""SELECT number & 0xFFFFFFFF, frame, kind, name, base & 0xFFFFFFFF, request, outcome, checksum,
-            size, started, ended, visit FROM steps WHERE {OF_RUN} ORDER BY number"""
-        for number, *head, request, outcome, checksum, size, started, ended, visit in self._rows(
-            query, run=run.number
-        ):
-            try:
-                if crc32(outcome.encode()) != checksum:
-                    raise ValueError("wrong checksum")
-                parsed = json.loads(request), json.loads(self._seals.blank(outcome))
-            except (ValueError, AttributeError) as error:
-                raise damaged(self.path, f"step {number}: {error}") from None
-            frame, kind, name, base = head
-            yield StepRecord(
-                number, frame, kind, name, base, *parsed, size, started, ended, visit >= run.settled
-            )
+        return _read_steps(self._store, run)
 
     def requests(self, run: RunRecord) -> Iterator[tuple[StepRecord, dict[str, Any]]]:
-        """Each current step with its whole request. A text is kept only while later steps refer to it."""
-        uses = Counter(
-            base
-            for (base,) in self._rows(
-                f"SELECT base & 0xFFFFFFFF FROM steps WHERE {OF_RUN} AND base", run=run.number
-            )
-        )
-        texts: dict[int, str] = {}
-        for step in self.steps(run):
-            try:
-                text = apply("" if step.base is None else texts[step.base], step.pieces)
-                request = json.loads(text)
-            except (KeyError, TypeError, ValueError):
-                raise damaged(self.path, f"the request of step {step.number} cannot be rebuilt") from None
-            if step.base is not None:
-                uses[step.base] -= 1
-                if not uses[step.base]:
-                    del texts[step.base], uses[step.base]
-            if step.number in uses:
-                texts[step.number] = text
-            if step.current:
-                yield step, request
+        """Each current step with its whole request."""
+        return read_requests(self._store, run)
 
-    def _rows(self, query: str, **parameters: object) -> Iterator[Any]:
-        with explained(self.path):
-            yield from self._db.execute(query, parameters)
+
+def _record(kind: type[T], row: object, **given: Any) -> T:
+    names: tuple[str, ...] = kind.__slots__  # type: ignore[attr-defined]
+    return kind(*[given[name] if name in given else getattr(row, name) for name in names])
+
+
+def _read_steps(store: Store, run: RunRecord | RunRow) -> Iterator[StepRecord]:
+    secrets = Secrets(store, Redactor(content=True))
+    for row in store.rows(StepRow, run):
+        try:
+            if crc32(row.outcome.encode()) != row.checksum:
+                raise ValueError("wrong checksum")
+            pieces, outcome = json.loads(row.request), json.loads(secrets.blank(row.outcome))
+        except (ValueError, AttributeError) as error:
+            raise damaged(store.name, f"step {row.number}: {error}") from None
+        current, rejected = row.visit >= run.settled, None if row.rejected is None else bool(row.rejected)
+        yield _record(StepRecord, row, pieces=pieces, outcome=outcome, current=current, rejected=rejected)
+
+
+def read_requests(store: Store, run: RunRecord | RunRow) -> Iterator[tuple[StepRecord, dict[str, Any]]]:
+    """A text is kept only while later steps refer to it."""
+    uses = Counter(row.base for row in store.rows(StepRow, run))
+    texts: dict[int, str] = {}
+    for step in _read_steps(store, run):
+        try:
+            text = apply("" if step.base is None else texts[step.base], step.pieces)
+            request = json.loads(text)
+        except (KeyError, TypeError, ValueError):
+            raise damaged(store.name, f"the request of step {step.number} cannot be rebuilt") from None
+        if step.base is not None:
+            uses[step.base] -= 1
+            if not uses[step.base]:
+                del texts[step.base], uses[step.base]
+        if step.number in uses:
+            texts[step.number] = text
+        if step.current:
+            yield step, request

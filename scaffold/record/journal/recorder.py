@@ -13,37 +13,33 @@ from typing import Any, cast
 from ...redaction import describe
 from ...runtime.calls.live import LiveFrame, live
 from ...runtime.calls.run import Run
-from ...runtime.errors import JournalError, LimitExceeded, Paused, ProtocolError
-from ...runtime.events import Event, Forced, FrameClosed, RequestSent, ToolStarted
+from ...runtime.errors import LimitExceeded, Paused, ProtocolError
+from ...runtime.events import Event, Forced, FrameClosed
 from ...runtime.frame import Frame
 from ...runtime.hooks import Fork, Hook
 from ...runtime.protocol import Reply, ToolCall, ToolResult
 from ...runtime.query import Query
 from ...runtime.requests.live import LiveQuery
 from ..display import shorten, show, show_arguments
-from .accounts import JournalAccount
 from .activity import Work
-from .format_1 import OldNames
-from .inputs import Inputs
+from .format_1 import OldNames, OldSteps
+from .identity import Names
+from .input_files import InputFiles
 from .keys import LANE, FrameState
-from .naming import Call, Names
+from .lookup import Wanted
 from .questions import Questions
 from .races import Race
 from .requests import Requests
+from .spending import JournalAccount
 from .steps import do_anew, storable
-from .store import Row
+from .store.protocol import FrameRow, StepChange
 from .tools import ToolCalls
 from .visit import Visit
 
 _PREVIEW = 400  # characters kept of a frame's arguments and result, which are only for show
 _ROOT_PREVIEW = 20_000
 
-# A replay must not make a finished frame look open, or change its times.
-_FRAME = """INSERT INTO frames VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO UPDATE SET
-    (visit, parent, arguments, bound, size, status, outcome, closed, forced) = (excluded.visit, excluded.parent,
-    excluded.arguments, excluded.bound, excluded.size, excluded.status, excluded.outcome,
-    iif(status = 'done', closed, excluded.closed), excluded.forced)
-    WHERE status != 'done' OR excluded.status != 'open'"""
+_Head = tuple[int, bytearray, int, bytearray | None, str, str, int | None, float]  # of a `FrameRow`
 
 
 class Recorder(Hook):
@@ -53,15 +49,17 @@ class Recorder(Hook):
         rejected: The latest `ProtocolError`, and the numbers of the replies that led to it.
     """
 
-    def __init__(self, visit: Visit, call: Call, answers: Mapping[str, object]) -> None:
-        self.visit, self.run_id = visit, visit.claim.run_id
-        self.inputs = Inputs(visit, call.given)
+    def __init__(self, visit: Visit, wanted: Wanted, answers: Mapping[str, object]) -> None:
+        visit.read_earlier_visits()
+        self.visit, self.run_id, call = visit, visit.run.id, wanted.call
+        self.input_files = InputFiles(visit, call.given)
         self.account: JournalAccount | None = None
         self.rejected: tuple[ProtocolError, tuple[int, ...]] | None = None
-        self._requests, self._tools = Requests(visit), ToolCalls(visit, self.inputs)
-        self._names = OldNames(call) if visit.claim.old_visits else Names(call)
+        old = OldSteps(visit, visit.run.call in wanted.old_ids) if visit.run.old_visits else None
+        self._requests, self._tools = Requests(visit, old), ToolCalls(visit, self.input_files)
+        self._names = OldNames(call) if old else Names(call)
         self.questions = Questions(visit, self._names.arguments(call), answers)
-        self._open: dict[Frame, tuple[Row, FrameState]] = {}
+        self._open: dict[Frame, tuple[_Head, FrameState]] = {}
 
     def attach(self, run: Run) -> None:
         run.journal = self
@@ -80,14 +78,14 @@ class Recorder(Hook):
         key = (visit.top if shared else outer).next_key(text)
         named = {name: _start_of(value) for name, value in kwargs.items()} if kwargs else kwargs
         arguments = self._preview(show_arguments(tuple(map(_start_of, args)), named), frame)
-        number = visit.earlier.get(key) or visit.next_number()
+        number = found[0] if (found := visit.earlier.get(key)) else visit.next_number()
         outer.work.contains(number)
         parent = bytearray(outer.frame.key) or None
         head = number, bytearray(key), visit.number, parent, frame.name, arguments, frame.bound, time()
         lane = outer.below(key, outer.task, outer.work)
         lane.frame = FrameState(key, outer.frame.base)
         self._open[frame] = head, lane.frame
-        visit.put(_FRAME, number, (*head, frame.size, "open", None, None, None))
+        visit.put(FrameRow(*head, frame.size, "open", None, None, None), number)
         token = LANE.set(lane)
         try:
             yield
@@ -99,25 +97,18 @@ class Recorder(Hook):
             LANE.reset(token)
 
     def event(self, event: Event) -> None:
-        try:
-            if type(event) is RequestSent:
-                self._requests.sending(event.id)
-            elif type(event) is FrameClosed:
-                self._close(live(event.frame), event.value, event.error)
-            elif type(event) is ToolStarted:
-                self._tools.tool_started()
-            elif type(event) is Forced and event.frame in self._open:
-                self._open[event.frame][1].forced = event.limit
-                LANE.get().work.meet_a_limit()
-        except JournalError as error:
-            live(event.frame).run.halt = error
+        if type(event) is FrameClosed:
+            self._close(live(event.frame), event.value, event.error)
+        elif type(event) is Forced and event.frame in self._open:
+            self._open[event.frame][1].forced = event.limit
+            LANE.get().work.meet_a_limit()
 
     def _close(self, frame: LiveFrame, value: object, error: BaseException | None) -> None:
         visit, outcome = self.visit, None
         if frame.run.verdict is not None:
             status = (
                 "paused"
-                if isinstance(frame.run.verdict, Paused) or visit.claim.status == "paused"
+                if isinstance(frame.run.verdict, Paused) or visit.before.status == "paused"
                 else "cancelled"
             )
         elif error is None:
@@ -131,8 +122,10 @@ class Recorder(Hook):
             LANE.get().work.meet_a_limit()
         if isinstance(error, ProtocolError) and not (self.rejected and self.rejected[0] is error):
             self.rejected = error, state.tries
-        visit.put(_FRAME, head[0], (*head, frame.size, status, outcome, time(), state.forced))
-        visit.commit_if_many()
+            for number in state.tries[-1:]:
+                visit.put(StepChange(number, rejected=1), (number, "rejected"))
+        visit.put(FrameRow(*head, frame.size, status, outcome, time(), state.forced), head[0])
+        visit.flush_if_many()
 
     def _preview(self, text: str, frame: Frame) -> str:
         length = _ROOT_PREVIEW if frame.depth == 1 else _PREVIEW
@@ -149,6 +142,15 @@ class Recorder(Hook):
     ) -> ToolResult:
         return await self._tools.tool(live(frame), call, proceed)
 
+    def sending(self, query: Query) -> Awaitable[None]:
+        return self._requests.sending(cast(LiveQuery, query))
+
+    def starting_tool(self) -> Awaitable[None]:
+        return self._tools.starting()
+
+    def reject(self) -> None:
+        self._requests.reject(LANE.get())
+
     def fork(self) -> Fork:
         return Race(self.visit, self._names)
 
@@ -160,10 +162,15 @@ class Recorder(Hook):
         lane = visit.lane(f"value\0{name}")
         key = lane.next_key(f"value\0{name}")
         if (note := visit.noted(key)) is not None:
-            return json.loads(visit.seals.unseal(note))
-        text = json.dumps(await do_anew(visit, lane, key, Work("step", lane.work), produce))
-        visit.note(key, visit.seals.seal(text))
-        visit.commit()
+            if inner := visit.noted(key + b"rows"):
+                visit.skipped.append(tuple(json.loads(inner)))
+            return json.loads(visit.secrets.decrypt(note))
+        work = Work("step", lane.work)
+        text = json.dumps(await do_anew(visit, lane, key, work, produce))
+        visit.note(key, visit.secrets.encrypt(text), lane.frame)
+        if work.first_row is not None:
+            visit.note(key + b"rows", json.dumps([work.first_row, visit.next_number()]), lane.frame)
+        await visit.commit()
         return json.loads(text)  # as a replay will have it
 
     def idle(self) -> AbstractContextManager[object]:

@@ -14,16 +14,16 @@ from ...runtime.protocol import Reply, Usage
 from ...runtime.requests.live import LiveQuery
 from ...runtime.resources.budgets import BUDGET
 from . import codec
-from .accounts import NOTHING, SPENT, Amounts, JournalAccount, at_worst, still_refuses, used
 from .activity import Work
 from .format_1 import OldSteps
 from .keys import Lane
+from .spending import NOTHING, Amounts, JournalAccount, at_worst, still_refuses, used
 from .steps import StepRows, check_going_on, do_anew
+from .store.protocol import SpentRow, StepChange
 from .visit import Visit
 
 _GENERATORS = 256  # a scaffold may make a new one for every request
 _INSTANT = 0.001  # seconds
-_MADE_GOOD = "UPDATE steps SET failed = 2 WHERE number = ?"
 
 
 @dataclass(slots=True)
@@ -33,14 +33,15 @@ class _Sent:
     lane: Lane
     work: Work
     started: float
+    left: float = 0  # when its latest attempt did
     written: Amounts = NOTHING  # what the account holds for it
 
 
 class Requests:
-    def __init__(self, visit: Visit) -> None:
+    def __init__(self, visit: Visit, old: OldSteps | None) -> None:
         self.visit = visit
         self.rows = StepRows(visit)
-        self._old = OldSteps(visit) if visit.claim.old_visits else None
+        self._old = old
         self._generators: dict[Model, str] = {}
         self._in_flight: dict[int, _Sent] = {}
         self._instant = False  # whether the latest request took no time, as a function's does
@@ -57,17 +58,18 @@ class Requests:
         while True:
             if self._old is None:
                 lane = visit.lane(text)
-                place = key = lane.next_key(f"request\0{generator}\0{text}")
-                number = visit.earlier.get(key)
+                place = key = old_key = lane.next_key(f"request\0{generator}\0{text}")
             else:
-                lane, place, key, number = self._old.request(query, f"{generator}\0{text}")
-            if not number:
+                lane, place, key, old_key = self._old.request(query, f"{generator}\0{text}")
+            if query.rejections:
+                self.reject(lane)
+            if (step := self.rows.read(old_key)) is None:
                 break
-            fields, failed, last_visit = self.rows.read(number)
+            number, last_visit, failed, fields = step
             error = codec.read_error(fields) if failed else None
             if not failed or (error is not None and _still_fails(error, query)):
                 self.rows.replayed(lane, number, key, fields)
-                if last_visit < visit.claim.since and (fields["usage"] or not failed):
+                if last_visit < visit.run.since and (fields["usage"] or not failed):
                     spent = used(fields.get("attempts", 1), model.hosted, Usage(**fields["usage"]))
                     account.charge_replay(BUDGET.get(), spent)
                 self._ended(lane, number, query, text, failed=bool(failed))
@@ -79,6 +81,7 @@ class Requests:
             # An error that cannot be raised again is passed over, if the next try is known to have succeeded.
             if error is not None or failed != 2 or "fields" in fields:
                 break
+            self.rows.replayed(lane, number, key, fields)
 
         sent = self._in_flight[query.id] = _Sent(query, account, lane, Work("step", lane.work), time())
         try:
@@ -87,32 +90,37 @@ class Requests:
             if isinstance(failure, LimitExceeded):
                 lane.work.meet_a_limit()
             self._write(sent, key, stored, text, codec.error_fields(failure, visit.redact_errors), None)
+            await visit.commit()
             raise
         except BaseException:
             self._settle(sent)
             raise
         self._write(sent, key, stored, text, codec.reply_fields(reply), reply.usage)
+        await visit.commit()
         return reply
 
-    def sending(self, query_id: int) -> None:
+    def reject(self, lane: Lane) -> None:
+        """The scaffold has made no use of the lane's latest reply."""
+        if lane.reply:
+            self.visit.put(StepChange(lane.reply, rejected=1), (lane.reply, "rejected"))
+            lane.reply = 0
+
+    async def sending(self, query: LiveQuery) -> None:
         """An attempt is about to leave the process."""
-        sent, visit = self._in_flight[query_id], self.visit
-        query, account = sent.query, sent.account
-        if self._instant and query.budget is None and query.model.price is None:
-            return  # no limit or bill rests on it, and a commit would cost more than it does
-        worst = at_worst(query, account)
-        account.correct(sent.written, worst, save=True)
-        sent.written = worst
-        if self._instant:
-            visit.commit_only(SPENT)
-        else:
-            visit.commit()  # with the open frames, for those who follow the run
+        sent, instant = self._in_flight[query.id], self._instant
+        # If no limit or bill rests on it, a commit would cost more than such a request does.
+        if not instant or query.budget is not None or query.model.price is not None:
+            worst = at_worst(query, sent.account)
+            sent.account.correct(sent.written, worst, save=True)
+            sent.written = worst
+            await self.visit.commit(SpentRow if instant else None)  # the open frames are for those who watch
+        sent.left = time()
 
     def _settle(self, sent: _Sent) -> None:
         query, account = sent.query, sent.account
         del self._in_flight[query.id]
-        self._instant = time() - sent.started < _INSTANT
-        if query.attempts:
+        self._instant = time() - sent.left < _INSTANT
+        if query.attempts or sent.written[0]:
             now = used(query.attempts, query.model.hosted, query.usage)
             # If only the tokens of a free model differ, the next attempt or the visit's end will write them.
             urgent = now[0] != sent.written[0] or now[3] or account.limits_tokens or account.outer
@@ -132,7 +140,6 @@ class Requests:
         size, name = query.size + (usage.output_tokens if usage else 0), query.model.name
         number = self.rows.add(lane, sent.work, key, "request", name, sent.started, size, stored, fields)
         self._ended(lane, number, query, text, failed="error" in fields)
-        self.visit.commit()
 
     def _ended(self, lane: Lane, number: int, query: LiveQuery, text: str, *, failed: bool) -> None:
         """A failure that an equal request made good is history, and no resume tries it again."""
@@ -141,9 +148,10 @@ class Requests:
             frame.failures = frame.failures or {}
             frame.failures.setdefault(hash(text), []).append(number)
             return
+        lane.reply = number
         frame.tries = (*frame.tries, number) if query.rejections else (number,)
         for failure in frame.failures.pop(hash(text), ()) if frame.failures else ():
-            self.visit.put(_MADE_GOOD, failure, (failure,))
+            self.visit.put(StepChange(failure, failed=2), (failure, "failed"))
 
 
 def _still_fails(error: Exception, query: LiveQuery) -> bool:

@@ -1,10 +1,9 @@
-"""Claiming a run in a journal, noting how it ended, and removing it."""
+"""Finding a call's run in a journal, owning it, noting how it ended, and removing it."""
 
 from __future__ import annotations
 
-import os
-from collections.abc import AsyncIterator, Callable, Iterator, Mapping
-from contextlib import asynccontextmanager, closing, contextmanager
+from collections.abc import AsyncIterator, Callable, Iterator, Mapping, Sequence
+from contextlib import asynccontextmanager, closing, contextmanager, nullcontext, suppress
 from dataclasses import asdict
 from time import time
 from typing import Any
@@ -15,47 +14,49 @@ from ...runtime.calls.run import new_run_id
 from ...runtime.errors import BudgetExceeded, JournalError, Paused
 from ...runtime.limits import Limits
 from . import codec
-from .choosing import FRESH, Wanted, by_id, choose, has_old_runs, open_answers
+from .identity import Call
 from .keys import LANE
-from .late import forget_threads, wait_for_threads
-from .naming import Call
+from .lookup import FRESH, Wanted, by_id, choose, open_answers
 from .recorder import Recorder
-from .schema import OF_RUN
 from .steps import storable
-from .store import Store, open_store
-from .visit import Claim, Visit
-
-_NEW = """INSERT INTO runs (id, call, states, scaffold, status, owner, limits, started, visit, settled)
-    VALUES (?, ?, ?, ?, 'running', ?, ?, ?, 1, 0)"""
-_END = """UPDATE runs SET (status, error, owner, settled, states) =
-    (?1, iif(?2, error, ?3), NULL, max(settled, ?4), iif(instr(states, ?5), states, states || ' ' || ?5))
-    WHERE number = ?6"""
-_ONLY_FOR_SHOW = "UPDATE steps SET key = x'' WHERE number = ?"  # a step without a key is never replayed
-
-
-class RunInUse(JournalError):
-    """A live process owns the run."""
+from .store import Location, off_loop, open_store
+from .store.protocol import Refund, Reuse, RunRow, StateRow, StepChange, Store, in_use
+from .tools import forget_threads, wait_for_threads
+from .visit import Visit
 
 
 @asynccontextmanager
-async def visiting(
-    path: str | os.PathLike[str], wanted: Wanted, limits: Limits, answers: Mapping[str, object]
-) -> AsyncIterator[Recorder]:
+async def visiting(journal: Location, wanted: Wanted) -> AsyncIterator[Recorder]:
     """The hook for the run with the id that is wanted; with none, for an abandoned run of the call, or a new one."""
-    with _claimed(path, wanted, limits, answers) as (visit, start):
-        await wait_for_threads(visit.store.path, visit.run)
-        try:
-            yield start()
-        except Exception as error:
-            # The process may exit now. But a deadline waits for no thread.
-            if not (isinstance(error, BudgetExceeded) and error.limit == "seconds"):
-                await wait_for_threads(visit.store.path, visit.run)
-            raise
+    with open_store(journal) as store:
+        before, run, answers = await off_loop(store, _claim, store, wanted)
+        visit, recorder = Visit(store, before, run), None
+        with _entered(visit):
+            try:
+                await wait_for_threads(visit)
+                yield (recorder := await off_loop(store, Recorder, visit, wanted, answers))
+                if visit.failure is not None:  # a scaffold caught it, but the run is not on record
+                    raise visit.failure
+            except BaseException as error:
+                try:
+                    # The process may exit now. But a deadline waits for no thread.
+                    timed_out = isinstance(error, BudgetExceeded) and error.limit == "seconds"
+                    if isinstance(error, Exception) and not timed_out:
+                        await wait_for_threads(visit)
+                finally:
+                    _end(visit, recorder, wanted, error)
+                    # The first error says more, unless it lists questions that could not be answered.
+                    with nullcontext() if isinstance(error, Paused) else suppress(JournalError):
+                        await visit.commit()
+                raise
+            forget_threads(store, run)
+            _end(visit, recorder, wanted, None)
+            await visit.commit()
 
 
 @contextmanager
 def recording(
-    path: str | os.PathLike[str],
+    path: Location,
     run_id: str | None,
     fn: Callable[..., object],
     args: tuple[Any, ...],
@@ -66,139 +67,117 @@ def recording(
 
     `Runtime(journal=...)` does more: it takes answers to pauses, and waits for tools that outlive a failure.
     """
-    with _claimed(path, Wanted(Call.of(fn, args, kwargs), "", run_id), limits, {}) as (_, start):
-        yield start()
+    wanted, recorder, error = Wanted(Call.of(fn, args, kwargs), "", run_id, limits), None, None
+    with open_store(path) as store, _entered(visit := Visit(store, *_claim(store, wanted)[:2])):
+        try:
+            yield (recorder := Recorder(visit, wanted, {}))
+            if visit.failure is not None:
+                raise visit.failure
+        except BaseException as raised:
+            error = raised
+            raise
+        finally:
+            _end(visit, recorder, wanted, error)
+            visit.flush()
 
 
 @contextmanager
-def _claimed(
-    path: str | os.PathLike[str], wanted: Wanted, limits: Limits, answers: Mapping[str, object]
-) -> Iterator[tuple[Visit, Callable[[], Recorder]]]:
-    """Own the run for one visit. The function reads what earlier visits wrote, and gives the hook."""
-    with open_store(path) as store:
-        claim, needed, since = _claim(store, wanted, limits, answers)
-        with closing(Visit(store, claim)) as visit:
-            recorder, token = None, LANE.set(visit.top)
-
-            def start() -> Recorder:
-                nonlocal recorder
-                visit.read_earlier_visits()
-                recorder = Recorder(visit, wanted.call, needed)
-                return recorder
-
-            try:
-                yield visit, start
-                if visit.failure is not None:  # a scaffold caught it, but the run is not on record
-                    raise visit.failure
-            except BaseException as error:
-                try:
-                    _end(visit, recorder, wanted, since, error)
-                except JournalError:
-                    if isinstance(error, Paused):  # its questions could not be answered
-                        raise
-                raise
-            finally:
-                LANE.reset(token)
-            forget_threads(store.path, claim.run)
-            _end(visit, recorder, wanted, since, None)
+def _entered(visit: Visit) -> Iterator[None]:
+    token = LANE.set(visit.top)
+    with closing(visit):
+        try:
+            yield
+        finally:
+            LANE.reset(token)
 
 
-def _claim(
-    store: Store, wanted: Wanted, limits: Limits, answers: Mapping[str, object]
-) -> tuple[Claim, dict[str, object], int]:
-    """The claim, the answers that the run needs, and the run's `since` before this visit."""
-    settings = codec.dumps(asdict(limits))
-    with store.transaction() as db:
-        found = choose(store, db, wanted, answers)
-        if found and store.is_alive(found["owner"]):
-            raise _in_use(store, found["id"])
-        needed = open_answers(store, db, found, wanted, answers)
+def _claim(store: Store, wanted: Wanted) -> tuple[RunRow, RunRow, dict[str, object]]:
+    """The run before and after it was claimed, and the answers that it needs."""
+    limits = codec.dumps(asdict(wanted.limits))
+    while True:  # until no other process has come between looking and claiming
+        found = choose(store, wanted)
+        if found and found.alive:
+            raise in_use(store, found.id)
+        answers = open_answers(store, found, wanted)
         if found is None:
-            run_id = wanted.run_id or new_run_id()
-            row = run_id, wanted.key, wanted.state, wanted.call.name, store.owner, settings, time()
-            return Claim(db.execute(_NEW, row).lastrowid or 0, run_id, settings), needed, 1
-
-        number, status, visit = found["number"], found["status"], found["visit"] + 1
-        # A failure that the scaffold caught is part of the run's history, and replays. But one may also be why
-        # the run ended: then all are tried again, except those that a later try made good.
-        if status == "failed":
-            db.execute(f"UPDATE steps SET key = x'' WHERE {OF_RUN} AND failed = 1", {"run": number})
-        # Work on a finished run, after an edit, pays only for the answers that it reuses.
-        since = visit if status == "done" and found["limits"] == settings else found["since"]
-        db.execute(
-            "UPDATE runs SET (owner, limits, visit, since, status) = (?, ?, ?, ?, ?) WHERE number = ?",
-            (store.owner, settings, visit, since, "done" if status == "done" else "running", number),
-        )
-        old = found["old_visits"]
-        if not (old or needed) and found["call"] != wanted.key:  # the id now stands for another call
-            db.execute(
-                "UPDATE runs SET (call, states) = (?, ?) WHERE number = ?", (wanted.key, wanted.state, number)
+            new = RunRow(
+                wanted.run_id or new_run_id(), wanted.key, wanted.state, wanted.call.name, limits, time()
             )
-        same_call = not old or found["call"] in wanted.old_ids
-        claim = Claim(number, found["id"], settings, visit, status, since, old, same_call)
-        return claim, needed, found["since"]
+            if run := store.create(new, lambda: map(StateRow, wanted.state.split())):
+                return run, run, answers
+            continue
+        done = found.status == "done"
+        run = found._replace(visit=found.visit + 1, limits=limits, status="done" if done else "running")
+        if done and found.limits == limits:  # after an edit, it pays only for the answers that it reuses
+            run = run._replace(since=run.visit)
+        if (
+            not (found.old_visits or answers) and found.call != wanted.key
+        ):  # the id now stands for another call
+            run = run._replace(call=wanted.key, states=wanted.state)
+        if run := store.claim(found, run):
+            return found, run, answers
 
 
-def _end(
-    visit: Visit, recorder: Recorder | None, wanted: Wanted, since: int, error: BaseException | None
-) -> None:
-    before, reason = visit.claim.status, None
+def _end(visit: Visit, recorder: Recorder | None, wanted: Wanted, error: BaseException | None) -> None:
+    """Put the rows that end the visit."""
+    before, run = visit.before, visit.run
     refused = recorder is not None and error is not None and error is recorder.questions.refusal
     # A replay that broke off leaves a finished run finished, and a refused answer leaves any run as it was.
-    untouched = refused or (before == "done" and not visit.changed)
-    if untouched:
-        status = before
-    elif error is None:
-        status = "done"
-    elif isinstance(error, Paused) and error.run_id == visit.claim.run_id:
-        status = "paused"
-    elif isinstance(error, Exception):
-        status, reason = "failed", storable(describe(error, visit.redact_errors))
-    else:
-        status = "interrupted"
-
-    if recorder is not None and recorder.account is not None:
-        recorder.account.save()
-    if untouched and since != visit.claim.since:
-        visit.commit()
-        visit.put("UPDATE runs SET since = ? WHERE number = ?", None, (since, visit.run))
-        visit.put("DELETE FROM spent WHERE run = ? AND visit = ?", None, (visit.run, visit.number))
+    untouched = refused or (before.status == "done" and not visit.changed)
+    status, reason = before.status, before.error
+    if not untouched:
+        status, reason = _status(visit, error), None
+        if error is not None and status == "failed":
+            reason = storable(describe(error, visit.redact_errors))
     if recorder is not None:
-        recorder.inputs.notice_writes()
+        recorder.input_files.notice_writes()
+        if recorder.account is not None:
+            recorder.account.save()
         if not untouched and status in ("done", "paused"):
             recorder.questions.keep_open(error.questions if isinstance(error, Paused) else ())
         if recorder.rejected is not None and recorder.rejected[0] is error:
-            visit.commit()
             for number in recorder.rejected[1]:  # replaying the replies that ended the run would end it again
-                visit.put(_ONLY_FOR_SHOW, number, (number,))
-    settled = visit.number if status == "done" and not untouched else 0
-    if settled:
-        visit.keep_skipped()
+                visit.put(StepChange(number, key=b""), (number, "key"))
+    if untouched and before.since != run.since:
+        visit.put(Refund(visit.number), None)
+        visit.update(since=before.since)
+    if error is None:  # also for a replay: after an edit was undone, it went another way than the last visit
+        visit.update(settled=visit.number)
+        reached = 0
+        for first, last in sorted(visit.skipped):
+            if last > reached:
+                visit.put(Reuse(max(first, reached), last, visit.number), last)
+                reached = last
     # The same objects, as the run has left them, are still the same call.
-    state = wanted.state and status != "done" and wanted.state_now()
-    visit.put(_END, None, (status, untouched, reason, settled, state or "", visit.run))
-    visit.commit()
+    state = wanted.state_now() if wanted.state and status != "done" else ""
+    states = run.states if state in run.states else f"{run.states} {state}"
+    visit.update(status=status, error=reason, states=states, owner=None)
 
 
-def retire(path: str | os.PathLike[str], run_id: str) -> None:
+def _status(visit: Visit, error: BaseException | None) -> str:
+    if error is None:
+        return "done"
+    if isinstance(error, Paused) and error.run_id == visit.run.id:
+        return "paused"
+    return "failed" if isinstance(error, Exception) else "interrupted"
+
+
+def retire(path: Location, run_id: str) -> None:
     """Free an id for a fresh start. The run that had it stays in the journal as `ID~NUMBER`."""
-    with open_store(path) as store, store.transaction() as db:
-        found = by_id(db, run_id)
-        if has_old_runs(db):
-            FRESH.add((store.path, run_id))
-        if found and store.is_alive(found["owner"]):
-            raise _in_use(store, run_id)
-        db.execute("UPDATE runs SET id = id || '~' || number, call = '' WHERE id = ?", (run_id,))
+    with open_store(path) as store:
+        if store.has_old_runs():
+            FRESH.add((store.name, run_id))
+        if (found := store.run(run_id)) and not store.retire(found):
+            raise in_use(store, run_id)
 
 
-def earlier_run(path: str | os.PathLike[str], run_id: str, call: Call) -> tuple[str, str] | None:
-    """The id and the status of the run that `run_id` would go on with."""
-    with open_store(path) as store, store.transaction() as db:
-        found = by_id(db, run_id, call)
-        return (found["id"], found["status"]) if found else None
+def earlier_run(journal: Location, run_id: str, call: Call) -> RunRow | None:
+    """The run that `run_id` would go on with."""
+    with open_store(journal) as store:
+        return by_id(store, run_id, call)
 
 
-def delete_run(path: str | os.PathLike[str], run_id: str) -> bool:
+def delete_run(path: Location, run_id: str) -> bool:
     """Remove a run, and overwrite its text in the file.
 
     Returns:
@@ -208,21 +187,20 @@ def delete_run(path: str | os.PathLike[str], run_id: str) -> bool:
         InputError: There is no such run.
         JournalError: It is going on, or the journal cannot be written.
     """
-    with open_store(path) as store:
-        with store.transaction() as db:
-            if (found := by_id(db, run_id)) is None:
-                raise InputError(f"has no run {run_id}", path=path)
-            if store.is_alive(found["owner"]):
-                raise _in_use(store, run_id)
-            run = {"run": found["number"]}
-            forget_threads(store.path, found["number"])
-            db.execute("DELETE FROM runs WHERE number = :run", run)
-            for table in ("frames", "steps"):
-                db.execute(f"DELETE FROM {table} WHERE {OF_RUN}", run)
-            for table in ("notes", "spent", "questions"):
-                db.execute(f"DELETE FROM {table} WHERE run = :run", run)
-        return store.erase_remains()
+    return delete_runs(path, [run_id])
 
 
-def _in_use(store: Store, run_id: str) -> RunInUse:
-    return RunInUse(f"The run {run_id} in {store.path} is going on now. Wait for it, or use another run id")
+def delete_runs(journal: Location, run_ids: Sequence[str]) -> bool:
+    """As `delete_run`, for all of them or none."""
+    with open_store(journal) as store:
+        runs = [existing(store, run_id) for run_id in run_ids]
+        erased = store.delete(runs)
+        for run in runs:
+            forget_threads(store, run)
+        return erased
+
+
+def existing(store: Store, run_id: str) -> RunRow:
+    if (found := store.run(run_id)) is None:
+        raise InputError(f"has no run {run_id}", path=store.name)
+    return found

@@ -15,28 +15,26 @@ from . import codec
 from .activity import Work
 from .delta import difference
 from .keys import LANE, FrameState, Lane
-from .store import Row, damaged
+from .store.protocol import StepChange, StepRow, damaged
 from .visit import Visit
 
 T = TypeVar("T")
-
-_STEP = "INSERT INTO steps VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)"
-_READ = "SELECT outcome, checksum, failed, visit FROM steps WHERE number = ?"
-_REPLAYED = "UPDATE steps SET (visit, key) = (?, ?) WHERE number = ?"  # a step of format 1 gets its new key
 
 
 class StepRows:
     def __init__(self, visit: Visit) -> None:
         self.visit = visit
 
-    def read(self, number: int) -> tuple[dict[str, Any], int, int]:
-        """A step's outcome, its column `failed`, and the last visit that used it."""
+    def read(self, key: bytes) -> tuple[int, int, int, dict[str, Any]] | None:
+        """An earlier step's number, the last visit that used it, its column `failed`, and its outcome."""
         visit = self.visit
-        text, checksum, failed, last_visit = visit.store.one(_READ, number) or (None, 0, 0, 0)
+        if (found := visit.earlier.get(key)) is None:
+            return None
+        number, last_visit, failed, text, checksum = found
         try:
             if not isinstance(text, str) or crc32(text.encode()) != checksum:
-                raise damaged(visit.store.path, "a step fails its checksum")
-            return json.loads(visit.seals.unseal(text)), failed, last_visit
+                raise damaged(visit.store.name, "a step fails its checksum")
+            return number, last_visit, failed, json.loads(visit.secrets.decrypt(text))
         except JournalError as error:
             visit.failure = error
             raise
@@ -48,8 +46,9 @@ class StepRows:
         if first < number:
             visit.skipped.append((first, number))
         visit.replayed += 1
-        visit.put(_REPLAYED, number, (visit.number, bytearray(key), number))
-        visit.commit_if_many()
+        # A step of format 1 gets its new key. The scaffold judges a reply anew.
+        visit.put(StepChange(number, visit.number, bytearray(key), None, 0), number)
+        visit.flush_if_many()
 
     def add(
         self,
@@ -79,9 +78,8 @@ class StepRows:
             first = work.first_row
             outcome["inner"] = number - first
         lane.work.contains(first)
-        # sqlite3 binds a bytearray several times as fast as bytes, for which it first looks for an adapter.
         head = number, bytearray(key), visit.number, bytearray(frame.key), kind, storable(name), started
-        visit.put(_STEP, number, (*head, time(), size, base, codec.pieces_text(pieces), *self._tail(outcome)))
+        visit.put(StepRow(*head, time(), size, base, codec.pieces_text(pieces), *self._tail(outcome)), number)
         if kind == "request":
             frame.base = top.base = number, request
             own.base = around.base = frame, number, request
@@ -89,15 +87,15 @@ class StepRows:
 
     def reserve(
         self, frame: FrameState, key: bytes, name: str, started: float, request: str
-    ) -> Callable[[dict[str, Any]], tuple[str, Row]]:
+    ) -> Callable[[dict[str, Any]], StepRow]:
         """A function with which another thread makes a tool's row from its outcome."""
         visit = self.visit
         head = visit.next_number(), key, visit.number, frame.key, "tool", name, started
         pieces = codec.pieces_text([visit.redact(request)])
-        return lambda outcome: (_STEP, (*head, time(), 0, None, pieces, *self._tail(outcome)))
+        return lambda outcome: StepRow(*head, time(), 0, None, pieces, *self._tail(outcome))
 
     def _tail(self, outcome: dict[str, Any]) -> tuple[int, str, int]:
-        text = self.visit.seals.seal(codec.dumps(outcome))
+        text = self.visit.secrets.encrypt(codec.dumps(outcome))
         return int("error" in outcome), text, crc32(text.encode())
 
 

@@ -4,33 +4,43 @@ from __future__ import annotations
 
 import inspect
 import json
+import math
 from collections.abc import Awaitable, Callable, Iterable
 from concurrent.futures import Future
+from contextlib import suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
-from time import time
+from time import monotonic, time
 from types import FunctionType
 from typing import Any
 
+import anyio
+
 from ...runtime.calls.journaling import CALLED
 from ...runtime.calls.live import LiveFrame
-from ...runtime.errors import BudgetExceeded
+from ...runtime.errors import BudgetExceeded, JournalError
 from ...runtime.hooks import logger
 from ...runtime.identity import Settled, holdings
 from ...runtime.protocol import ToolCall, ToolResult
 from . import codec
-from .accounts import still_refuses
 from .activity import Work
-from .inputs import Inputs
+from .input_files import InputFiles
 from .keys import LANE, Lane, digest
-from .late import write_late
+from .spending import still_refuses
 from .steps import StepRows, check_going_on, do_anew
+from .store import open_store
+from .store.protocol import RunRow, StepRow, Store
 from .visit import Visit
+
+_POLL = 0.01
+
+# The threads of cancelled tools, each with its journal, its run and its deadline. A visit may end before they do.
+_threads: dict[object, tuple[str, int, float]] = {}
 
 
 class ToolCalls:
-    def __init__(self, visit: Visit, inputs: Inputs) -> None:
+    def __init__(self, visit: Visit, inputs: InputFiles) -> None:
         self.visit, self.inputs = visit, inputs
         self.rows = StepRows(visit)
         self._warned: set[str] = set()
@@ -42,12 +52,12 @@ class ToolCalls:
         check_going_on(visit, frame)
         lane, key = self._place(call)
         tool = self._identity(call)
-        if number := visit.earlier.get(key):
-            fields, failed, _ = self.rows.read(number)
+        if found := self.rows.read(key):
+            number, _, failed, fields = found
             error = codec.read_error(fields) if failed else None
             if fields.get("tool", tool) != tool:
                 self._warn_of_change(call.name)
-            elif fields.get("limits", visit.claim.limits) == visit.claim.limits and (
+            elif fields.get("limits", visit.run.limits) == visit.run.limits and (
                 not failed or _repeats(error)
             ):
                 self.rows.replayed(lane, number, key, fields)
@@ -62,45 +72,50 @@ class ToolCalls:
         try:
             result = await do_anew(visit, lane, key, step.work, proceed)
         except Exception as error:
-            self._write_tool(step, codec.error_fields(error, visit.redact_errors))
+            await self._write_tool(step, codec.error_fields(error, visit.redact_errors))
             raise
         finally:
             _TOOL_STEP.reset(token)
-        self._write_tool(step, codec.result_fields(result))
+        await self._write_tool(step, codec.result_fields(result))
         return result
 
-    def tool_started(self) -> None:
+    async def starting(self) -> None:
         if (step := _TOOL_STEP.get()) is not None:
             step.ran = True
-        self.visit.commit()
+        await self.visit.commit()
 
     def invalid_call(self, call: ToolCall, result: ToolResult) -> None:
         """It is only for show, and must not name a user's task: that would move the keys of an older run."""
         lane = LANE.get()
         key = lane.next_key(f"invalid\0{call.name}\0{call.arguments}")
-        if number := self.visit.earlier.get(key):
-            self.rows.replayed(lane, number, key, {})
+        if found := self.visit.earlier.get(key):
+            self.rows.replayed(lane, found[0], key, {})
         else:
             fields = {**codec.result_fields(result), "id": call.id, "invalid": True}
             self.rows.add(lane, None, key, "tool", call.name[:100], time(), 0, _stored(call), fields)
 
     def outlives(self, result: Future[ToolResult | None], seconds: float | None) -> None:
-        step, visit = _TOOL_STEP.get(), self.visit
-        if step is not None and not step.work.unwound:
-            row = self.rows.reserve(
-                step.lane.frame, step.key, step.call.name, step.started, _stored(step.call)
-            )
-            fields = {"id": step.call.id, "tool": step.tool}
-            write_late(
-                visit.store.path,
-                visit.run,
-                result,
-                seconds,
-                lambda late: row(codec.result_fields(late) | fields),
-            )
+        """Write the thread's result when it comes, so that a resume does not act twice."""
+        step, run, store = _TOOL_STEP.get(), self.visit.run, self.visit.store
+        if step is None or step.work.unwound:
+            return
+        make = self.rows.reserve(step.lane.frame, step.key, step.call.name, step.started, _stored(step.call))
+        _threads[result] = store.name, run.number, monotonic() + (math.inf if seconds is None else seconds)
+
+        def write(_: object) -> None:
+            try:
+                if result in _threads and (late := result.result()) is not None:
+                    with suppress(JournalError), open_store(store.location, create=False) as again:
+                        row = make(codec.result_fields(late) | {"id": step.call.id, "tool": step.tool})
+                        if written := again.append(run, {StepRow: {None: row}}):
+                            written.result()
+            finally:
+                _threads.pop(result, None)
+
+        result.add_done_callback(write)
 
     def _place(self, call: ToolCall) -> tuple[Lane, bytes]:
-        text = _stored(call) if self.visit.claim.old_visits else _in_order(call.arguments)
+        text = _stored(call) if self.visit.run.old_visits else _in_order(call.arguments)
         lane = self.visit.lane(text)
         return lane, lane.next_key(f"tool\0{call.name}\0{text}")
 
@@ -112,12 +127,12 @@ class ToolCalls:
         text = view(tool) if called is call else ""
         return digest(b"", text + self.inputs.named_in([_in_order(call.arguments), *view.texts])).hex()[:16]
 
-    def _write_tool(self, step: _ToolStep, fields: dict[str, Any]) -> None:
+    async def _write_tool(self, step: _ToolStep, fields: dict[str, Any]) -> None:
         fields |= {"id": step.call.id, "tool": step.tool}
         if fields.get("is_error") and not step.ran:
             fields["refused"] = True
         if step.work.limited:
-            fields["limits"] = self.visit.claim.limits
+            fields["limits"] = self.visit.run.limits
         self.rows.add(
             step.lane,
             step.work,
@@ -130,7 +145,7 @@ class ToolCalls:
             fields,
         )
         self.inputs.notice_writes()
-        self.visit.commit()
+        await self.visit.commit()
 
     def _warn_of_change(self, name: str) -> None:
         if name not in self._warned:
@@ -138,7 +153,7 @@ class ToolCalls:
             logger.warning(
                 "The tool %s runs again in the run %s: its code, what it holds or a file that it names has changed",
                 name,
-                self.visit.claim.run_id,
+                self.visit.run.id,
             )
 
 
@@ -154,6 +169,20 @@ class _ToolStep:
 
 
 _TOOL_STEP: ContextVar[_ToolStep | None] = ContextVar("scaffold.tool_step", default=None)
+
+
+async def wait_for_threads(visit: Visit) -> None:
+    """Wait until each of the run's has written its result, or has passed its tool's time-out."""
+    own = visit.store.name, visit.run.number
+    while any(thread[:2] == own and thread[2] > monotonic() for thread in _threads.copy().values()):
+        await anyio.sleep(_POLL)
+    forget_threads(visit.store, visit.run)
+
+
+def forget_threads(store: Store, run: RunRow) -> None:
+    for key, thread in _threads.copy().items():
+        if thread[:2] == (store.name, run.number):
+            _threads.pop(key, None)
 
 
 def _assigned_by(functions: Iterable[Any]) -> set[str]:

@@ -2,89 +2,80 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Mapping
+import operator
+from collections.abc import Hashable
+from concurrent.futures import Future
 from contextlib import suppress
-from dataclasses import dataclass
 from typing import Any
 
+import anyio
+
 from ...redaction import Redactor
-from ...runtime.calls.run import task_getter
+from ...runtime.calls.run import soon_caller, task_getter
 from ...runtime.errors import JournalError
 from .activity import Activity, Work
-from .disk_map import DiskMap
+from .encryption import Secrets
 from .keys import LANE, FrameState, Lane
-from .schema import OF_RUN
-from .seals import Seals
-from .store import Row, Store
+from .store.protocol import Change, FrameRow, NoteRow, QuestionRow, RunRow, SpentRow, StateRow, StepRow, Store
+from .store.sqlite import DiskMap
 
 _PENDING = 512  # rows that may wait for the next commit
-_NOTE = "REPLACE INTO notes VALUES (?, ?, ?)"
-_REOPEN = "UPDATE runs SET status = 'running' WHERE number = ?"
-
-
-@dataclass(frozen=True)
-class Claim:
-    """A run, as this visit found it.
-
-    Attributes:
-        limits: Those of this visit, as JSON.
-        visit: The number of this visit, from 1.
-        status: The run's status before it.
-        since: The first visit whose spending counts against the budgets.
-        old_visits: How many visits were written in format 1.
-        same_call: For such a run: whether it is the call that began it.
-    """
-
-    run: int
-    run_id: str
-    limits: str
-    visit: int = 1
-    status: str = "running"
-    since: int = 1
-    old_visits: int = 0
-    same_call: bool = True
+_GRACE = 3  # seconds for which a cancellation waits for a commit
 
 
 class Visit:
     """Rows wait, and are committed together in order.
 
-    A commit comes before the scaffold sees an answer, and before a tool starts. So
-    whatever has had an effect rests only on rows that a kill cannot lose.
+    What earlier visits wrote is copied to a temporary file at the start. So a replay never waits for the store,
+    which `races.py` relies on.
 
     Attributes:
+        before: The run as this visit found it.
+        run: The run as it is now.
         changed: Whether it has done work that the journal had no answer for.
         failure: Set once the journal has failed. Nothing more is spent then, since it could not be kept.
-        earlier: By key, the numbers of the frames and steps of earlier visits.
+        earlier: By key, a frame's or step's number, and a step's `visit`, `failed`, `outcome` and `checksum`.
+        spent: By a budget's key, what the earlier visits that count have spent.
         skipped: Ranges of rows inside replayed steps. They were not reached, but are still part of the run.
         top: The lane of the root, and of all memoized calls.
     """
 
-    def __init__(self, store: Store, claim: Claim) -> None:
-        self.store, self.claim = store, claim
-        self.run, self.number = claim.run, claim.visit
+    def __init__(self, store: Store, before: RunRow, run: RunRow) -> None:
+        self.store, self.before, self.run, self.number = store, before, run, run.visit
         self.redact, self.redact_errors = Redactor(content=True), Redactor()
-        self.seals = Seals(store.path, self.redact)
+        self.secrets = Secrets(store, self.redact)
         self.activity = Activity()
         self.changed = False
-        self.replayed = 0
+        self.replayed = self._last = self._waiting = 0
         self.skipped: list[tuple[int, int]] = []
         self.failure: JournalError | None = None
-        self.earlier, self._counts = DiskMap(), DiskMap()
-        self.task = task_getter()
+        self.earlier, self._notes, self._counts = DiskMap(5), DiskMap(), DiskMap()
+        self.spent: dict[bytes, tuple[float, ...]] = {}
+        self.questions: dict[str, QuestionRow] = {}
+        self.task, self.call_soon = task_getter(), soon_caller()
         self.top = Lane(b"", FrameState(b""), self._counts, None, Work("branch", None))
-        self._last = claim.run << 32
-        self._pending: dict[str, dict[Hashable, Row]] = {}
-        self._waiting = 0
+        self._pending: dict[type, dict[Hashable, Change]] = {}
+        self._written: Future[None] | None = None
 
     def read_earlier_visits(self) -> None:
-        for table in ("frames", "steps") if self.number > 1 else ():
-            query = f"SELECT key, number FROM {table} WHERE {OF_RUN} ORDER BY number"
-            self.earlier.put(self._counted(self.store.all(query, run=self.run)))
+        store, run = self.store, self.run
+        if self.number == 1:
+            return
+        self.earlier.put((row.key, self._seen(row), 0, 0, None, 0) for row in store.rows(FrameRow, run))
+        self.earlier.put(
+            (row.key, self._seen(row), row.visit, row.failed, row.outcome, row.checksum)
+            for row in store.rows(StepRow, run)
+        )
+        self._notes.put(row[:2] for row in store.rows(NoteRow, run))
+        self.questions = {row.id: row for row in store.rows(QuestionRow, run)}
+        for row in store.rows(SpentRow, run):
+            if row.visit >= run.since:
+                key = bytes(row.budget)
+                self.spent[key] = tuple(map(operator.add, self.spent.get(key, (0, 0, 0, 0)), row[3:]))
 
-    def _counted(self, rows: Iterator[Row]) -> Iterator[tuple[bytes, int]]:
-        for key, number in rows:
-            self._last = max(self._last, number)
-            yield key, number
+    def _seen(self, row: FrameRow | StepRow) -> int:
+        self._last = max(self._last, row.number)
+        return row.number
 
     def next_number(self) -> int:
         self._last += 1
@@ -105,58 +96,71 @@ class Visit:
     def begin_new_work(self) -> None:
         if not self.changed:
             self.changed = True
-            self.put(_REOPEN, None, (self.run,))  # or after a kill, a finished run would still pass for one
+            if self.run.status == "done":  # or after a kill, it would still pass for finished
+                self.update(status="running")
 
-    def keep_skipped(self) -> None:
-        reached = 0
-        for first, last in sorted(self.skipped):
-            if last > reached:
-                for table in ("frames", "steps"):
-                    statement = f"UPDATE {table} SET visit = ? WHERE number BETWEEN ? AND ?"
-                    self.put(statement, last, (self.number, max(first, reached), last))
-                reached = last
+    def update(self, **fields: Any) -> None:
+        self.run = self.run._replace(**fields)
+        self.put(self.run, None)
+        for state in self.run.states.split() if self.run.status != "done" else ():
+            self.put(StateRow(state), state)
 
-    def note(self, key: bytes, value: str) -> None:
-        self.put(_NOTE, key, (self.run, key, value))
+    def note(self, key: bytes, value: str, frame: FrameState) -> None:
+        self.put(NoteRow(key, value, frame.key), key)
 
     def noted(self, key: bytes) -> str | None:
         """What an earlier visit noted."""
-        query = "SELECT value FROM notes WHERE run = ? AND key = ?"
-        row = self.store.one(query, self.run, key) if self.number > 1 else None
-        return row[0] if row else None
+        return found[0] if (found := self._notes.get(key)) else None
 
-    def put(self, statement: str, key: Hashable, row: Row) -> None:
-        """Have a row written with the next commit, in the place of any that waits under `key`."""
-        rows = self._pending.get(statement)
+    def put(self, row: Change, key: Hashable) -> None:
+        """Have a row written with the next commit, in the place of any of its kind that waits under `key`."""
+        rows = self._pending.get(type(row))
         if rows is None:
-            self._pending[statement] = {key: row}
+            self._pending[type(row)] = {key: row}
         else:
             rows[key] = row
         self._waiting += 1
 
-    def commit_only(self, statement: str) -> None:
-        """Commit one statement's rows, and leave the others waiting."""
-        self._write({statement: self._pending[statement]})
-        self._waiting -= len(self._pending.pop(statement))
+    def flush(self, only: type | None = None) -> None:
+        """Hand the rows that wait, or those of one kind, to the store."""
+        if batch := self._pending if only is None else {only: self._pending[only]}:
+            try:
+                self._written = self.store.append(self.run, batch)
+            except JournalError as error:
+                self.failure = error
+                raise
+            if only is None:
+                self._pending, self._waiting = {}, 0
+            else:
+                self._waiting -= len(self._pending.pop(only))
 
-    def commit_if_many(self) -> None:
+    def flush_if_many(self) -> None:
         if self._waiting > _PENDING and self.failure is None:
             with suppress(JournalError):  # the next step, or the end of the run, raises it
-                self.commit()
+                self.flush()
 
-    def commit(self) -> None:
-        if self._pending:
-            self._write(self._pending)
-            self._pending.clear()
-            self._waiting = 0
-
-    def _write(self, batches: Mapping[str, Mapping[Any, Row]]) -> None:
-        try:
-            self.store.write(batches)
-        except JournalError as error:
-            self.failure = error
-            raise
+    async def commit(self, only: type | None = None) -> None:
+        """Flush, and wait until all that was flushed is committed."""
+        self.flush(only)
+        if (written := self._written) is None:
+            return
+        if not written.done():
+            done, work = anyio.Event(), Work("step", None)
+            written.add_done_callback(lambda _: self.call_soon(done.set))
+            self.activity.open.add(work)
+            try:
+                # The scaffold must see an answer that is being kept, since a replay will give it.
+                with anyio.move_on_after(_GRACE, shield=True):
+                    await done.wait()
+                if not done.is_set():
+                    await done.wait()
+            finally:
+                self.activity.open.remove(work)
+                self.activity.changes += 1
+        if error := written.exception():
+            self.failure = JournalError(str(error))
+            raise self.failure
 
     def close(self) -> None:
-        self._counts.close()
-        self.earlier.close()
+        for each in (self._counts, self._notes, self.earlier):
+            each.close()

@@ -13,8 +13,7 @@ from typing import Any
 
 from ...redaction import Redactor
 from ..journal import JournalReader, QuestionRecord, RunRecord
-from .marks import Mark
-from .steps import Steps, microseconds
+from .steps import Mark, Steps, microseconds
 from .tree import Tree
 
 BLOCK_ROWS = 512
@@ -25,14 +24,9 @@ _STATUSES = ("done", "failed", "cancelled", "open", "paused")
 def index(runs: list[RunRecord], first: int) -> dict[str, Any]:
     """The list of runs, of which the page opens the one at `first`."""
     listed = [
-        {"id": run.id, "scaffold": run.scaffold, "status": _status(run), "started": run.started}
-        for run in runs
+        {"id": run.id, "scaffold": run.scaffold, "status": run.state, "started": run.started} for run in runs
     ]
     return {"runs": listed, "first": first, "blockRows": BLOCK_ROWS}
-
-
-def _status(run: RunRecord) -> str:
-    return "interrupted" if run.status == "running" and not run.alive else run.status
 
 
 def blocks(

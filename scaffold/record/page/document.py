@@ -13,7 +13,6 @@ from ...files import Source
 from ...redaction import Redactor
 from ..journal import JournalReader, RunRecord
 from ..saving import saving
-from ..selection import select_runs
 from .blocks import blocks, index
 
 _SCRIPTS = ("dom", "run", "messages", "search", "tree", "icicle", "plot", "step", "detail", "follow", "main")
@@ -29,7 +28,7 @@ def write_page(journal: Source, page: Source, run_ids: Iterable[str] | None = No
     head, tail = shell()
     redact = Redactor()
     with JournalReader(journal) as reader:
-        runs = select_runs(reader, run_ids)
+        runs = reader.select(run_ids)
         with saving(page, reader.path) as file:
             file.write(head)
             file.write(element("index", index(runs, _first(runs))))

@@ -17,7 +17,6 @@ from ...files import InputError, Source
 from ...redaction import Redactor
 from ...runtime.errors import ScaffoldError
 from ..journal import JournalReader
-from ..selection import select_runs
 from .blocks import blocks, index
 from .document import element, shell
 
@@ -38,7 +37,7 @@ class PageServer(ThreadingHTTPServer):
 
     def __init__(self, journal: Source, run_ids: list[str] | None = None, port: int = 0) -> None:
         with JournalReader(journal) as reader:
-            select_runs(reader, run_ids)
+            reader.select(run_ids)
         self._journal, self._run_ids = reader.path, run_ids
         self._reading = threading.Lock()
         self.root = f"/{secrets.token_urlsafe(16)}/"
@@ -51,7 +50,7 @@ class PageServer(ThreadingHTTPServer):
     def page(self) -> str:
         head, tail = shell(follows=True)
         with self._reading, JournalReader(self._journal) as reader:
-            listed = index(select_runs(reader, self._run_ids), 0)
+            listed = index(reader.select(self._run_ids), 0)
         return head + element("index", {**listed, "follows": True}) + tail
 
     def news(self, run_id: str | None, since: str) -> dict[str, Any] | None:
@@ -61,7 +60,7 @@ class PageServer(ThreadingHTTPServer):
             # the write-ahead file if there is none, which is why readers take turns.
             files = [_stamp(Path(f"{self._journal}{suffix}")) for suffix in ("", "-wal")]
             with JournalReader(self._journal) as reader:
-                runs = select_runs(reader, self._run_ids)
+                runs = reader.select(self._run_ids)
                 version = sha256(repr((files, runs)).encode()).hexdigest()[:16]
                 if version == since:
                     return None

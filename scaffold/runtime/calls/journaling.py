@@ -11,6 +11,7 @@ from typing import Any, Protocol
 
 from ..frame import Frame
 from ..protocol import ToolCall, ToolResult
+from ..query import Query
 
 CALLED: ContextVar[tuple[ToolCall, object, Sequence[Any]] | None] = ContextVar(
     "scaffold.called", default=None
@@ -24,6 +25,15 @@ class Journal(Protocol):
 
     async def keep(self, name: str, produce: Callable[[], Any]) -> Any:
         """As `recorded`."""
+
+    def sending(self, query: Query) -> Awaitable[None]:
+        """Wait until the request's next attempt may leave the process."""
+
+    def starting_tool(self) -> Awaitable[None]:
+        """Wait until the current tool call may act."""
+
+    def reject(self) -> None:
+        """As `Frame.note_rejected`."""
 
     def idle(self) -> AbstractContextManager[object]:
         """Around a wait for another branch. If that one pauses, the run must not wait for this one."""

@@ -95,6 +95,10 @@ class LiveFrame(Frame):
         if self.run.hooks is not None:
             self.run.hooks.emit(Forced(self, limit))
 
+    def note_rejected(self) -> None:
+        if self.run.journal is not None:
+            self.run.journal.reject()
+
     def on_close(self, callback: Callable[[], object]) -> None:
         if self.body is None:
             callback()

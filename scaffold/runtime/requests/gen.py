@@ -170,6 +170,7 @@ async def _typed(
         try:
             return output.parse(request.prefill + text)
         except ValueError as error:
+            frame.note_rejected()
             problem = str(error)
             prompt = output.prompt(request.prompt, request.prefill + text, problem)
             asking = replace(request, prompt=prompt, schema=output.repair_schema)

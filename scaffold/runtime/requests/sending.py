@@ -10,6 +10,7 @@ from functools import partial
 
 import anyio
 
+from ..calls.branches import BRANCH
 from ..calls.live import LiveFrame
 from ..errors import FrameOverflow, GeneratorError
 from ..events import RequestAnswered, RequestFailed, RequestSent, TextGenerated
@@ -64,6 +65,10 @@ async def attempts(query: LiveQuery) -> Reply:
                 query.has_slot = True
             else:
                 await admit(query)
+            if run.journal is not None:
+                await run.journal.sending(query)
+                if run.tasks.cancelling:  # its race may have been lost meanwhile
+                    await BRANCH.get().wait_for_cancellation()
             query.attempts += 1
             query.totals = totals = run.by_model[model.name]
             totals.requests += 1

@@ -12,6 +12,7 @@ from __future__ import annotations
 import json
 import math
 import operator
+from typing import Any
 
 from ...runtime.errors import BudgetExceeded
 from ...runtime.protocol import Usage
@@ -19,14 +20,12 @@ from ...runtime.requests.live import LiveQuery
 from ...runtime.resources.budgets import BUDGET, Budget
 from . import codec
 from .keys import LANE
+from .store.protocol import SpentRow
 from .visit import Visit
 
 _NAMES = ("requests", "hosted_requests", "output_tokens", "cost")
-SPENT = "REPLACE INTO spent VALUES (?, ?, ?, ?, ?, ?, ?, ?)"
-_EARLIER = f"""SELECT {", ".join(f"total({name})" for name in _NAMES)} FROM spent
-    WHERE run = ? AND budget = ? AND visit >= ?"""
 
-Amounts = tuple[float, ...]  # in the order of _NAMES
+Amounts = tuple[Any, ...]  # in the order of _NAMES
 
 NOTHING: Amounts = (0, 0, 0, 0.0)
 
@@ -36,16 +35,14 @@ class JournalAccount:
 
     def __init__(self, visit: Visit, key: bytes, budget: Budget, outer: JournalAccount | None) -> None:
         self._visit = visit
-        self._head = visit.run, bytearray(key), visit.number, 0
+        self._head = bytearray(key), visit.number
         self.outer = outer
         self._sent = self._replayed = NOTHING  # in this visit
         self.limits_tokens: bool = bool(budget.allowed.keys() & {"output_tokens", "cost"}) or bool(
             outer and outer.limits_tokens
         )
-        if visit.number > 1:
-            earlier = visit.store.one(_EARLIER, visit.run, key, visit.claim.since) or NOTHING
-            for name, amount in zip(_NAMES, earlier, strict=True):
-                budget.used[name] += amount if name == "cost" else int(amount)
+        for name, amount in zip(_NAMES, visit.spent.get(key, NOTHING), strict=True):
+            budget.used[name] += amount
 
     def open_inner(self, inner: Budget) -> JournalAccount:
         # Not `visit.lane`: a task that is named after this, and not its first request, is like all its siblings.
@@ -54,11 +51,15 @@ class JournalAccount:
     def left(self, budget: Budget) -> dict[str, float]:
         """What was used is noted, and not what was left, so that a raised limit shows."""
         visit, left = self._visit, budget.left()
-        key = LANE.get().next_key("left")
+        key = (lane := LANE.get()).next_key("left")
         chain = list(budget.chain())
         earlier = json.loads(visit.noted(key) or "[]")
         if len(earlier) != len(chain):
-            visit.note(key, codec.dumps([{name: each.used[name] for name in each.allowed} for each in chain]))
+            visit.note(
+                key,
+                codec.dumps([{name: each.used[name] for name in each.allowed} for each in chain]),
+                lane.frame,
+            )
             return left
         left = dict.fromkeys(left, math.inf)
         for each, used in zip(chain, earlier, strict=True):
@@ -73,12 +74,15 @@ class JournalAccount:
             a, b, c, d = account._sent
             account._sent = a + new[0] - old[0], b + new[1] - old[1], c + new[2] - old[2], d + new[3] - old[3]
             if save:
-                account.save()
+                account._put()
             account = account.outer
 
     def save(self) -> None:
         if self._sent[0]:
-            self._visit.put(SPENT, self, self._head + self._sent)
+            self._put()
+
+    def _put(self) -> None:
+        self._visit.put(SpentRow(*self._head, 0, *self._sent), self)
 
     def charge_replay(self, budget: Budget, amounts: Amounts) -> None:
         """For an answer from before the visits that count, which a finished run reuses after an edit."""
@@ -86,7 +90,7 @@ class JournalAccount:
         account: JournalAccount | None = self
         while account is not None:
             account._replayed = total = tuple(map(operator.add, account._replayed, amounts))
-            self._visit.put(SPENT, (account, "replayed"), (*account._head[:-1], 1, *total))
+            self._visit.put(SpentRow(*account._head, 1, *total), (account, "replayed"))
             account = account.outer
 
 
@@ -104,7 +108,7 @@ def used(attempts: int, hosted: bool, usage: Usage | None) -> Amounts:
 
 def at_worst(query: LiveQuery, account: JournalAccount) -> Amounts:
     """What a request has used if the attempt that is about to be sent takes all that it may."""
-    requests, hosted, tokens, cost = used(query.attempts, query.model.hosted, query.usage)
+    requests, hosted, tokens, cost = used(query.attempts + 1, query.model.hosted, query.usage)
     if account.limits_tokens and (most := query.reservation):
         return requests, hosted, tokens + most["output_tokens"], cost + most["cost"]
     # With no limit to guard, a model's whole cap would only make nonsense of the run's cost.

@@ -16,12 +16,11 @@ from ...runtime.hooks import logger
 from ...runtime.values import members_of
 from .visit import Visit
 
-_SAVE = "UPDATE runs SET files = ? WHERE number = ?"
 _HASHED = 1 << 28  # bytes; a larger file goes by its size and time
 _LOOKED_AT = 1000
 
 
-class Inputs:
+class InputFiles:
     """A file that changes while the run goes on is the run's own output, and keeps the version that it had.
 
     Otherwise a tool that appends to a file would find it changed on the resume, and append again.
@@ -29,7 +28,7 @@ class Inputs:
 
     def __init__(self, visit: Visit, arguments: Iterable[object]) -> None:
         self._visit = visit
-        (saved,) = visit.store.one("SELECT files FROM runs WHERE number = ?", visit.run) or (None,)
+        saved = visit.run.files
         # Only the first visit lists them: a file that has appeared since may be one that the run made.
         self._files: dict[str, list[str | bool]] = (
             json.loads(saved) if saved else {path: ["", False] for path in _paths(arguments)}
@@ -41,7 +40,7 @@ class Inputs:
                 logger.warning(
                     "%s has changed. The run %s keeps the results of tool calls that do not name it: "
                     "if they rest on it too, start a fresh run",
-                    *(path, visit.claim.run_id),
+                    *(path, visit.run.id),
                 )
         self._save()
 
@@ -61,7 +60,8 @@ class Inputs:
             self._save()
 
     def _save(self) -> None:
-        self._visit.put(_SAVE, None, (json.dumps(self._files), self._visit.run))
+        if (files := json.dumps(self._files)) != self._visit.run.files:
+            self._visit.update(files=files)
 
 
 def _paths(arguments: Iterable[object]) -> list[str]:

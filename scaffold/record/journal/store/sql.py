@@ -1,0 +1,209 @@
+"""The operations of a `Store`, in the SQL that SQLite and PostgreSQL share.
+
+Each database adds its tables, a function `alive(owner)`, and a way to run statements. In the tables, the
+bits of a frame's or a step's number above the lowest 32 are its run's number.
+"""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from itertools import islice
+from typing import Any, TypeVar
+
+from .protocol import (
+    Batch,
+    Change,
+    FrameRow,
+    NoteRow,
+    Numbered,
+    QuestionRow,
+    R,
+    Refund,
+    Reuse,
+    RunRow,
+    SpentRow,
+    StateRow,
+    StepChange,
+    StepRow,
+    Store,
+    Stored,
+    in_use,
+)
+
+T = TypeVar("T")
+
+_PAGE = 1000  # rows read or written at a time
+_TABLES: dict[type, str] = {
+    FrameRow: "frames",
+    StepRow: "steps",
+    NoteRow: "notes",
+    SpentRow: "spent",
+    QuestionRow: "questions",
+    StateRow: "states",
+}
+_FIRST = "(CAST(:run AS BIGINT) << 32)"
+_OF_RUN = f"number BETWEEN {_FIRST} AND {_FIRST} + 4294967295"
+_RUNS = f"SELECT {', '.join(RunRow._fields[:-1])}, alive(owner) FROM runs"
+
+
+def _insert(kind: Any, conflict: str, *updated: str) -> str:
+    fields = kind._fields if "number" in kind._fields else ("run", *kind._fields)
+    values = (f"{_FIRST} + :{name}" if name in ("number", "base") else f":{name}" for name in fields)
+    changes = ", ".join(f"{name} = excluded.{name}" for name in updated)
+    return f"""INSERT INTO {_TABLES[kind]} ({", ".join(fields)}) VALUES ({", ".join(values)})
+        ON CONFLICT ({conflict}) DO {f"UPDATE SET {changes}" if updated else "NOTHING"}"""
+
+
+# Each may be repeated, as it is when a connection was lost before the answer came.
+WRITES: dict[type, list[str]] = {
+    # A replay must not make a finished frame look open, or change its times.
+    FrameRow: [
+        _insert(FrameRow, "number", "visit", "parent", "arguments", "bound", "size", "status", "outcome")
+        + """, forced = excluded.forced,
+        closed = CASE frames.status WHEN 'done' THEN frames.closed ELSE excluded.closed END
+        WHERE frames.status != 'done' OR excluded.status != 'open'"""
+    ],
+    StepRow: [_insert(StepRow, "number")],
+    NoteRow: [_insert(NoteRow, "run, key", "value")],
+    SpentRow: [_insert(SpentRow, "run, budget, visit, replayed", *SpentRow._fields[3:])],
+    QuestionRow: [_insert(QuestionRow, "id", "status", "answer") + " WHERE questions.answer IS NULL"],
+    StateRow: [_insert(StateRow, "state, run")],
+    RunRow: [
+        """UPDATE runs SET (status, states, error, settled, since, files, crashes, owner) =
+        (:status, :states, :error, :settled, :since, :files, :crashes, :owner) WHERE number = :run""",
+        "DELETE FROM states WHERE run = :run AND :status = 'done'",
+    ],
+    StepChange: [
+        f"""UPDATE steps SET visit = coalesce(:visit, visit), key = coalesce(:key, key),
+        failed = coalesce(:failed, failed), rejected = coalesce(:rejected, rejected)
+        WHERE number = {_FIRST} + :number"""
+    ],
+    Reuse: [
+        f"UPDATE {table} SET visit = :visit WHERE number BETWEEN {_FIRST} + :first AND {_FIRST} + :last"
+        for table in ("frames", "steps")
+    ],
+    Refund: ["DELETE FROM spent WHERE run = :run AND visit = :visit"],
+}
+
+
+class SqlStore(Store):
+    @abstractmethod
+    def _execute(self, statement: str, **values: object) -> list[Any]:
+        """Run one statement, and give its rows."""
+
+    @abstractmethod
+    def _atomically(self, work: Callable[[], T]) -> T:
+        """Call `work` in one transaction. It may be called again, also after it has been committed."""
+
+    @abstractmethod
+    def _write(self, run: RunRow, batch: Batch) -> None:
+        """As `append`, inside `_atomically`."""
+
+    @abstractmethod
+    def _new_owner(self) -> str: ...
+
+    def _runs(self, condition: str, **values: object) -> list[RunRow]:
+        rows = self._execute(f"{_RUNS} {condition}", **values)
+        return [RunRow._make((*row, bool(alive))) for *row, alive in rows]
+
+    def _run(self, condition: str, **values: object) -> RunRow | None:
+        return next(iter(self._runs(f"WHERE {condition} ORDER BY number DESC LIMIT 1", **values)), None)
+
+    def runs(self) -> list[RunRow]:
+        return self._runs("ORDER BY number")
+
+    def run(self, run_id: str) -> RunRow | None:
+        return self._run("id = :id", id=run_id)
+
+    def resumable(self, call: str, state: str | None = None) -> RunRow | None:
+        free = "status != 'done' AND NOT alive(owner)"
+        if state is None:
+            return self._run(f"call = :call AND {free}", call=call)
+        # `|| ''` keeps the planner off the index of calls, under which all of a service's runs may stand.
+        found = "number IN (SELECT run FROM states WHERE state = :state) AND call || '' = :call"
+        return self._run(f"{found} AND {free}", call=call, state=state)
+
+    def asker(self, question_id: str) -> RunRow | None:
+        return self._run("number = (SELECT run FROM questions WHERE id = :id)", id=question_id)
+
+    def has_old_runs(self) -> bool:
+        return bool(self._execute("SELECT 1 FROM runs WHERE old_visits > 0 LIMIT 1"))
+
+    def last_place(self) -> int | None:
+        stem = "rtrim(id, '0123456789')"
+        query = f"""SELECT max(CAST(substr(id, length({stem}) + 1) AS NUMERIC)) FROM runs
+            WHERE {stem} != id AND substr({stem}, length({stem})) = '-'"""
+        ((last,),) = self._execute(query)
+        return None if last is None else int(last)
+
+    def rows(self, kind: type[R], run: Numbered) -> Iterator[R]:
+        make: Any = kind._make
+        columns = (f"{name} - {_FIRST}" if name in ("number", "base") else name for name in kind._fields)
+        select = f"SELECT {', '.join(columns)} FROM {_TABLES[kind]}"
+        if "number" not in kind._fields:
+            order = "ORDER BY asked" if kind is QuestionRow else ""
+            yield from map(make, self._execute(f"{select} WHERE run = :run {order}", run=run.number))
+            return
+        query = f"""{select} WHERE number > {_FIRST} + :after AND number <= {_FIRST} + 4294967295
+            ORDER BY number LIMIT {_PAGE}"""
+        after = 0
+        while page := self._execute(query, run=run.number, after=after):
+            yield from map(make, page)
+            after = page[-1][0]
+
+    def create(self, run: RunRow, rows: Callable[[], Iterable[Stored]], *, own: bool = True) -> RunRow | None:
+        run = run._replace(owner=self._new_owner() if own else None, alive=own)
+        fields = RunRow._fields[:-2]
+        insert = f"""INSERT INTO runs ({", ".join(fields)}) VALUES (:{", :".join(fields)})
+            ON CONFLICT (id) DO NOTHING RETURNING number"""
+
+        def work() -> RunRow | None:
+            if not (added := self._execute(insert, **run._asdict())):
+                return None
+            made, pending = run._replace(number=added[0][0]), iter(rows())
+            while page := list(islice(pending, _PAGE)):
+                batch: dict[type, dict[Hashable, Change]] = defaultdict(dict)
+                for index, row in enumerate(page):
+                    batch[type(row)][index] = row
+                self._write(made, batch)
+            return made
+
+        return self._atomically(work)
+
+    def claim(self, seen: RunRow, run: RunRow) -> RunRow | None:
+        run = run._replace(owner=self._new_owner(), alive=True)
+        update = """UPDATE runs SET (owner, visit, status, limits, since, call, states, crashes) =
+            (:owner, :visit, :status, :limits, :since, :call, :states, :crashes)
+            WHERE number = :number AND id = :id AND visit = :visit - 1 AND status = :before AND NOT alive(owner)
+            RETURNING 1"""
+
+        def work() -> RunRow | None:
+            if not self._execute(update, **run._asdict(), before=seen.status):
+                return None
+            self._write(run, {StateRow: {state: StateRow(state) for state in run.states.split()}})
+            if seen.status == "failed":
+                retry = f"UPDATE steps SET key = :none WHERE {_OF_RUN} AND failed = 1"
+                self._execute(retry, none=b"", run=run.number)
+            return run
+
+        return self._atomically(work)
+
+    def retire(self, run: RunRow) -> bool:
+        update = """UPDATE runs SET id = :id || '~' || number, call = ''
+            WHERE number = :number AND NOT alive(owner) RETURNING 1"""
+        return bool(self._execute(update, id=run.id, number=run.number))
+
+    def delete(self, runs: Sequence[RunRow]) -> bool:
+        def work() -> None:
+            for run in runs:
+                self._execute("DELETE FROM runs WHERE number = :run AND NOT alive(owner)", run=run.number)
+                if self._run("number = :run", run=run.number):
+                    raise in_use(self, run.id)
+                for table in _TABLES.values():
+                    own = _OF_RUN if table in ("frames", "steps") else "run = :run"
+                    self._execute(f"DELETE FROM {table} WHERE {own}", run=run.number)
+
+        self._atomically(work)
+        return False
