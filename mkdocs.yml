@@ -84,6 +84,7 @@ nav:
       - docs/events.md
       - docs/tracing.md
       - docs/many-roots.md
+      - docs/evaluation.md
   - The paper:
       - docs/paper.md
       - docs/sat.md
@@ -101,6 +102,7 @@ nav:
       - scaffold.tools: api/scaffold.tools.md
       - scaffold.clients: api/scaffold.clients.md
       - scaffold.events: api/scaffold.runtime.events.md
+      - scaffold.evaluation: api/scaffold.evaluation.md
       - scaffold.testing: api/scaffold.testing.md
       - scaffold.extend: api/scaffold.extend.md
       - scaffold_generators: api/scaffold_generators.md

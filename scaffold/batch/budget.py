@@ -22,6 +22,7 @@ from .order import Executor
 from .plan import Row
 
 _NAMES = ("cost", "requests", "output_tokens")
+_THE_JOBS = "The job's budget"
 
 
 class JobBudget(Budget):
@@ -52,8 +53,13 @@ class JobBudget(Budget):
 
     def _error(self, name: str, partial: str | None) -> BudgetExceeded:
         error = super().exceeded(name, partial)
-        error.message = error.message.replace("The budget", "The job's budget")
+        error.message = error.message.replace("The budget", _THE_JOBS)
         return error
+
+
+def is_the_jobs(error: Exception) -> bool:
+    """Whether a root was stopped by the job's budget, and not by one of its own."""
+    return isinstance(error, BudgetExceeded) and _THE_JOBS in error.message
 
 
 class Shared(Hook):

@@ -24,27 +24,36 @@ Inputs: TypeAlias = str | os.PathLike[str] | Iterable[Any] | AsyncIterable[Any]
 
 Call: TypeAlias = tuple[tuple[Any, ...], dict[str, Any]]
 
+_WARNINGS = 10
 _JSON = re.compile(
     r'\s*(?:[{\[]|"(?:[^"\\]|\\.)*+(?:"\s*)?$)'
 )  # the start of a record, or a line that is one string
 
 
 class Item(NamedTuple):
-    """One input. `line` is None unless it came from a file, where a broken line's value is its `InputError`."""
+    """One input. `line` is None unless it came from a file, where a broken line's value is its `InputError`.
+
+    Items of one `number` differ in their `sample`, and are runs of the same call.
+    """
 
     number: int
     line: int | None
     value: Any
+    sample: int = 0
 
 
 class Cells(dict[str, str]):
     """A row of a table."""
 
 
+class Arguments(tuple[Any, ...]):
+    """Positional arguments, whatever the scaffold's defaults are."""
+
+
 async def read_items(inputs: Inputs, binder: Binder) -> AsyncGenerator[Item, None]:
     if isinstance(inputs, str | os.PathLike):
-        for number, (line, value) in enumerate(_read(inputs, binder)):
-            yield Item(number, line, value)
+        for number, (line, value) in enumerate(read_file(inputs, binder)):
+            yield Item(number, line, binder.narrowed(value, inputs))
     elif isinstance(inputs, AsyncIterable):
         number = 0
         async for value in inputs:
@@ -52,22 +61,19 @@ async def read_items(inputs: Inputs, binder: Binder) -> AsyncGenerator[Item, Non
             number += 1
     else:
         for number, value in enumerate(inputs):
-            yield Item(number, None, value)
+            yield value if isinstance(value, Item) else Item(number, None, value)
 
 
-def _read(path: Source, binder: Binder) -> Iterator[tuple[int, Any]]:
+def read_file(path: Source, binder: Binder) -> Iterator[tuple[int, Any]]:
+    """Each whole record, with its line."""
     with open_text(path) as file:
         first = file.readline(2**16)
         # A pipe has no suffix. There, a table is known by a header that names a parameter.
         is_header = not _JSON.match(first) and any(map(binder.parameter, re.split(r"[,;|\t]", first)))
         if suffix_of(path) in TABLES or is_header:
             first += "" if first.endswith("\n") else file.readline()
-            keys = None
             for line, row in parse_rows(chain([first], file), path, keep_going=True):
-                if isinstance(row, dict):
-                    keys = keys or binder.columns(row, path)
-                    row = Cells((key, row[column]) for column, key in keys.items())
-                yield line, row
+                yield line, Cells(row) if isinstance(row, dict) else row
         else:
             yield from Records(file, path, LIMIT, keep_going=True, start=first)
 
@@ -82,6 +88,8 @@ class Binder:
         self._optional = {p.name for p in parameters if p.default is not p.empty}
         self._any_name = any(p.kind is p.VAR_KEYWORD for p in parameters)
         self._required = sum(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters)
+        self._told: set[str] = set()
+        self._header: dict[str, str] | None = None
 
     def call(self, item: Item) -> Call:
         """The arguments for `item`.
@@ -110,18 +118,50 @@ class Binder:
         folded = "_".join(re.findall(r"\w+", column.lower()))
         return next((name for name in sorted(self._names) if name.lower() == folded), None)
 
-    def columns(self, header: Iterable[str], path: Source) -> dict[str, str]:
-        """The keys under which a table's columns are passed. A row that is not arguments stays as it is."""
+    def narrowed(self, record: Any, path: Source) -> Any:
+        """A file's record without the columns or keys that no parameter takes. One that names none stays whole."""
+        if isinstance(record, Cells):
+            self._header = self._header or self._columns(record, path)
+            return Cells((key, record[column]) for column, key in self._header.items())
+        if not isinstance(record, dict) or self._any_name or record.keys() <= self._names:
+            return record
+        taken = self.taken(record)
+        if taken is record or not self._fits(taken):
+            return record
+        if self._fits(record):
+            self._tell("gets each record whole, although a key names a parameter", path)
+            return record
+        self._tell_left_out("keys", [key for key in record if key not in taken], path)
+        return taken
+
+    def taken(self, record: dict[str, Any]) -> dict[str, Any]:
+        """The keys that name parameters, if any do."""
+        return {key: value for key, value in record.items() if self._any_name or key in self._names} or record
+
+    def _columns(self, header: Iterable[str], path: Source) -> dict[str, str]:
+        """The keys under which a table's columns are passed."""
         keys = {column: self.parameter(column) or column for column in header}
         taken = {column: key for column, key in keys.items() if self._any_name or key in self._names}
         if not taken or len(set(keys.values())) < len(keys):
             return {column: column for column in keys}
-        if left := ", ".join(repr(column) for column in keys if column not in taken):
-            warn(
-                f"{self._heading()} has no parameter for these columns, which are left out: {left:.200}",
-                path=path,
-            )
+        self._tell_left_out("columns", [column for column in keys if column not in taken], path)
         return taken
+
+    def _fits(self, record: dict[str, Any]) -> bool:
+        try:
+            self.call(Item(0, 0, record))
+        except InputError:
+            return False
+        return True
+
+    def _tell_left_out(self, kind: str, names: list[str], path: Source) -> None:
+        if left := ", ".join(map(repr, names)):
+            self._tell(f"has no parameter for these {kind}, which are left out: {left:.200}", path)
+
+    def _tell(self, what: str, path: Source) -> None:
+        if what not in self._told and len(self._told) < _WARNINGS:
+            self._told.add(what)
+            warn(f"{self._heading()} {what}", path=path)
 
     def _filled(self, row: Cells) -> dict[str, str]:
         """An empty cell leaves its parameter's default."""
@@ -132,7 +172,7 @@ class Binder:
             named = all(isinstance(key, str) for key in value) and self._any_name
             if named or value.keys() <= self._names:
                 return (), value
-        if isinstance(value, list | tuple) and self._required > 1:
+        if isinstance(value, Arguments) or (isinstance(value, list | tuple) and self._required > 1):
             return tuple(value), {}
         return (value,), {}
 

@@ -16,6 +16,7 @@ from ..record.journal import call_id, retire
 from ..record.journal.store import open_store
 from ..record.journal.store.protocol import RunInUse
 from ..redaction import describe
+from ..runtime.calls.root import FAILED
 from ..runtime.calls.run import new_run_id
 from ..runtime.errors import JournalError, ScaffoldError
 from ..runtime.hooks import logger
@@ -53,7 +54,7 @@ class Row(Generic[T]):
         line: Its line, or None if it did not come from a file.
         value: The root's value; None if it failed.
         error: Why it failed; None if it did not.
-        stats: The run's totals; None if it never began, or ended with an exception that is not a `ScaffoldError`.
+        stats: The run's totals; None if it never began.
         run_id: None if it never began.
     """
 
@@ -81,9 +82,10 @@ class Plan(Generic[T]):
     present: Callable[[Row[Any]], Row[Any]] | None = None
     otlp: str | None = None
 
-    def run_id(self, call: partial[Any], number: int) -> str:
+    def run_id(self, call: partial[Any], number: int, sample: int = 0) -> str:
         settings = self.runtime.settings
-        own = new_run_id() if settings["journal"] is None else f"{call_id(call)}-{number}"
+        place = f"s{sample}-{number}" if sample else number
+        own = new_run_id() if settings["journal"] is None else f"{call_id(call)}-{place}"
         return f"{settings['run_id']}-{own}" if settings["run_id"] else own
 
     def presented(self, row: Row[Any]) -> Row[Any]:
@@ -106,21 +108,25 @@ class Roots:
     async def run(self, item: Item) -> Row[Any]:
         """The row for `item`. Only what would fail every input is raised: `JournalError` and `MissingExtra`."""
         run_id = None
+        failed: dict[str, Stats] = {}
+        token = FAILED.set(failed)
         try:
             args, kwargs = self._binder.call(item)
             call = partial(self._plan.fn, *args, **kwargs)
-            run_id = self._plan.run_id(call, item.number)
+            run_id = self._plan.run_id(call, item.number, item.sample)
             result = await self._when_free(call, run_id)
             row = Row(item.number, item.line, result.value, None, result.stats, run_id)
         except (JournalError, MissingExtra):
             raise
         except Exception as error:
-            stats = error.stats if isinstance(error, ScaffoldError) else None
+            stats = error.stats if isinstance(error, ScaffoldError) else failed.get(run_id or "")
             row = Row(item.number, item.line, None, error, stats, run_id)
         except (SystemExit, anyio.get_cancelled_exc_class()) as error:
             await anyio.lowlevel.checkpoint_if_cancelled()  # past this, it was the scaffold's own doing
             failure = ScaffoldError(f"The scaffold raised {describe(error)}")
-            row = Row(item.number, item.line, None, failure, None, run_id)
+            row = Row(item.number, item.line, None, failure, failed.get(run_id or ""), run_id)
+        finally:
+            FAILED.reset(token)
         return self._plan.presented(row)
 
     async def _when_free(self, call: partial[Any], run_id: str) -> Result[Any]:

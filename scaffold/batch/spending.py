@@ -55,7 +55,7 @@ class PastSpending:
             async with aclosing(read_items(inputs, self._binder)) as items:
                 async for item in items:
                     await self._charge(item)
-                    if item.number >= last:
+                    if item.number > last:
                         break
                     await anyio.lowlevel.checkpoint()
 
@@ -71,7 +71,7 @@ class PastSpending:
             return None
         try:
             args, kwargs = self._binder.call(item)
-            run_id = self._plan.run_id(partial(self._plan.fn, *args, **kwargs), item.number)
+            run_id = self._plan.run_id(partial(self._plan.fn, *args, **kwargs), item.number, item.sample)
         except Exception:  # it never began, and its row will say why
             return None
         return await self._ask(

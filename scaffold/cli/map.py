@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import json
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -17,29 +18,37 @@ from .output import error_line, json_text, question_fields, question_line, say_j
 from .session import Session, open_session
 
 if TYPE_CHECKING:
-    from ..batch import Plan, Row
+    from ..batch import Placement, Plan, Row
+
+
+def job_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Add a job's flags to a command, which gets them as its arguments `placement` and `budget`."""
+
+    @click.option("--roots", type=int, metavar="N", help="Roots at once in each process.  [default: 16]")
+    @click.option("--workers", type=int, metavar="N", help="Start this many processes.")
+    @click.option("--cluster", metavar="ADDRESS", help="Run on the workers of this Dask scheduler.")
+    @click.option("--job-cost", type=float, metavar="N", help="The most US dollars for the whole job.")
+    @click.option("--job-requests", type=int, metavar="N", help="The most requests for the whole job.")
+    @click.option(
+        "--job-output-tokens", type=int, metavar="N", help="The most tokens generated in the whole job."
+    )
+    @functools.wraps(command)
+    def with_job(roots: int | None, workers: int | None, cluster: str | None, **given: Any) -> None:
+        from ..batch import Placement
+
+        budget = {name: given.pop(f"job_{name}") for name in ("cost", "requests", "output_tokens")}
+        command(placement=Placement(roots, workers, cluster), budget=budget, **given)
+
+    return with_job
 
 
 @click.command()
 @click.argument("target", metavar="FILE.py:NAME")
 @click.argument("inputs", metavar="INPUTS")
-@click.option("--roots", type=int, metavar="N", help="Roots at once in each process.  [default: 16]")
-@click.option("--workers", type=int, metavar="N", help="Start this many processes.")
-@click.option("--cluster", metavar="ADDRESS", help="Run on the workers of this Dask scheduler.")
-@click.option("--job-cost", type=float, metavar="N", help="The most US dollars for the whole job.")
-@click.option("--job-requests", type=int, metavar="N", help="The most requests for the whole job.")
-@click.option(
-    "--job-output-tokens", type=int, metavar="N", help="The most tokens generated in the whole job."
-)
+@job_options
 @run_options
 def map(
-    target: str,
-    inputs: str,
-    roots: int | None,
-    workers: int | None,
-    cluster: str | None,
-    options: RunOptions,
-    **job: float,
+    target: str, inputs: str, placement: Placement, budget: dict[str, float], options: RunOptions
 ) -> None:
     """Run a scaffold on each record of a JSON file, or each row of a CSV file.
 
@@ -47,22 +56,17 @@ def map(
     one argument. Results keep the order of the inputs, and a failure is a row of its own. Limits that do not
     start with --job hold for each root. With --journal, the same command resumes.
     """
-    from ..batch import Job, Placement
+    from ..batch import Job
     from ..targets import load_scaffold
 
-    placement = Placement(roots, workers, cluster)
-    budget = {name.removeprefix("job_"): amount for name, amount in job.items()}
     function = load_scaffold(target)
-    count, failed, paused, told, first = 0, 0, 0, False, ""
+    count, failed, paused, first = 0, 0, 0, ""
     with open_session(options) as session:
-        plan = _plan_here(session, function) if placement.is_here else _plan_for_workers(session, function)
-        for row in Job(plan, inputs, placement, budget):
+        plan = plan_for(session, function, placement.is_here)
+        plan = plan if placement.is_here else replace(plan, present=_plain)
+        for row in noted(Job(plan, inputs, placement, budget), session, placement.is_here):
             count += 1
-            if not told and row.stats is not None and row.stats.replayed:
-                told = True
-                warn(f"Replaying answers from {options.journal}. --fresh starts anew")
             _print(row, options.json)
-            _note(row, session, placement.is_here)
             if isinstance(row.error, Paused) and options.journal:
                 paused += 1
                 for question in row.error.questions:
@@ -77,18 +81,14 @@ def map(
         raise click.exceptions.Exit(3)
 
 
-def _plan_here(session: Session, function: Callable[..., Awaitable[Any]]) -> Plan[Any]:
+def plan_for(session: Session, function: Callable[..., Awaitable[Any]], is_here: bool) -> Plan[Any]:
     from ..batch import Plan
 
+    runtime, options = session.runtime, session.options
+    if not is_here:
+        return Plan(runtime.options(tracer_provider=None), function, options.fresh, otlp=options.otlp)
     hooks = [Listener(session.progress.read, wants_text=True)] if session.progress else []
-    return Plan(session.runtime.options(hooks=hooks), function, session.options.fresh)
-
-
-def _plan_for_workers(session: Session, function: Callable[..., Awaitable[Any]]) -> Plan[Any]:
-    from ..batch import Plan
-
-    runtime, options = session.runtime.options(tracer_provider=None), session.options
-    return Plan(runtime, function, options.fresh, present=_plain, otlp=options.otlp)
+    return Plan(runtime.options(hooks=hooks), function, options.fresh)
 
 
 def _plain(row: Row[Any]) -> Row[Any]:
@@ -115,14 +115,23 @@ def _print(row: Row[Any], as_json: bool) -> None:
         say_result(Result(row.value, row.stats, row.run_id), as_json)
 
 
-def _note(row: Row[Any], session: Session, is_here: bool) -> None:
-    if session.options.html and row.run_id:
-        session.run_ids.append(row.run_id)
-    if not is_here and (progress := session.progress) and (stats := row.stats):  # events stay on the workers
-        progress.frames += stats.frames
-        progress.depth = max(progress.depth, stats.depth)
-        progress.requests += stats.requests
-        progress.cost += stats.cost
+def noted(rows: Iterable[Row[Any]], session: Session, is_here: bool) -> Iterator[Row[Any]]:
+    """The rows, once the page and the progress know of each."""
+    told = False
+    for row in rows:
+        if not told and row.stats is not None and row.stats.replayed:
+            told = True
+            warn(f"Replaying answers from {session.options.journal}. --fresh starts anew")
+        if session.options.html and row.run_id:
+            session.run_ids.append(row.run_id)
+        if (
+            not is_here and (progress := session.progress) and (stats := row.stats)
+        ):  # events stay on the workers
+            progress.frames += stats.frames
+            progress.depth = max(progress.depth, stats.depth)
+            progress.requests += stats.requests
+            progress.cost += stats.cost
+        yield row
 
 
 def _reason(error: Exception, line: int | None) -> str:

@@ -72,7 +72,7 @@ def run_options(command: Callable[..., None]) -> Callable[..., None]:
         *(click.option(_flag(name), metavar="N|none", help=text) for name, text in _LIMITS.items()),
         click.option("--strict", is_flag=True, help="Count a frame's local variables too."),
         click.option(
-            "--journal", type=file, callback=_in_a_folder, help="Record here; the same command resumes."
+            "--journal", type=file, callback=in_a_folder, help="Record here; the same command resumes."
         ),
         click.option(
             "--answer",
@@ -89,7 +89,7 @@ def run_options(command: Callable[..., None]) -> Callable[..., None]:
             callback=_url,
             help="Send spans to this OTLP/HTTP receiver, and not to OTEL_EXPORTER_OTLP_ENDPOINT.",
         ),
-        click.option("--html", type=file, callback=_in_a_folder, help="Write the call tree as a page."),
+        click.option("--html", type=file, callback=in_a_folder, help="Write the call tree as a page."),
         click.option("--json", is_flag=True, help="Print one JSON object for each problem, with its stats."),
     ]
     return functools.reduce(lambda function, flag: flag(function), reversed(flags), with_options)
@@ -124,7 +124,7 @@ def _answers(_context: click.Context, _parameter: click.Parameter, given: tuple[
     return answers
 
 
-def _in_a_folder(_context: click.Context, _parameter: click.Parameter, path: Path | None) -> Path | None:
+def in_a_folder(_context: click.Context, _parameter: click.Parameter, path: Path | None) -> Path | None:
     # Found now, and not when the run has been paid for.
     if path is not None and not (path.parent.is_dir() and os.access(path.parent, os.W_OK)):
         raise click.BadParameter(f"{path.parent} is not a folder that can be written to")

@@ -38,6 +38,7 @@ class Session:
         self.options = options
         self.progress = progress
         self.run_ids: list[str] = []
+        self.scores: list[dict[str, Any]] = []  # for the page
         self._told = False
 
     async def run(self, fn: Callable[..., Awaitable[T]], /, *args: Any, row: object = None) -> Result[T]:
@@ -162,4 +163,4 @@ def _write_page(session: Session, journal: Path, page: Path) -> None:
     from ..record.page import write_page
 
     if session.run_ids and journal.exists():
-        write_page(journal, page, session.run_ids)
+        write_page(journal, page, session.run_ids, scores=session.scores)

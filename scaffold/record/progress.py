@@ -36,6 +36,7 @@ class Progress:
         self._started = monotonic()
         self.frames = self.depth = self.requests = 0
         self.cost = 0.0
+        self.note = ""  # of a command's own, before the totals
 
     def read(self, event: events.Event) -> None:
         with self._lock:
@@ -60,7 +61,7 @@ class Progress:
                 *reversed(newest),
             ]
             hidden = len(self._open) - len(rows)
-        totals = f"{self.frames:,} frames · depth {self.depth:,} · {self.requests:,} requests"
+        totals = f"{self.note}{self.frames:,} frames · depth {self.depth:,} · {self.requests:,} requests"
         totals += f" · ${self.cost:.4f}" if self.cost else ""
         totals += f" · {monotonic() - self._started:.0f} s"
         totals += f" · {hidden:,} more open" if hidden else ""

@@ -40,6 +40,7 @@ class Stats:
         estimated: Requests whose usage is an estimate, such as those cancelled in flight.
         by_model: Usage and cost, by the generator's name.
         forced: How often a frame was made to answer with what it had, because a limit was near.
+        replayed_cost: What the replayed requests cost when they were sent.
     """
 
     frames: int = 0
@@ -57,6 +58,7 @@ class Stats:
     estimated: int = 0
     by_model: dict[str, ModelStats] = field(default_factory=dict)
     forced: int = 0
+    replayed_cost: float = 0.0
 
 
 @dataclass(frozen=True)

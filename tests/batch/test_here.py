@@ -160,14 +160,16 @@ def test_records_become_arguments_by_the_annotations(file):
         '{"a": 1, "b": 2, "scale": 10}',
         "[3, 4]",
         '{"a": 1}',
-        '{"a": 1, "b": 2, "id": 9}',
+        '{"a": 1, "c": 2}',
+        '{"a": 1, "b": 5, "id": 9}',
     ]
     assert outcomes(Runtime().map(add, file("\n".join(lines)))) == [
         3,
         30,
         7,
         "line 4: add(a, b, scale): missing a required argument: 'b'",
-        "line 5: add(a, b, scale) has no parameter 'id'",
+        "line 5: add(a, b, scale) has no parameter 'c'",
+        6,
     ]
     order = {"item": "tea", "due": "2027-01-02"}
     assert (
@@ -303,3 +305,28 @@ def test_ctrl_c_gives_130_and_the_same_command_goes_on(folder, flags):
     status, rows, errors = folder.run("gated", "--journal", "runs.db", *flags[-2:])
     assert (status, [row["value"] for row in rows], errors.split()[0]) == (0, list(range(20)), "Replaying")
     assert len(folder.asked()) == 40
+
+
+def test_a_key_that_no_parameter_takes_is_left_out_unless_the_record_fits_whole(file, caplog):
+    async def text(text: str):
+        return text
+
+    async def whole(text: dict[str, str] | str):
+        return text
+
+    path = file('{"text": "hi", "label": "x"}\n' * 2)
+    assert outcomes(Runtime().map(text, path)) == ["hi"] * 2
+    assert caplog.text.count("left out: 'label'") == 1
+    assert outcomes(Runtime().map(whole, path)) == [{"text": "hi", "label": "x"}] * 2
+    assert caplog.text.count("gets each record whole") == 1
+
+
+@pytest.mark.parametrize("error", [ValueError("no"), SystemExit(3)])
+def test_a_row_that_fails_in_its_own_way_keeps_what_it_spent(error):
+    async def solve(n):
+        for _ in range(n):
+            await gen("p")
+        raise error
+
+    assert [row.stats.requests for row in Runtime(str.upper).map(solve, [2, 1])] == [2, 1]
+    assert not hasattr(error, "stats")

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import json
 from base64 import b64encode
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from hashlib import sha256
 from importlib.resources import files
 from string import Template
+from typing import Any
 
 from ...files import Source
 from ...redaction import Redactor
@@ -15,11 +16,32 @@ from ..journal import JournalReader, RunRecord
 from ..saving import saving
 from .blocks import blocks, index
 
-_SCRIPTS = ("dom", "run", "messages", "search", "tree", "icicle", "plot", "step", "detail", "follow", "main")
+_SCRIPTS = (
+    "dom",
+    "run",
+    "messages",
+    "search",
+    "tree",
+    "icicle",
+    "plot",
+    "step",
+    "detail",
+    "follow",
+    "scores",
+    "main",
+)
 
 
-def write_page(journal: Source, page: Source, run_ids: Iterable[str] | None = None) -> None:
+def write_page(
+    journal: Source,
+    page: Source,
+    run_ids: Iterable[str] | None = None,
+    *,
+    scores: Sequence[Mapping[str, Any]] = (),
+) -> None:
     """Write the page for the runs with these ids, or for all the journal's runs if None.
+
+    `scores` are listed beside the trees. `assets/scores.js` has their keys.
 
     Raises:
         JournalError: The journal cannot be read.
@@ -32,6 +54,8 @@ def write_page(journal: Source, page: Source, run_ids: Iterable[str] | None = No
         with saving(page, reader.path) as file:
             file.write(head)
             file.write(element("index", index(runs, _first(runs))))
+            if scores:
+                file.write(element("scores-data", scores))
             for number, run in enumerate(runs):
                 for name, block in blocks(reader, run, redact):
                     file.write(element(f"run{number}-{name}", block))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Awaitable, Callable
+from contextvars import ContextVar
 from typing import TypeVar
 
 import anyio
@@ -10,12 +11,15 @@ import anyio
 from ..errors import ScaffoldError
 from ..resources.budgets import BUDGET
 from ..routing import GeneratorLike
-from ..stats import Result
+from ..stats import Result, Stats
 from .branches import Suspended, Tasks, with_tasks
 from .live import LIVE, LiveFrame
 from .run import Run
 
 T = TypeVar("T")
+
+FAILED: ContextVar[dict[str, Stats] | None] = ContextVar("scaffold.failed", default=None)
+"""Where a caller gets the stats of runs, by id, that end with a user's own exception, which cannot carry them."""
 
 
 async def execute(run: Run, main: Callable[[], Awaitable[T]], model: GeneratorLike | None) -> Result[T]:
@@ -45,6 +49,10 @@ async def execute(run: Run, main: Callable[[], Awaitable[T]], model: GeneratorLi
         return Result(await with_tasks(in_time), run.stats(), run.id)
     except ScaffoldError as error:
         error.stats = run.stats()
+        raise
+    except BaseException:
+        if (failed := FAILED.get()) is not None:
+            failed[run.id] = run.stats()
         raise
     finally:
         run.ended = True

@@ -63,6 +63,7 @@ class Run:
 
         self.frames = self.depth = self.space = self.local_space = self.global_space = 0
         self.queries = self.memo_hits = self.replayed = self.forced = self.too_deep = 0
+        self.replayed_cost = 0.0
         self.by_model: dict[str, ModelStats] = defaultdict(ModelStats)
 
     tasks: Tasks
@@ -115,6 +116,7 @@ class Run:
             estimated=sum(part.estimated for part in parts),
             by_model={name: replace(part) for name, part in self.by_model.items()},
             forced=self.forced,
+            replayed_cost=self.replayed_cost,
         )
 
 

@@ -55,5 +55,6 @@ def _most_output(query: LiveQuery) -> int:
 def charge_replayed(query: LiveQuery, reply: Reply) -> None:
     """A limit is for the whole run, so what was spent before a restart still counts."""
     query.frame.run.replayed += 1
+    query.frame.run.replayed_cost += (reply.usage and reply.usage.cost) or 0
     if (budget := BUDGET.get()).account is None:  # a journal charges what was spent before the visit starts
         budget.charge({**one_request(query.model), **spent(reply.usage or Usage())})

@@ -13,6 +13,7 @@ const icicle = new Icicle(select);
 const plot = new Plot(select);
 const detail = new Detail(select);
 const follower = INDEX.follows ? new Follower(showRun, showNotice) : null;
+const scores = byId("scores-data") && new Scores(JSON.parse(byId("scores-data").textContent), openRun);
 let run;
 let selectedStep = -1;
 let searches = 0;
@@ -44,6 +45,7 @@ function showRun(next, frame = null, keepsPlace = false) {
   const moved = keepsPlace && run?.id === next.id && run.length ? placesIn(next, run) : null;
   run = next;
   drawHeader();
+  scores?.show(run.number);
   for (const view of [tree, icicle, plot, detail]) view.load(run, moved);
   if (!moved) select(...(Number.isInteger(frame) && frame >= 0 && frame < run.length ? [frame] : run.focus));
   else remember(tree.selected);
@@ -56,7 +58,7 @@ function openAddress() {
   const number = INDEX.runs.findIndex(({ id }) => id === place.get("run"));
   if (number >= 0) openRun(number, parseInt(place.get("frame"), 10));
   else if (follower) follower.open(null);
-  else openRun(INDEX.first);
+  else openRun(scores?.listed[0].number ?? INDEX.first);
 }
 
 function redraw() {
