@@ -5,7 +5,6 @@ Our own generators and training packages live on this alone. `docs/extending.md`
 
 from __future__ import annotations
 
-from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from .extras import MissingExtra, needs
@@ -90,9 +89,13 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     # These load pydantic, or click and SQLite, which a generator should not pay for.
+    if name == "Output":
+        from .runtime.requests import typed
+
+        return typed.Output
     if name in __all__:
-        commands = "cli", "cli.options", "cli.output", "cli.session"
-        for module in ["runtime.requests.typed"] if name == "Output" else commands:
-            if name in (names := vars(import_module(f"scaffold.{module}"))):
-                return names[name]
+        from . import cli
+        from .cli import options, output, session
+
+        return next(vars(module)[name] for module in (cli, options, output, session) if name in vars(module))
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -58,3 +58,14 @@ def _seeded_trio():
 @pytest.fixture(autouse=True)
 def _no_default_model(monkeypatch):
     monkeypatch.delenv("SCAFFOLD_MODEL", raising=False)
+
+
+# The fixtures that bring a real model, a browser, a cluster or an install. Other such tests mark themselves.
+HEAVY = {"smollm", "smollm3_tokenizer", "llama_server", "chat_model", "browser", "cluster", "wheel"}
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if HEAVY.intersection(item.fixturenames) or item.path.is_relative_to(ROOT / "tests" / "real"):
+            item.add_marker("heavy")

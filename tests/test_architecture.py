@@ -1,4 +1,4 @@
-"""Which module may import which. Imports for types, and those inside functions, count like any other."""
+"""Which module may import which. Imports for types, inside functions or by `import_module` count like any other."""
 
 import ast
 import subprocess
@@ -23,6 +23,7 @@ FILES = {
     for file in (root / package).rglob("*.py")
 }
 HEAVY = ("torch", "transformers", "litellm", "mcp", "openai", "anthropic")
+BY_NAME, COMPUTED = ("import_module", "__import__"), "a name that is computed"
 REQUESTS, CALLS, RESOURCES = (f"scaffold.runtime.{layer}" for layer in ("requests", "calls", "resources"))
 
 
@@ -39,9 +40,16 @@ def imports_of(module):
     """Each module that it imports, with the name taken from there, or None."""
     file = FILES[module]
     package = module if file.name == "__init__.py" else module.rpartition(".")[0]
+    return imports_in(file.read_text(), package)
+
+
+def imports_in(text, package):
     found = []
-    for node in ast.walk(ast.parse(file.read_text())):
-        if isinstance(node, ast.Import):
+    for node in ast.walk(ast.parse(text)):
+        if isinstance(node, ast.Call) and ast.unparse(node.func).rpartition(".")[2] in BY_NAME:
+            named = node.args[0].value if node.args and isinstance(node.args[0], ast.Constant) else COMPUTED
+            found.append((resolve_name(named, package), None))
+        elif isinstance(node, ast.Import):
             found += [(alias.name, None) for alias in node.names]
         elif isinstance(node, ast.ImportFrom):
             source = resolve_name("." * node.level + (node.module or ""), package)
@@ -67,6 +75,22 @@ def test_no_modules_import_each_other_in_a_circle():
     assert len(list(TopologicalSorter(graph).static_order())) == len(FILES)
 
 
+def test_an_import_by_name_is_seen():
+    text = "def f(x): import_module('.b', __package__), importlib.import_module('c'), __import__(x)"
+    assert imports_in(text, "a") == [("a.b", None), ("c", None), (COMPUTED, None)]
+
+
+def test_no_import_is_hidden_behind_a_computed_name():
+    """These load users' code, or a module of their own package that a spec or an attribute names."""
+    known = {"scaffold.targets", "scaffold_generators", "scaffold_generators.specs"}
+    assert {module for module in FILES if (COMPUTED, None) in imports_of(module)} <= known
+
+
+def test_nothing_below_reaches_a_front_door():
+    doors = "scaffold.cli", "scaffold.serve", "scaffold.evaluation", "scaffold.extend", "scaffold.__main__"
+    assert [found for found in imports("scaffold", but=doors) if within(found[1], doors)] == []
+
+
 @pytest.mark.parametrize(
     ("package", "forbidden"),
     [
@@ -74,7 +98,7 @@ def test_no_modules_import_each_other_in_a_circle():
         ("scaffold_generators", ["scaffold_training"]),
         ("scaffold.record", ["scaffold.cli", "scaffold.bundled", "scaffold.runner", "scaffold.batch"]),
         ("scaffold.batch", ["scaffold.cli", "scaffold.runner"]),
-        ("scaffold.bundled", ["scaffold.runtime", "scaffold.record", "scaffold.cli"]),
+        ("scaffold.bundled", ["scaffold.record"]),
         (CALLS, [REQUESTS]),
         (RESOURCES, [REQUESTS, CALLS]),
     ],
@@ -105,11 +129,14 @@ def test_our_other_packages_live_on_the_declared_surface(package):
 
 
 def test_the_bundled_scaffolds_live_on_the_public_api():
-    public = "scaffold", "scaffold.chat", "scaffold.tools", "scaffold.extend"
+    """They take what `scaffold.extend` declares from where it does, since that module also leads to the commands."""
+    public = "scaffold", "scaffold.chat", "scaffold.tools"
+    extending = {found for found in imports_of("scaffold.extend") if found[1] in declared("scaffold.extend")}
     outside = [found for found in imports("scaffold.bundled") if not within(found[1], ["scaffold.bundled"])]
-    assert [
+    private = [
         found for found in outside if within(found[1], SOURCES) and not is_declared(*found[1:], public)
-    ] == []
+    ]
+    assert [found for found in private if found[1:] not in extending] == []
 
 
 @pytest.mark.parametrize("module", ["scaffold", "scaffold.bundled", "scaffold.extend", "scaffold.testing"])

@@ -11,6 +11,7 @@ from typing import Any
 
 import click
 
+from ..extras import MissingExtra
 from ..record.telemetry.environment import is_http, receiver
 from ..runtime.limits import Limits, check_limit
 from ..runtime.protocol import REASONING_LEVELS, Reasoning
@@ -133,7 +134,13 @@ def in_a_folder(_context: click.Context, _parameter: click.Parameter, path: Path
 
 def _url(_context: click.Context, _parameter: click.Parameter, url: str | None) -> str | None:
     if url is None:
-        return receiver(lambda text: warn(f"warning: {text}"))
+        try:
+            if url := receiver(lambda text: warn(f"warning: {text}")):
+                from ..record import otlp  # noqa: F401
+            return url
+        except MissingExtra as error:  # the variables may be meant for other programs
+            warn(f"warning: No spans are sent: {error}")
+            return None
     if is_http(url):
         return url
     raise click.BadParameter("expected a URL such as http://localhost:4318")

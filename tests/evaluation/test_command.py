@@ -189,6 +189,7 @@ def test_python_takes_dicts():
         evaluate(Runtime(), double, [{"n": 1, "is": 2}, {"n": 2}], expected="is")
 
 
+@pytest.mark.heavy
 def test_workers_give_the_same_rows_without_torch():
     code = "import sys; sys.modules['torch'] = None; from scaffold.cli import main; main()"
     flags = "eval solve.py:new q.jsonl --expected answer --json --samples 2 --journal runs.db --workers 1"

@@ -11,7 +11,7 @@ from typing import Any
 from pydantic_core import to_json
 
 from ... import FrameOverflow, ProtocolError, Tool, ToolCall, current_frame, gen
-from ...extend import Output
+from ...runtime.requests.typed import Output
 from ...tools import ToolLike, as_tools, call_tool
 from ..guards import Guard
 from .variables import Call, Done, Variable

@@ -8,7 +8,7 @@ from typing import Any, Protocol, TypedDict, TypeVar, Unpack, overload
 
 from ... import GeneratorLike, Message, Text, current_frame, recursive
 from ...chat import Again, Transcript, TurnLoop
-from ...extend import needs
+from ...extras import needs
 from ...tools import ToolLike
 from ..guards import Guard
 from . import prompts

@@ -4,10 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable
-from importlib import import_module
 from urllib.parse import urlsplit
-
-from ...extras import MissingExtra
 
 _DEFAULT = "http://localhost:4318"
 
@@ -50,12 +47,7 @@ def receiver(warn: Callable[[str], object]) -> str | None:
     elif url and not is_http(url):
         problem = f"OTEL_EXPORTER_OTLP_ENDPOINT must be a URL such as {_DEFAULT}"
     else:
-        try:
-            import_module(".delivery", __package__)
-        except MissingExtra as error:
-            problem = str(error)
-        else:
-            return url or _DEFAULT
+        return url or _DEFAULT
     warn(f"No spans are sent: {problem}")
     return None
 
