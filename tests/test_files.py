@@ -2,6 +2,7 @@ import csv
 import gzip
 import io
 import json
+import logging
 import sys
 import tracemalloc
 
@@ -9,7 +10,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from scaffold import files
+from scaffold import Document, files
 from scaffold.files import InputError, parse_records, read_records, read_text
 from scaffold.files.tables import parse_rows
 
@@ -79,6 +80,32 @@ def test_much_of_another_code_page_is_read_and_the_guess_is_told(tmp_path, caplo
     (path := tmp_path / "input").write_bytes((text * 5).encode(encoding))
     assert read_text(path) == text * 5
     assert ["which is a guess" in message for message in caplog.messages] == [True]
+
+
+@pytest.mark.parametrize(
+    ("encoding", "text"),
+    [
+        ("cp932", "氏名,部署\n山﨑一郎,営業\n鈴木花子,経理\n"),
+        ("cp932", "品名,数\nﾈｼﾞ,3\n六角ボルト,5\n歯車,2\n"),
+        ("euc_jp", "名前,好物\nさくら,りんご\n田中,カレー\n"),
+        ("iso2022_jp", "名前,年齢\n太郎,30\n"),
+        ("gbk", "姓名,年龄\n张三,30\n"),
+        ("big5", "姓名,城市\n陳小明,台北\n"),
+        ("euc_kr", "이름,나이\n김철수,30\n"),
+    ],
+)
+def test_a_small_east_asian_table_is_read(tmp_path, encoding, text):
+    (path := tmp_path / "input").write_bytes(text.encode(encoding))
+    assert read_text(path) == text
+
+
+def test_names_and_text_reach_no_log_or_error_as_control_codes(tmp_path, caplog):
+    (path := tmp_path / "a\x1b]0;title\x07\n.csv").write_text("\x1b[2J,,x\n1,2,3\n4\n")
+    with pytest.raises(InputError) as error:
+        list(Document.open(path).rows())
+    logging.getLogger("scaffold").warning("%s", "\x9b2J")
+    assert len(caplog.messages) == 2
+    assert all(text.isprintable() for text in [str(error.value), *caplog.messages])
 
 
 @pytest.mark.parametrize("text", [TEXT, "Größe: 5 m², 20°C – £3", "L’été, ÉTÉ, où?", "¿Año 1º?", "São João"])
@@ -215,3 +242,77 @@ def test_no_column_is_lost_for_its_name():
 def test_a_broken_table_is_named_by_its_line(text, message):
     with pytest.raises(InputError, match=message):
         list(parse_rows(io.StringIO(text)))
+
+
+ANN, BOB = {"name": "Ann", "qty": "1", "price": "2.50"}, {"name": "Bob", "qty": "3", "price": "4"}
+HEADER, DATA = "name,qty,price\n", "Ann,1,2.50\nBob,3,4\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "warning"),
+    [
+        (f"Report date:,2024-03-01,\n{HEADER}{DATA}", "line 2: is read as the header"),
+        (f"Shop,North,\nPrinted,today,\n,,\n{HEADER}{DATA}", "line 4: is read as the header"),
+        (f"{HEADER},pieces,EUR\n{DATA}", "line 2: is left out as a row of units"),
+        (f"{HEADER}{DATA}Total,4,6.50\n", "line 4: is left out as a total"),
+        (f'{HEADER}{DATA}合計,,"6,5"\n', "line 4: is left out as a total"),
+        (
+            f"{HEADER}Ann,1,2.50\nSubtotal,1,2.5\nBob,3,4\nSubtotal,3,4\nGrand total,4,6.5",
+            "line 6: is left out",
+        ),
+        (f"{HEADER}Ann,1,2.50\n{HEADER}Bob,3,4\n", "line 3: is left out, since it repeats"),
+    ],
+)
+def test_what_is_surely_not_data_is_left_out_and_named(caplog, text, warning):
+    assert [row for _, row in parse_rows(io.StringIO(text))] == [ANN, BOB]
+    assert warning in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("text", "count", "warning"),
+    [
+        (
+            f"{HEADER}text,pieces,EUR\n{DATA}",
+            3,
+            "line 2: is read as data, but may be a header or a row of units",
+        ),
+        (f"Shop,North,May\n{HEADER}{DATA}", 3, "line 2: is read as data, but may be a header"),
+        (f"{HEADER}{DATA}Total,9,9\n", 3, "line 4: is read as data, but may be a total"),
+        (f"{HEADER}{DATA}Samtals,4,6.50\n", 3, "line 4: was read as data, but is the sum"),
+        (f"{HEADER}{DATA}Source: the till,,\n", 3, "line 4: was read as data, but may be a note"),
+        ("Person,,Place\nfirst,last,town\nAnn,Lee,Rome\n", 2, "line 1: is read as the header, but may be"),
+        ("Ann,31,Rome\nBob,42,Oslo\n", 1, "line 1: is read as the header, but may be"),
+    ],
+)
+def test_what_may_not_be_data_is_kept_and_named(caplog, text, count, warning):
+    assert len(list(parse_rows(io.StringIO(text)))) == count
+    assert warning in caplog.text
+
+
+def test_two_rows_of_a_header_are_joined():
+    rows = parse_rows(io.StringIO("shop,2023,,2024,\n,in,out,in,out\nA,1,2,3,4\nB,5,6,7,8\n"))
+    assert next(rows) == (3, {"shop": "A", "2023 in": "1", "2023 out": "2", "2024 in": "3", "2024 out": "4"})
+
+
+@pytest.mark.parametrize(
+    ("text", "first"),
+    [
+        (HEADER + DATA, ANN),
+        ("code\nint a = 1;\nint b = 2;\nreturn a;\n", {"code": "int a = 1;"}),
+        ("n\n1\n2\n3\n", {"n": "1"}),
+        ("name,qty\nAnn,n/a\nBob,3\nCy,4\n", {"name": "Ann", "qty": "n/a"}),
+        ("land,2023,2024\nPeru,1,2\n", {"land": "Peru", "2023": "1", "2024": "2"}),
+    ],
+)
+def test_a_plain_table_gets_no_warning(caplog, text, first):
+    assert ([row for _, row in parse_rows(io.StringIO(text))][:1], caplog.messages) == ([first], [])
+
+
+@pytest.mark.parametrize("row", ["x" * 2000, '"' + "x\n" * 2000, "," * 200])
+def test_a_row_past_the_limit_is_refused_before_it_is_read_whole(monkeypatch, row):
+    for name, value in {"LIMIT": 1000, "_SAMPLED": 100, "_CELLS": 100}.items():
+        monkeypatch.setattr(files.tables, name, value)
+    file = io.StringIO(f"name\n{row}\n")
+    with pytest.raises(InputError, match=r"a\.csv, line 2: a row is longer than the limit"):
+        list(parse_rows(file, "a.csv", keep_going=True))
+    assert file.tell() < 1100

@@ -7,7 +7,6 @@ import json
 import os
 import re
 from collections.abc import AsyncGenerator, AsyncIterable, Callable, Iterable, Iterator, Mapping
-from itertools import chain
 from typing import Any, NamedTuple, TypeAlias
 
 from pydantic import TypeAdapter, ValidationError
@@ -71,8 +70,7 @@ def read_file(path: Source, binder: Binder) -> Iterator[tuple[int, Any]]:
         # A pipe has no suffix. There, a table is known by a header that names a parameter.
         is_header = not _JSON.match(first) and any(map(binder.parameter, re.split(r"[,;|\t]", first)))
         if suffix_of(path) in TABLES or is_header:
-            first += "" if first.endswith("\n") else file.readline()
-            for line, row in parse_rows(chain([first], file), path, keep_going=True):
+            for line, row in parse_rows(file, path, keep_going=True, start=first):
                 yield line, Cells(row) if isinstance(row, dict) else row
         else:
             yield from Records(file, path, LIMIT, keep_going=True, start=first)

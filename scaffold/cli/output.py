@@ -12,11 +12,12 @@ from collections.abc import Iterable, MappingView
 from pathlib import Path
 from typing import Any, cast
 
-from ..record.display import printable, shorten
+from ..record.display import shorten
 from ..record.journal import QuestionRecord
 from ..redaction import describe, redact
 from ..runtime.errors import Question, ScaffoldError
 from ..runtime.stats import Result
+from ..runtime.terminal import printable
 from ..runtime.values import to_json
 
 _UNSAFE = re.compile("[\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")

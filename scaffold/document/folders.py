@@ -1,24 +1,22 @@
-"""The files of a folder that are worth reading, as git and ripgrep would choose them."""
+"""The files of a folder that are worth reading: those that git would list, less the hidden ones."""
 
 from __future__ import annotations
 
+import os
 import re
 from collections.abc import Iterator
 from contextlib import suppress
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
-from ..extras import needs
-from ..files import InputError, read_text
+from ..files import InputError
 from ..files.cache import cache_root
+from ..files.gitignore import Rule, is_ignored, listed_by_git, parse_rules
 from ..files.journals import is_journal_file
 from ..files.text import open_bytes
 
-with needs("documents", "Reading a folder"):
-    from pathspec import GitIgnoreSpec
-
-Rules = list[tuple[Path, GitIgnoreSpec]]
-
-_IGNORE_FILES = (".git/info/exclude", ".gitignore", ".ignore")  # of two that disagree, the later wins
+_GITS = (".git/info/exclude", ".gitignore")  # of two that disagree, the later wins
+_OURS = (".ignore",)
+_LONGEST_RULES = 2**20
 _CALL_TREE = re.compile(rb"<!doctype html>.*require-trusted-types-for.*<title>Call tree</title>", re.DOTALL)
 
 
@@ -29,22 +27,33 @@ def walk(folder: Path, skipped: dict[str, str]) -> Iterator[tuple[str, Path]]:
     `skipped`, with the reason.
     """
     root, cache = folder.resolve(), cache_root().resolve()
-    pending: list[tuple[Path, Rules]] = [(root, _inherited(root))]
+    listed = listed_by_git(root)
+    parents = {str(parent) for name in listed for parent in PurePosixPath(name).parents}
+    pending = [(root, [] if listed else _inherited(root, _GITS), _inherited(root, _OURS))]
     while pending:
-        path, rules = pending.pop()
+        path, gits, ours = pending.pop()
         name = path.relative_to(root).as_posix()
         try:
-            if path != root and (path.name in (".git", *_IGNORE_FILES) or _is_ignored(path, rules)):
+            is_folder = path.is_dir() and not path.is_symlink()
+            if listed and name not in listed and name not in parents and os.access(path, os.R_OK):
                 continue
-            if path != root and (path == cache or _is_left_by_a_run(path)):
+            if path != root and (
+                path.name in (".git", *_GITS, *_OURS)
+                or is_ignored(path, is_folder, gits)
+                or is_ignored(path, is_folder, ours)
+                or path == cache
+                or _is_left_by_a_run(path)
+            ):
                 continue
             if path != root and path.name.startswith("."):  # such as .env, which no provider should be sent
                 skipped[name] = "is hidden"
             elif path.is_symlink() and not (path.is_file() and _is_plainly_in(path.resolve(), root)):
                 skipped[name] = "is a link to a folder, or to what is hidden or outside"
-            elif path.is_dir():
-                rules = rules + _rules(path)
-                pending.extend((entry, rules) for entry in sorted(path.iterdir(), key=str, reverse=True))
+            elif is_folder and name in listed:
+                skipped[name] = "is another git repository"
+            elif is_folder:
+                gits, ours = [] if listed else gits + _rules(path, _GITS), ours + _rules(path, _OURS)
+                pending.extend((entry, gits, ours) for entry in sorted(path.iterdir(), key=str, reverse=True))
             elif path.is_file():
                 yield name, folder / name
             else:
@@ -67,31 +76,25 @@ def _is_plainly_in(path: Path, root: Path) -> bool:
     return path.is_relative_to(root) and not any(part[0] == "." for part in path.relative_to(root).parts)
 
 
-def _inherited(root: Path) -> Rules:
+def _inherited(root: Path, names: tuple[str, ...]) -> list[Rule]:
     """The rules of the repository around `root`, unless they ignore `root` itself, which was asked for by name."""
-    rules: Rules = []
-    for folder in (root, *root.parents):
-        if folder != root:
-            rules = _rules(folder) + rules
-        if (folder / ".git").exists():
-            return [] if _is_ignored(root, rules) else rules
-    return []
-
-
-def _rules(folder: Path) -> Rules:
-    rules = []
-    for file in (folder / name for name in _IGNORE_FILES):
-        if file.is_file():
-            try:
-                rules.append((folder, GitIgnoreSpec.from_lines(read_text(file).splitlines())))
-            except ValueError as error:
-                raise InputError(f"its rules cannot be followed: {error}", path=file) from None
+    top = next((folder for folder in (root, *root.parents) if (folder / ".git").exists()), root)
+    rules: list[Rule] = []
+    for part in root.relative_to(top).parts:
+        rules += _rules(top, names)
+        if is_ignored(top := top / part, True, rules):
+            return []
     return rules
 
 
-def _is_ignored(path: Path, rules: Rules) -> bool:
-    for folder, spec in reversed(rules):
-        verdict = spec.check_file(path.relative_to(folder).as_posix() + "/" * path.is_dir()).include
-        if verdict is not None:
-            return verdict
-    return False
+def _rules(folder: Path, names: tuple[str, ...]) -> list[Rule]:
+    rules = []
+    for file in (folder / name for name in names):
+        if file.is_file():
+            with open_bytes(file) as stream:
+                if len(data := stream.read(_LONGEST_RULES + 1)) > _LONGEST_RULES:
+                    raise InputError(f"is larger than the limit of {_LONGEST_RULES:,} bytes", path=file)
+            if data.startswith((b"\xff\xfe", b"\xfe\xff")):  # as PowerShell writes
+                data = data.decode("utf-16", "replace").encode()
+            rules += parse_rules(data, folder)
+    return rules

@@ -63,7 +63,7 @@ def _folder(folder: Path, encoding: str | None, raw: bool, layout: Layout) -> It
         try:
             sections = _sections(path, encoding, raw)
         except (InputError, MissingExtra) as error:
-            layout.skipped[name] = error.message.removeprefix(f"{path}: ")
+            layout.skipped[name] = error.reason if isinstance(error, InputError) else error.message
             continue
         name = _encodable(name)
         layout.places.append((offset, name))

@@ -32,6 +32,24 @@ _OUT_OF_PLACE = re.compile(
 _STRAY = re.compile("[\udc80-\udcff]")
 _ENOUGH = 24  # bytes that are not UTF-8. With fewer, chardet is wrong about as often as it is right
 _SURE = 0.1
+_FEW = 4  # such bytes are enough to tell an East Asian encoding
+_COMMON_ENOUGH = 0.7
+_KANJI_ESCAPED = re.compile(rb"\x1b\$B(?:[!-~]{2})+\x1b\([BJ]")
+# A later line may hold a character that only the vendor's extension has.
+_WIDEST = {
+    **dict.fromkeys(["cp932", "shift_jis", "shift_jis_2004"], "cp932"),
+    **dict.fromkeys(["euc_jp", "euc_jis_2004"], "euc_jis_2004"),
+    **dict.fromkeys(["gb18030", "gbk", "gb2312"], "gb18030"),
+    **dict.fromkeys(["big5", "big5hkscs", "cp950"], "cp950"),
+    **dict.fromkeys(["cp949", "euc_kr"], "cp949"),
+}
+_COMMON = {  # punctuation, kana or hangul, and the first level of Chinese characters
+    "cp932": rb"(?s)[\x81-\x83\x88-\x98].",
+    "euc_jis_2004": rb"(?s)[\xa1\xa3-\xa5\xb0-\xcf].",
+    "gb18030": rb"[\xa1\xa3\xb0-\xd7][\xa1-\xfe]",
+    "cp950": rb"(?s)[\xa1\xa4-\xc6].",
+    "cp949": rb"[\xa1\xa3\xb0-\xc8][\xa1-\xfe]",
+}
 
 
 def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
@@ -63,18 +81,44 @@ def encoding_of(start: bytes, path: Source) -> str:
     strays = len(_STRAY.findall(text))
     # UTF-8 with a few bytes pasted in from elsewhere has more good characters than stray ones.
     mostly = 2 * strays > len(text) - len(text.encode("ascii", "ignore"))
-    if strays >= _ENOUGH and mostly and _odd_word(text, set()):
-        import chardet
-
-        guess = chardet.detect(start, prefer_superset=True)
-        if guess["encoding"] and guess["confidence"] >= _SURE:
-            name = guess["encoding"]
-            warn(
-                f"is not UTF-8, and is read as {name}, which is a guess. To be sure, save it as UTF-8",
-                path=path,
-            )
-            return name
+    if strays >= _FEW and mostly and _odd_word(text, set()) and (name := _guess(start, strays)):
+        warn(
+            f"is not UTF-8, and is read as {name}, which is a guess. To be sure, save it as UTF-8", path=path
+        )
+        return name
+    if start.isascii() and _KANJI_ESCAPED.search(start):
+        return "iso2022_jp_ext"
     return DEFAULT
+
+
+def _guess(start: bytes, strays: int) -> str | None:
+    import chardet
+
+    guesses = chardet.detect_all(start, ignore_threshold=True, prefer_superset=True)
+    names = [codecs.lookup(guess["encoding"]).name for guess in guesses if guess["encoding"]]
+    if not names:
+        return None
+    if strays >= _ENOUGH and guesses[0]["confidence"] >= _SURE:
+        return _WIDEST.get(names[0], names[0])
+    # chardet goes by running text, and is never sure of a table of names. But East Asian text in the right
+    # encoding is made of the few thousand characters that its standard lists first, as the most common.
+    if names[0] in _WIDEST:
+        best = max(
+            (_WIDEST[name] for name in names if name in _WIDEST), key=lambda name: _common(start, name)
+        )
+        if _common(start, best) >= _COMMON_ENOUGH:
+            return best
+    return None
+
+
+def _common(data: bytes, encoding: str) -> float:
+    """The share of common characters among those beyond ASCII. It is 0 if the bytes do not fit the encoding."""
+    try:
+        text = codecs.getincrementaldecoder(encoding)().decode(data)
+    except UnicodeDecodeError:
+        return 0
+    wide = [character.encode(encoding, "replace") for character in text if not character.isascii()]
+    return sum(bool(re.fullmatch(_COMMON[encoding], code)) for code in wide) / max(len(wide), 1)
 
 
 class Watched(io.BufferedReader):

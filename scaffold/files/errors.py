@@ -6,6 +6,7 @@ import os
 
 from ..runtime.errors import ScaffoldError
 from ..runtime.hooks import logger
+from ..runtime.terminal import printable
 
 Source = str | os.PathLike[str]
 
@@ -17,8 +18,9 @@ class InputError(ScaffoldError, ValueError):
         place = [] if path is None else ["standard input" if path == "-" else os.fspath(path)]
         if line is not None:
             place.append(f"line {line}")
-        super().__init__(f"{', '.join(place)}: {message}" if place else message)
-        self.line = line
+        where = ", ".join(place).replace("\n", "\\n")
+        super().__init__(printable(f"{where}: {message}" if place else message))
+        self.line, self.reason = line, message
 
 
 def warn(message: str, *, path: Source | None = None, line: int | None = None) -> None:

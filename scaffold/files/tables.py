@@ -3,108 +3,93 @@
 from __future__ import annotations
 
 import csv
+import io
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from functools import partial
 from itertools import chain, islice
 
-from .errors import InputError, Source, warn
+from .errors import InputError, Source
+from .headers import Row, named_rows, trimmed
 from .text import LIMIT
 
 TABLES = (".csv", ".tsv")
 
 _DELIMITERS = "\t;,|"  # in a tie the first wins: a comma in a cell is likelier than a tab
-_SAMPLE = 100  # lines that tell the delimiter and the header
+_SAMPLE = 100  # lines that tell the delimiter
+_SAMPLED = 2**20  # and their most characters
+_CELLS = 2**22  # in a row. Each takes about 60 bytes, however short it is
 _DECLARED = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
-_NUMBER = re.compile(r"[-+]?\d[\d.,]*")
 
 
 def parse_rows(
-    lines: Iterable[str], path: Source | None = None, *, keep_going: bool = False
+    lines: Iterable[str],
+    path: Source | None = None,
+    *,
+    keep_going: bool = False,
+    start: str = "",
+    delimiters: str = _DELIMITERS,
 ) -> Iterator[tuple[int, dict[str, str] | InputError]]:
     """The line number of each row, and its cells by the names in the header. Cells stay text.
 
     The delimiter is a comma, a semicolon, a tab or a bar. Spaces around a cell, empty rows and unnamed empty
-    columns are left out, and so, with a warning, are titles above the header. With `keep_going`, a row with too
-    few or too many cells has its `InputError` as its value.
+    columns are left out. `named_rows` deals with titles, units and totals. With `keep_going`, a row with too
+    few or too many cells has its `InputError` as its value. `start` is what has been read of a file already.
 
     Raises:
-        InputError: A row does not fit the header, a quote is out of place, or there is no header.
+        InputError: A row does not fit the header or is too long, a quote is out of place, or there is no header.
     """
     csv.field_size_limit(max(csv.field_size_limit(), LIMIT))  # Python has only the one, for all readers
-    lines = iter(lines)
-    sample = list(islice(lines, _SAMPLE))
+    if isinstance(lines, io.TextIOBase):
+        read = partial(lines.readline, LIMIT + 2)
+        lines = chain([start if start.endswith("\n") else start + read()], iter(read, ""))
+    lines, sample, size = iter(lines), [], 0
+    for line in islice(lines, _SAMPLE):
+        sample.append(line)
+        if (size := size + len(line)) > _SAMPLED:
+            break
     if sample and (declared := _DECLARED.fullmatch(sample[0])):
         sample[0], delimiters = "\n", declared[1]
-    else:
-        delimiters = _DELIMITERS
-    delimiter = max(delimiters, key=lambda delimiter: _shape(sample, delimiter)[0])
-    rows = _rows(chain(sample, lines), delimiter, path)
-    names = _header(rows, _shape(sample, delimiter)[1], path)
-    for line, cells in rows:
-        if len(cells) >= len(names) and not "".join(cells[len(names) :]).strip():
-            yield line, {name: cell.rstrip(" ") for name, cell in zip(names, cells, strict=False)}
-            continue
-        message = f"the row has {len(cells)} cells and the header has {len(names)}"
-        if len(cells) > len(names):
-            message += f". Put a cell that holds {delimiter!r} in double quotes"
-        error = InputError(message, path=path, line=line)
-        if not keep_going:
-            raise error
-        yield line, error
+    delimiter = max(delimiters, key=lambda delimiter: _fit(sample, delimiter))
+    advice = f". Put a cell that holds {delimiter!r} in double quotes"
+    for number, row in named_rows(_rows(chain(sample, lines), delimiter, path), path, advice):
+        if isinstance(row, InputError) and not keep_going:
+            raise row
+        yield number, row
 
 
-def _shape(sample: list[str], delimiter: str) -> tuple[float, int]:
-    """How well a delimiter parts the lines, and into how many filled columns."""
-    rows = [row for row in csv.reader(sample, delimiter=delimiter, skipinitialspace=True) if any(row)]
+def _fit(sample: list[str], delimiter: str) -> float:
+    """How well a delimiter parts the lines."""
+    reader = csv.reader((line[:_SAMPLED] for line in sample), delimiter=delimiter, skipinitialspace=True)
+    rows = [row for row in reader if any(row)]
     if not rows:
-        return 0, 1
+        return 0
     width, count = Counter(map(len, rows)).most_common(1)[0]
-    filled = max(len(_trimmed(row)) for row in rows if len(row) == width)
+    only_ends_lines = len(rows[0]) == 1 and all(len(trimmed(row)) <= 1 for row in rows)
     # If no delimiter parts them, there is one column, and its quotes are those of CSV.
-    return count / len(rows) if width > 1 else 0.01 * (delimiter == ","), filled
+    return count / len(rows) if width > 1 and not only_ends_lines else 0.01 * (delimiter == ",")
 
 
-def _rows(lines: Iterable[str], delimiter: str, path: Source | None) -> Iterator[tuple[int, list[str]]]:
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
-    line = 1
+def _rows(lines: Iterable[str], delimiter: str, path: Source | None) -> Iterator[Row]:
+    number, size, cells_at_most = 1, 0, 0
+
+    def bounded() -> Iterator[str]:
+        nonlocal size, cells_at_most
+        for line in lines:
+            size, cells_at_most = size + len(line), cells_at_most + line.count(delimiter)
+            if size > LIMIT + 1 or cells_at_most > _CELLS:
+                limit = f"{LIMIT:,} characters" if size > LIMIT else f"{_CELLS:,} cells"
+                raise InputError(f"a row is longer than the limit of {limit}", path=path, line=number)
+            yield line
+
+    reader = csv.reader(bounded(), delimiter=delimiter, skipinitialspace=True, strict=True)
     try:
         for cells in reader:
             if any(map(str.strip, cells)):
-                yield line, cells
-            line = reader.line_num + 1
+                yield number, [cell.rstrip(" ") for cell in cells]
+            number, size, cells_at_most = reader.line_num + 1, 0, 0
     except csv.Error as error:
         raise InputError(
-            f"a quote in this row is out of place or not closed ({error})", path=path, line=line
+            f"a quote in this row is out of place or not closed ({error})", path=path, line=number
         ) from None
-
-
-def _header(rows: Iterator[tuple[int, list[str]]], width: int, path: Source | None) -> list[str]:
-    titles = []
-    for line, cells in rows:
-        names = _trimmed([cell.strip() for cell in cells])
-        if len(names) < width and (len(names) == 1 or names[0].startswith("#")):
-            titles.append(line)
-            continue
-        if all(_NUMBER.fullmatch(name) for name in names):
-            raise InputError(
-                "this row holds only numbers. Put the columns' names above it", path=path, line=line
-            )
-        if titles:
-            warn(f"is read as the header, and the {len(titles)} above it as a title", path=path, line=line)
-        return _distinct(names + [""] * (min(width, len(cells)) - len(names)))
-    return []
-
-
-def _trimmed(cells: list[str]) -> list[str]:
-    return cells[: max((index + 1 for index, cell in enumerate(cells) if cell.strip()), default=0)]
-
-
-def _distinct(names: list[str]) -> list[str]:
-    """A column without a name, or with one that is taken, gets its number: a dict would lose it."""
-    seen: dict[str, None] = {}
-    for number, name in enumerate(names, 1):
-        while not name or name in seen:
-            name = f"{name or 'column'}_{number}"
-        seen[name] = None
-    return list(seen)

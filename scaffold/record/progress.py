@@ -13,7 +13,8 @@ from rich.text import Text
 from ..redaction import Redactor
 from ..runtime import events
 from ..runtime.frame import Frame
-from .display import printable, show_arguments
+from ..runtime.terminal import printable
+from .display import show_arguments
 
 _OLDEST, _NEWEST = 4, 12  # open frames shown from each end
 _INDENT = 12  # levels that get their own indent

@@ -12,8 +12,10 @@ from .events import Event
 from .frame import Frame
 from .protocol import Reply, ToolCall, ToolResult
 from .query import Query
+from .terminal import printable_record
 
 logger = logging.getLogger("scaffold")
+logger.addFilter(printable_record)
 
 
 class Fork(Protocol):

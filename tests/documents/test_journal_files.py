@@ -2,7 +2,7 @@ import os
 import sqlite3
 import subprocess
 import sys
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 
 import pytest
@@ -18,10 +18,13 @@ SECRET = "sk-0123456789abcdefghijklmnop"
 
 def locks():
     """This process's POSIX locks, as the kernel lists them."""
-    if not os.path.exists("/proc/locks"):
+    if not os.path.exists("/proc/self/fdinfo"):
         pytest.skip("needs Linux")
-    rows = [line.split()[1:] for line in Path("/proc/locks").read_text().splitlines()]
-    return sorted(row for row in rows if row[3] == str(os.getpid()))
+    lines = []
+    for file in Path("/proc/self/fdinfo").iterdir():
+        with suppress(FileNotFoundError):
+            lines += file.read_text().splitlines()
+    return sorted(line.split()[2:] for line in lines if line.startswith("lock:"))
 
 
 @pytest.fixture
