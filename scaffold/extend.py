@@ -11,6 +11,7 @@ from .extras import MissingExtra, needs
 from .files import InputError, Source, parse_records, read_records, read_text
 from .providers.usage import Report
 from .redaction import describe, redact
+from .runtime.calls.pausing import prompt_version
 from .runtime.errors import Misconfigured
 from .runtime.estimator import TokenEstimator
 from .runtime.hooks import Fork
@@ -73,6 +74,7 @@ __all__ = [
     "parse_records",
     "parts_of",
     "prompt_tools",
+    "prompt_version",
     "read_prompted",
     "read_records",
     "read_text",

@@ -16,12 +16,9 @@ from ...tools import ToolLike, as_tools, call_tool
 from ..guards import Guard
 from .variables import Call, Done, Variable
 
-_OWN = ("ask", "delegate", "done", "asyncio", "_call", "_rows", "_texts")
-# Monty hands these over as text. It is sought in a repr, where a quote is a string's edge: a log may name a function.
-_NOT_DATA = re.compile(
-    r"""<coroutine object \w+>|'<(?:function \S+ at 0x\w+|\w+ object)>'|['"]dict_(?:keys|values|items)\(\["""
-)
-_WHAT_IS_NOT_DATA = "a function, a call that was not awaited, or an iterator that needs list()"
+_OWN = ("ask", "delegate", "done", "asyncio", "_call", "_parts", "_rows", "_send", "_stray", "_texts")
+_LAZY = re.compile(r"function|coroutine|dict_\w+|map|filter|\w*iterator")
+_UNAWAITED = re.compile(r"<coroutine object \w+>")  # as an f-string writes one
 _SMALL = 200  # characters of a child's answer that go back as they are, so that its records show them
 
 
@@ -64,8 +61,8 @@ class Functions:
     async def serve(self, call: Call) -> None:
         """Set the call's result. Only what code can work round becomes one: a limit of the run is raised here."""
         try:
-            if _NOT_DATA.search(repr((call.args, call.kwargs))):
-                raise _Mistake(f"{call.name} was given {_WHAT_IS_NOT_DATA}")
+            if problem := _not_data(call):
+                raise _Mistake(f"{call.name} was given {problem}")
             if call.name in self.tools:
                 call.result = await self._tool(self.tools[call.name], call)
             elif call.name == "delegate":
@@ -161,9 +158,15 @@ def _value(call: Call) -> Any:
     values = [*call.args, *call.kwargs.values()]
     if len(values) != 1:
         raise ValueError("done takes one value")
-    if _NOT_DATA.search(repr(values[0])):
-        raise ValueError(f"it holds {_WHAT_IS_NOT_DATA}")
+    if problem := _not_data(call):
+        raise ValueError(f"it holds {problem}")
     return values[0]
+
+
+def _not_data(call: Call) -> str:
+    if _LAZY.fullmatch(call.stray) or _UNAWAITED.search(repr((call.args, call.kwargs))):
+        return "a function, a call that was not awaited, or an iterator that needs list()"
+    return call.stray and f"a {call.stray}, which is not data. Use text, numbers, lists and dicts"
 
 
 def _json(value: object) -> str:

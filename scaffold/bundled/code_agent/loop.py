@@ -9,6 +9,7 @@ from typing import Any, Protocol, TypedDict, TypeVar, Unpack, overload
 from ... import GeneratorLike, Message, Text, current_frame, recursive
 from ...chat import Again, Transcript, TurnLoop
 from ...extras import needs
+from ...runtime.calls.pausing import prompt_version
 from ...tools import ToolLike
 from ..guards import Guard
 from . import prompts
@@ -105,7 +106,7 @@ def code_agent(
             if is_deepest := current_frame().left("depth") < 1:
                 guard.force("depth")
             chat = Transcript(
-                prompts.instructions_for(own, instructions, may_delegate=not is_deepest),
+                prompts.instructions_for(own, await _python(), instructions, may_delegate=not is_deepest),
                 prompts.task_with(task, variables, answer.form),
                 history=history,
             )
@@ -115,6 +116,12 @@ def code_agent(
             return (await TurnLoop(retries, prompts.GIVING_UP).run(turns.ask, turns.read)).value
 
     return solve
+
+
+async def _python() -> str:
+    from .probe import describe_python  # it needs the extra
+
+    return prompts.PYTHON_1 if prompt_version() < 2 else await describe_python()
 
 
 class _Turns:

@@ -6,7 +6,7 @@ import ast
 import json
 import re
 import textwrap
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 
 from ... import Document, Tool
 from .variables import Outcome, Variable
@@ -16,6 +16,9 @@ You solve tasks by writing Python. Each reply is one ```python block. It is run,
 variables are kept. Call done(value) to give the final answer.
 Only where plain Python cannot do it, await these, alone or together with asyncio.gather:
 {functions}
+{python}"""
+# For runs that began before the sandbox was probed. Their journals know requests by this text.
+PYTHON_1 = """\
 This Python has no files, network, packages (no pandas or numpy), io, string, yield, del, @property, subclasses \
 of built-in types, Semaphore or return_exceptions. It has re, json, csv, math, statistics, collections, \
 itertools, datetime and random."""
@@ -38,14 +41,20 @@ GIVING_UP = (
     "against retries={retries}. The last: {problem:.300}"
 )
 
-_FENCE = re.compile(r"^([^`\n]*)(`{3,})[ \t]*(\w*)[ \t]*\r?\n(.*?)(?:^[ \t]*\2|\2[ \t]*\Z|\Z)", re.M | re.S)
+_OPENING = re.compile(r"^[^`\n]*(`{3,})[ \t]*(\w*)[ \t]*\r?\n", re.MULTILINE)
+# Python's comments and strings, in which a fence is only text.
+_QUOTED = (
+    r"#[^\n`]*"
+    r"""|(?P<long>'{3}|"{3})(?:\\.|[^\\])*?(?P=long)"""
+    r"""|(?P<short>['"])(?:\\.|[^\\\n])*?(?P=short)"""
+)
 _PYTHON = ("python", "python3", "py", "repl")
 _MOST = 2000  # tokens of output that one turn shows
 
 
-def instructions_for(tools: Mapping[str, Tool], extra: str | None, *, may_delegate: bool) -> str:
+def instructions_for(tools: Mapping[str, Tool], python: str, extra: str | None, *, may_delegate: bool) -> str:
     lines = [ASK, *[DELEGATE] * may_delegate, *(_signature(name, tool) for name, tool in tools.items())]
-    return SYSTEM.format(functions="\n".join(lines)) + (f"\n\n{extra}" if extra else "")
+    return SYSTEM.format(functions="\n".join(lines), python=python) + (f"\n\n{extra}" if extra else "")
 
 
 def _signature(name: str, tool: Tool) -> str:
@@ -67,12 +76,26 @@ def first_code(reply: str) -> tuple[str, str]:
 
     What follows is dropped: it was written without the output, and often makes one up.
     """
-    blocks = [block for block in _FENCE.finditer(reply) if block[4].strip()]
+    if _is_bare_code(reply.strip()):
+        return reply, reply.strip()
+    blocks = [block for block in _blocks(reply) if block[1].strip()]
     for languages in _PYTHON, ("",):
-        for block in blocks:
-            if block[3].lower() in languages:
-                return reply[: block.end()], textwrap.dedent(block[4]).rstrip()
-    return reply, reply.strip() if _is_bare_code(reply.strip()) else ""
+        for language, code, end in blocks:
+            if language in languages:
+                return reply[:end], textwrap.dedent(code).rstrip()
+    return reply, ""
+
+
+def _blocks(reply: str) -> Iterator[tuple[str, str, int]]:
+    """The language, the text and the end of each fenced block."""
+    end = 0
+    while opening := _OPENING.search(reply, end):
+        fence, language = opening[1], opening[2].lower()
+        closing = rf"(?P<closing>^[ \t]*{fence}|{fence}[ \t]*\Z|\Z)"
+        marks = re.compile(f"{closing}|{_QUOTED}" if language in (*_PYTHON, "") else closing, re.M | re.S)
+        found = next(mark for mark in marks.finditer(reply, opening.end()) if mark["closing"] is not None)
+        end = found.end()
+        yield language, reply[opening.end() : found.start()], end
 
 
 def _is_bare_code(text: str) -> bool:

@@ -11,8 +11,10 @@ import io
 import random
 import re
 import time
+import weakref
 from collections.abc import Awaitable, Callable, Iterable, Mapping
 from datetime import UTC, datetime
+from functools import partial
 from typing import Any
 
 import pydantic_monty as monty
@@ -25,13 +27,33 @@ PRINTED = 10_000_000  # characters, in one block
 CALLS = 100_000  # out of the sandbox, in one block
 
 # As coroutines, these do nothing until they are awaited. A text that is passed on whole goes by its name.
+# Monty hands over an object that is not data as its repr, which only code in the sandbox can tell from a str. So
+# `_stray` looks for one. It binds the built-ins that it needs, since the model's variables may hide them.
 _PRELUDE = """import asyncio
 _texts = {}
+def _stray(pending, plain=(str, int, float), known=(isinstance, type, id, getattr, dict)):
+    isinstance, type, id, getattr, dict = known
+    seen, parts = {}, {"list": True, "tuple": True}
+    while pending:
+        for item in pending.pop():
+            if isinstance(item, plain) or item is None or id(item) in seen:
+                continue
+            seen[id(item)], kind = item, type(item).__name__
+            if isinstance(item, dict):
+                pending += [item, item.values()]
+                continue
+            if kind not in parts:
+                parts[kind] = _parts(item)
+            if parts[kind] is None:
+                return kind
+            pending.append(item if parts[kind] is True else [getattr(item, name, None) for name in parts[kind]])
+def _send(name, args, kwargs): return _call(name, args, kwargs, _stray([args, kwargs.values()]))
+def done(*args, **kwargs): _send("done", args, kwargs)
 async def delegate(task, **variables):
     same = {name: key for name in variables for key in _texts if variables[name] is _texts[key]}
-    return await _call("delegate", [task, same], {name: variables[name] for name in variables if name not in same})
+    return await _send("delegate", [task, same], {name: variables[name] for name in variables if name not in same})
 """
-_FUNCTION = "async def {0}(*args, **kwargs): return await _call({0!r}, args, kwargs)\n"
+_FUNCTION = "async def {0}(*args, **kwargs): return await _send({0!r}, args, kwargs)\n"
 _EXTEND = "{0}.extend([dict(zip(_rows[0], row)) for row in _rows[1:]]); _rows = None"  # rows share their keys
 _SHARED = 2**16  # characters from which a text is kept out of snapshots
 
@@ -102,6 +124,8 @@ class _Block:
         # A variable crosses only once some code names it.
         self.loaded = sandbox.loaded | (sandbox.variables.keys() & re.findall(r"\w+", code))
         self.printed = io.StringIO()
+        # Monty's steps hold the callback where the garbage collector cannot see it, and the block holds its step.
+        self.on_print = partial(_Block._print, weakref.proxy(self))
         self.step: Any = None  # where the code stands, while it has a process
         self.parked: Snapshot | None = None  # and while it has none
         self.answer: Any = None  # what it goes on with
@@ -136,11 +160,11 @@ class _Block:
             self._load(session)
         elif is_new and self.parked is not None:
             snapshot, self.parked = _unpack(self.parked), None  # first, as loading copies it twice more
-            self.step = session.load_snapshot(snapshot, print_callback=self._print)
+            self.step = session.load_snapshot(snapshot, print_callback=self.on_print)
             del snapshot
         try:
             if self.step is None:
-                self.step = session.feed_start(self.code, print_callback=self._print)
+                self.step = session.feed_start(self.code, print_callback=self.on_print)
             elif self.answer is not None:
                 self.step, self.answer = self.step.resume(self.answer), None
             while not isinstance(self.step, monty.MontyComplete):
@@ -163,12 +187,13 @@ class _Block:
         box = self.sandbox
         if box.saved is not None:
             session.load_session(_unpack(box.saved))
+        else:
+            session.feed_run(box.prelude)
         new = {name: box.variables[name] for name in sorted(self.loaded - box.loaded)}
-        if new or box.saved is None:
+        if new:
             texts = "".join(f"_texts[{name!r}] = {name}\n" for name in new if new[name].kind == "text")
             inputs = {name: variable.start() for name, variable in new.items()}
-            setup = "pass\n" if box.saved else box.prelude  # with no code at all, Monty binds nothing
-            session.feed_run(setup + texts, inputs=inputs)
+            session.feed_run("pass\n" + texts, inputs=inputs)  # with no code at all, Monty binds nothing
         for name, variable in new.items():
             for batch in variable.batches():
                 session.feed_run(_EXTEND.format(name), inputs={"_rows": batch})
@@ -188,13 +213,16 @@ class _Block:
                 return "clock"
             self.now += 1000  # so that no two readings, or seeds, are the same
             self.step = step.resume({"return_value": _CLOCKS[name](self.now, *step.args)})
-        elif name in ("_call", "done"):
+        elif name == "_parts":
+            self.step = step.resume({"return_value": _parts(*step.args[:1])})
+        elif name == "_call":
             try:
-                args, kwargs = plain((step.args, step.kwargs), self._hold)
-                if name == "done":
-                    return Call(name, args, kwargs)
-                self.calls[step.call_id] = Call(str(args[0]), tuple(args[1]), dict(args[2]))
-            except (TypeError, ValueError, IndexError, RecursionError) as error:
+                function, args, kwargs, stray = plain(step.args, self._hold)
+                call = Call(str(function), tuple(args), dict(kwargs), str(stray or ""))
+                if call.name == "done":
+                    return call
+                self.calls[step.call_id] = call
+            except (TypeError, ValueError, RecursionError) as error:
                 self.step = step.resume({"exception": TypeError(str(error))})
             else:
                 self.step = step.resume({"future": ...})
@@ -245,6 +273,13 @@ def _find(piece: bytes, data: bytes) -> int:
 
 def _unpack(pieces: Snapshot) -> bytes:
     return b"".join(piece if isinstance(piece, bytes) else piece.text().encode() for piece in pieces)
+
+
+def _parts(value: object = "") -> list[str] | bool | None:
+    """For an object that is no str: None if it arrived as one, True if it has items, or else its fields."""
+    if isinstance(value, str):
+        return None
+    return isinstance(value, list | tuple | set | frozenset) or list(getattr(value, "attributes", ()))
 
 
 def _result(value: object) -> dict[str, object]:

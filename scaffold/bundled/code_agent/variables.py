@@ -36,11 +36,12 @@ class Call:
     """A call that code made of one of our functions.
 
     Attributes:
+        stray: The type of an object among the arguments that is not data; "" if there is none.
         result: What the code gets for it. An exception is raised there, and code may catch it.
     """
 
-    def __init__(self, name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
-        self.name, self.args, self.kwargs = name, args, kwargs
+    def __init__(self, name: str, args: tuple[Any, ...], kwargs: dict[str, Any], stray: str) -> None:
+        self.name, self.args, self.kwargs, self.stray = name, args, kwargs, stray
         self.result: object = None
 
 

@@ -74,6 +74,7 @@ class Seat:
         """Give the process back for good. If a job is still at work on it, it is killed, and the pool replaces it."""
         with _changed:
             self._closed = True
+            self._save = lambda session: None  # or a circle would keep the inputs until the next collection
             if not self._working:
                 self._leave()
             elif self._session is not None and self._pid is not None:

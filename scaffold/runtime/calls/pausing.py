@@ -53,3 +53,7 @@ async def recorded(name: str, produce: Callable[[], T | Awaitable[T]]) -> T:
 
     journal = live_frame().run.journal
     return await (value() if journal is None else journal.keep(name, value))  # type: ignore[no-any-return]
+
+
+def prompt_version() -> int:
+    return 2
