@@ -3,6 +3,6 @@
 from .conversation import Conversation
 from .loop import Again, TurnLoop
 from .policies import cut_longest
-from .transcript import Transcript
+from .transcript import Transcript, capture_messages
 
-__all__ = ["Again", "Conversation", "Transcript", "TurnLoop", "cut_longest"]
+__all__ = ["Again", "Conversation", "Transcript", "TurnLoop", "capture_messages", "cut_longest"]

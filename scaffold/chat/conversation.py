@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from itertools import count
@@ -13,7 +12,7 @@ from ..runtime.calls.combinators import gather
 from ..runtime.errors import Misconfigured
 from ..runtime.messages import from_user
 from ..runtime.protocol import Message, Text, ToolCall, ToolResult
-from ..tools.calls import BadCall, as_object, call_tool
+from ..tools.calls import call_tool, with_valid_calls
 from ..tools.images import Image, without_images
 from ..tools.shelf import PAGE, Shelf
 from ..tools.tool import Tool, ToolLike, as_tools
@@ -99,6 +98,11 @@ class Conversation:
         if images and not self._sees:
             raise Misconfigured(f"The task has an image, but {models[0].name} reads only text")
 
+    @property
+    def messages(self) -> list[Message]:
+        """The whole chat so far, to give as `history` to the next."""
+        return self._transcript.messages
+
     async def ask(self, tools: Iterable[ToolLike] = ()) -> Text:
         """The model's next reply: one with `tool_calls` for `run_tools`, or one that has set `answer`.
 
@@ -120,6 +124,7 @@ class Conversation:
         """
         calls = [replace(call, id=self._unique(call.id)) for call in reply.tool_calls]
         said = _as_message(reply, calls)
+        self._transcript.note_reply(said)
         tools = as_tools((*(self._tools if tools is None else tools), *self.shelf.tools))
         if self.shelf.documents:
             room = self._room(said, calls, [ToolResult(_MORE)] * len(calls))
@@ -223,18 +228,9 @@ def _turn(said: Message, calls: Sequence[ToolCall], results: Sequence[ToolResult
 
 
 def _as_message(reply: Text, calls: Sequence[ToolCall]) -> Message:
-    """The reply with its reasoning blocks, and with its calls mended so that a provider takes them back."""
+    """The reply with its reasoning blocks, and with the ids of `calls`."""
     message = reply.message
     message["tool_calls"] = [
-        {**sent, "id": call.id, "function": {**sent["function"], **_mended(call)}}
-        for sent, call in zip(message["tool_calls"], calls, strict=True)
+        {**sent, "id": call.id} for sent, call in zip(message["tool_calls"], calls, strict=True)
     ]
-    return message
-
-
-def _mended(call: ToolCall) -> dict[str, str]:
-    try:
-        arguments = as_object(call.arguments)
-    except BadCall:
-        arguments = "{}"  # the error quotes what was written
-    return {"name": re.sub(r"[^A-Za-z0-9_-]", "_", call.name)[:64] or "_", "arguments": arguments}
+    return with_valid_calls(message)

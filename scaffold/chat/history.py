@@ -16,7 +16,9 @@ from ..runtime.calls.live import LiveFrame
 from ..runtime.calls.pausing import recorded
 from ..runtime.messages import Message, as_text, is_system, text_of
 from ..runtime.reasoning import unsigned
+from ..tools.calls import with_valid_calls
 
+_INTERRUPTED = "Error: The call was interrupted, and may or may not have run."
 _REMEMBERED = 4096  # summaries for each generator
 
 # By the digest of the turns that a summary covers, so a chat can find only what it has itself said.
@@ -28,13 +30,14 @@ class History:
     """Earlier messages as turns. A turn starts with a user's message, so a call stays with its result.
 
     Attributes:
+        given: All the messages.
         instructions: The system messages at its start, which are never summarized.
         start: The first turn that the model sees word for word.
         summary: Of the turns before that one.
 
     Raises:
         TypeError: It is not a list of chat messages.
-        ValueError: A tool call has no result, or a result has no call.
+        ValueError: A tool's result has no call.
     """
 
     def __init__(self, messages: Iterable[Message], frame: LiveFrame) -> None:
@@ -45,7 +48,8 @@ class History:
         self._frame = frame
         self._keys: list[bytes] = []  # for each turn, of all the turns up to its end
         self._has_gap = False
-        for message in _checked(messages):
+        self.given = repaired(messages)
+        for message in self.given:
             if is_system(message) and not self.turns:
                 self.instructions.append(text_of(message))
             elif message["role"] == "user" or not self.turns:
@@ -128,21 +132,31 @@ def _digest(before: bytes, turn: list[Message]) -> bytes:
     return sha256(before + json.dumps(turn, sort_keys=True, default=str).encode()).digest()
 
 
-def _checked(history: Iterable[Message]) -> list[Message]:
+def repaired(history: Iterable[Message]) -> list[Message]:
+    """The messages, with a result for each call that was interrupted. Providers refuse a call without one."""
     if isinstance(history, str | Mapping) or not isinstance(history, Iterable):
         raise TypeError(f"history is a list of chat messages; got {history!r:.80}")
-    messages, unanswered = list(history), list[object]()
-    for index, message in enumerate(messages):
+    messages: list[Message] = []
+    unanswered: list[object] = []
+
+    def close_calls(next_role: str) -> None:
+        if unanswered:  # a stream that was stopped may have left half the arguments
+            at = max(index for index, each in enumerate(messages) if each["role"] != "tool")
+            messages[at] = with_valid_calls(messages[at])
+        messages.extend({"role": "tool", "tool_call_id": id, "content": _INTERRUPTED} for id in unanswered)
+        if unanswered and next_role != "assistant":  # Mistral refuses a user's message just after a tool's
+            messages.append({"role": "assistant", "content": "(interrupted)"})
+
+    for index, message in enumerate(history):
         if not isinstance(message, Mapping) or not isinstance(message.get("role"), str):
             raise TypeError(f"history[{index}] is not a dict with a role and a content: {message!r:.80}")
-        if message["role"] == "tool":
-            if message.get("tool_call_id") not in unanswered:
-                raise ValueError(f"history[{index}] is the result of a tool call that is not before it")
-            unanswered.remove(message.get("tool_call_id"))
-        elif unanswered:
-            break
-        else:
+        if message["role"] != "tool":
+            close_calls(message["role"])
             unanswered = [call.get("id") for call in message.get("tool_calls") or ()]
-    if unanswered:
-        raise ValueError(f"The tool call {unanswered[0]!r} in history has no result after it")
+        elif message.get("tool_call_id") in unanswered:
+            unanswered.remove(message.get("tool_call_id"))
+        else:
+            raise ValueError(f"history[{index}] is the result of a tool call that is not before it")
+        messages.append(message)
+    close_calls("user")
     return messages

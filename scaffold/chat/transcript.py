@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial
 from itertools import chain
 from typing import Any, Literal, TypeAlias, get_args
 
 from ..document import Document
+from ..runtime.calls.pausing import prompt_version
 from ..runtime.errors import FrameOverflow
 from ..runtime.messages import Message, as_text, from_user, with_text
 from ..runtime.protocol import Text, ToolSchema
@@ -16,7 +19,7 @@ from ..runtime.reasoning import unsigned, without_reasoning
 from ..runtime.requests.gen import gen
 from ..tools.shelf import Shelf
 from ..tools.tool import Tool, as_tools
-from .history import History
+from .history import History, repaired
 from .policies import OF_HISTORY, OF_WORK, Summarizer, Window
 
 Turn = list[Message]
@@ -29,6 +32,7 @@ ANSWER_NOW = "You cannot do more. Give your final answer now, from what you have
 _SHARE = 5  # a reply, and a summary, can each count on this part of the room: one fifth
 _LONGEST_REPLY = 16_000  # in a large window, a fifth would be more than they need
 _LONGEST_SUMMARY = 4_000
+_STILL_FREE = 0.7  # the part of the room that the tools for searching old turns must leave
 _LEFT_OUT = "(left out)"
 
 
@@ -38,10 +42,12 @@ class Transcript:
     Args:
         images: URLs of pictures that go with the task.
         history: Chat messages that came before the task.
-        shelf: Its tools are offered too, and a history that outgrows the frame goes on it.
+        shelf: Its tools are offered too, and the turns that outgrow the frame go on it.
         schema: The JSON Schema of the answer, to which a request that allows no call is held.
         must_answer: Asked before each request. If it says yes, that request is for an answer and allows no call.
         policy: What becomes of the oldest turns when the frame is full. "drop" costs no request.
+        keep: Is given the text of all the turns that the model no longer sees, and says where it can search them.
+            None puts them on the shelf.
 
     Attributes:
         turns: Append each reply here, with the messages that answer it.
@@ -59,6 +65,7 @@ class Transcript:
         schema: Mapping[str, Any] | None = None,
         must_answer: Callable[[], object] = bool,
         policy: Policy = "summarize",
+        keep: Callable[[str], str] | None = None,
     ) -> None:
         if policy not in get_args(Policy):
             raise ValueError(f"policy is one of {', '.join(get_args(Policy))}; got {policy!r}")
@@ -78,6 +85,22 @@ class Transcript:
         self._must_answer = must_answer
         self._summarizer = Summarizer(self.window, lambda: self._drops or must_answer())
         self._sent: tuple[list[Message], tuple[ToolSchema, ...]] = [], ()
+        self._keep, self._kept_as = keep or self._shelve_turns, ""
+        self._left_out: list[Turn] = []
+        self._reply: tuple[int, Message] = -1, {}  # the latest, with the number of turns before it
+        if capture := _CAPTURE.get():
+            capture.follow(self)
+
+    @property
+    def messages(self) -> list[Message]:
+        """The whole chat so far, word for word and without `instructions`, to give as `history` to the next."""
+        turns = [*self._left_out, *self.turns]
+        latest = [self._reply[1]] if self._reply[0] == len(turns) else []
+        return repaired([*self.history.given, self._task(""), *chain.from_iterable(turns), *latest])
+
+    def note_reply(self, message: Message) -> None:
+        """Have `messages` end with this until its turn is added. `ask` does so with each reply."""
+        self._reply = len(self._left_out) + len(self.turns), message
 
     async def ask(self, tools: Sequence[Tool] = (), attempt: int = 0, *, last: bool = False) -> Text:
         """The next reply. The latest turn is summarized only if there is no other way to get one.
@@ -128,13 +151,15 @@ class Transcript:
 
     async def _send(self, attempt: int, last: bool) -> Text:
         # Nothing is put in a variable, which strict mode would count a second time.
-        return await gen(
+        reply = await gen(
             self._sent[0],
             tools=self._sent[1],  # also in the last: they are in the prefix that is cached, and signed for
             tool_choice="none" if last and self._sent[1] else None,
             schema=self._answer_schema if last else None,
             attempt=attempt,
         )
+        self.note_reply(reply.message)
+        return reply
 
     def _compose(self, tools: tuple[ToolSchema, ...], forced: bool) -> None:
         before, offered = self._sent
@@ -183,7 +208,7 @@ class Transcript:
         elif len(self.turns) <= spare_turns:
             return False
         elif self._drops:
-            self.notes, self.turns = _LEFT_OUT + self.footer, self.turns[1:]
+            self._leave_out(1, _LEFT_OUT)
         else:
             await self._shorten_work(max(len(self.turns) - 1, 1), tools)
         return True
@@ -221,4 +246,52 @@ class Transcript:
         notes = await self._summarizer.summarize(OF_WORK, self.notes, work, wanted, most, task=self.task)
         if notes is None:
             notes = Document(f"{self.notes}\n{work.read()}").head(wanted).read()
-        self.notes, self.turns = notes + self.footer, self.turns[old:]
+        self._leave_out(old, notes)
+
+    def _leave_out(self, old: int, notes: str) -> None:
+        self._left_out += self.turns[:old]
+        where = self._keep(as_text(list(chain.from_iterable(self._left_out)))) if prompt_version() > 1 else ""
+        self.notes, self.turns = notes + self.footer + where, self.turns[old:]
+
+    def _shelve_turns(self, text: str) -> str:
+        shelf, document = self._shelf, Document(text, name="earlier_turns")
+        if shelf is None:
+            return ""
+        if not shelf.documents:  # its first document brings its tools
+            task, offered = [*self._system(), self._task("")], self._sent[1]
+            reading = [tool.schema for tool in Shelf([document]).tools]
+            if self.window.free(task, [*offered, *reading]) < self.window.free(task, offered) * _STILL_FREE:
+                return ""
+        self._kept_as = self._kept_as or shelf.add(document)
+        shelf.documents[self._kept_as] = document
+        return f"\nYour earlier turns are in the document {self._kept_as}."
+
+
+class _Capture:
+    def __init__(self) -> None:
+        self.messages: list[Message] = []
+        self._is_taken = False
+
+    def follow(self, transcript: Transcript) -> None:
+        def close() -> None:
+            self.messages[:], self._is_taken = transcript.messages, False
+
+        if not self._is_taken:  # else it is a child's
+            self._is_taken = True
+            transcript.frame.on_close(close)
+
+
+_CAPTURE: ContextVar[_Capture | None] = ContextVar("scaffold.capture", default=None)
+
+
+@contextmanager
+def capture_messages() -> Iterator[list[Message]]:
+    """A list that gets the messages of the agent that runs in this block, when it ends, however it ends.
+
+    Give them as `history` to go on. Its children's are left out. Of several agents in a row, the last counts.
+    """
+    token = _CAPTURE.set(capture := _Capture())
+    try:
+        yield capture.messages
+    finally:
+        _CAPTURE.reset(token)

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import inspect
 import json
-from collections.abc import Awaitable, Callable, Iterable, Sequence
+import re
+from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Future
 from dataclasses import replace
 from functools import partial
 from time import monotonic
+from typing import Any
 
 import anyio
 
@@ -19,7 +21,7 @@ from ..runtime.calls.live import live_frame
 from ..runtime.errors import BudgetExceeded, CycleError, DepthExceeded, GeneratorError, JournalError
 from ..runtime.events import ToolCalled, ToolStarted
 from ..runtime.functions import is_async
-from ..runtime.protocol import ToolCall, ToolResult
+from ..runtime.protocol import Message, ToolCall, ToolResult
 from ..runtime.values import check_awaited
 from .results import as_result, encodable
 from .tool import Tool, ToolLike, as_tools, invoke
@@ -101,6 +103,21 @@ def as_object(arguments: str) -> str:
     except (ValueError, RecursionError) as error:
         problem = f"valid JSON ({error})"
     raise BadCall(f"The arguments are not {problem}: {arguments[:_QUOTED]}")
+
+
+def with_valid_calls(message: Message) -> Message:
+    """A reply with the names and arguments of its calls mended, so that a provider takes it back."""
+
+    def mended(function: Mapping[str, Any]) -> dict[str, Any]:
+        name, arguments = function.get("name") or "_", function.get("arguments") or ""
+        try:
+            arguments = as_object(arguments) if isinstance(arguments, str) else arguments
+        except BadCall:
+            arguments = "{}"  # the error quotes what was written
+        return {**function, "name": re.sub(r"[^A-Za-z0-9_-]", "_", name)[:64], "arguments": arguments}
+
+    calls = [{**call, "function": mended(call.get("function", {}))} for call in message["tool_calls"]]
+    return {**message, "tool_calls": calls}
 
 
 def _find(name: str, tools: tuple[Tool, ...]) -> Tool:

@@ -1,12 +1,14 @@
+import copy
+import json
 import re
 import runpy
 
 import pytest
 from click.testing import CliRunner
 
-from scaffold import Limits, ProtocolError, Reply, Runtime, gen, recursive
+from scaffold import GeneratorError, Limits, ProtocolError, Reply, Runtime, gen, recursive
 from scaffold.bundled import agent
-from scaffold.chat import Again, Conversation, TurnLoop
+from scaffold.chat import Again, Conversation, TurnLoop, capture_messages
 from scaffold.testing import Scripted
 
 BOUND = Limits(frame_tokens=4000)
@@ -123,15 +125,11 @@ def test_a_run_that_used_a_remembered_summary_resumes_without_it(model, calls, t
     assert (len(ran), second.requests) == (2, [])
 
 
-CALL = {"role": "assistant", "tool_calls": [{"id": "a", "function": {"name": "f", "arguments": "{}"}}]}
-
-
 @pytest.mark.parametrize(
     ("history", "error", "said"),
     [
         ("user: hi", TypeError, "list of chat messages"),
         ([("user", "hi")], TypeError, r"history\[0\]"),
-        ([CALL], ValueError, "'a' in history has no result"),
         ([{"role": "tool", "tool_call_id": "a", "content": ""}], ValueError, "not before it"),
     ],
 )
@@ -187,3 +185,79 @@ def test_a_loop_with_a_reader_of_its_own_counts_only_failures_in_a_row():
     assert Runtime(Scripted("a", "warmer", "b", "7")).run_sync(guess).value == 7
     with pytest.raises(ProtocolError, match=r"2 replies in a row .* b is no number"):
         Runtime(Scripted("a", "b", "7")).run_sync(guess)
+
+
+def call_of(id, arguments="{}"):
+    return {"id": id, "type": "function", "function": {"name": "f", "arguments": arguments}}
+
+
+@pytest.mark.parametrize("after", [[], exchanges(1)])
+@pytest.mark.parametrize("answered", ["", "a"])
+def test_an_interrupted_call_gets_a_result_and_does_not_run(answered, after):
+    def f():
+        raise SystemError
+
+    asked = {"role": "assistant", "content": None, "tool_calls": [call_of("a"), call_of("b", '{"x": "ha')]}
+    results = [{"role": "tool", "tool_call_id": id, "content": "Done"} for id in answered]
+    history, script = [{"role": "user", "content": "Go"}, asked, *results, *after], Scripted("Fine")
+    before = copy.deepcopy(history)
+    assert Runtime(script).run_sync(agent(tools=[f]), "And?", history=history).value == "Fine"
+    sent = script.requests[0].prompt
+    assert [each["role"] for each in sent[:6]] == ["user", "assistant", "tool", "tool", "assistant", "user"]
+    assert [(each["tool_call_id"], "may not have run" in each["content"]) for each in sent[2:4]] == [
+        ("a", not answered),
+        ("b", True),
+    ]
+    assert sent[1]["tool_calls"] == [call_of("a"), call_of("b")] and history == before
+
+
+def long_worker(calls, then):
+    """It looks up 40 pages, of which the third holds a code that its summaries lose."""
+    numbers = iter(range(40))
+
+    def page(number: int) -> str:
+        return f"Page {number}: {'the code is 417' * (number == 2)} " + "word " * 40
+
+    def respond(seen):
+        if seen.is_summary:
+            return "Some pages"
+        return then(seen) if (number := next(numbers, None)) is None else calls(("page", {"number": number}))
+
+    return agent(tools=[page], instructions="Be brief"), respond
+
+
+@pytest.mark.parametrize("strict", [False, True])
+def test_after_a_summary_the_agent_can_search_its_earlier_turns(model, calls, strict):
+    def search(seen):
+        if "417" in seen.results[-1]:
+            return seen.results[-1]
+        assert "417" not in seen.text and "document earlier_turns" in seen.task
+        return calls(("search_document", {"name": "earlier_turns", "terms": ["code"]}))
+
+    worker, respond = long_worker(calls, search)
+    result = Runtime(model(respond), limits=Limits(frame_tokens=4000, strict=strict)).run_sync(worker, "Go")
+    assert "the code is 417" in result.value
+
+
+def test_a_caller_gets_all_the_messages_and_goes_on_with_them(model, calls, tmp_path):
+    worker, respond = long_worker(calls, lambda seen: "Read them")
+    runtime = Runtime(model(respond), limits=BOUND, journal=tmp_path / "runs.db", run_id="one")
+    with capture_messages() as messages:
+        runtime.run_sync(worker, "Go", history=exchanges(1))
+    assert messages[:3] == [*exchanges(1), {"role": "user", "content": "Go"}]
+    assert [each["content"].split(":")[0] for each in messages[4::2]] == [f"Page {n}" for n in range(40)]
+    assert messages[-1] == {"role": "assistant", "content": "Read them"}
+    with capture_messages() as replayed:
+        assert runtime.run_sync(worker, "Go", history=exchanges(1)).stats.requests == 0
+    assert replayed == messages
+    script = Scripted("417")
+    Runtime(script).run_sync(worker, "The code?", history=json.loads(json.dumps(messages)))
+    assert list(script.requests[0].prompt[1:-1]) == messages
+
+
+def test_the_messages_of_a_run_that_failed_in_a_child_are_the_root_s_and_can_be_used(calls):
+    script = Scripted(calls(("delegate", {"task": "Part"})), GeneratorError("Down"))
+    with capture_messages() as messages, pytest.raises(GeneratorError):
+        Runtime(script).run_sync(agent(), "Whole")
+    assert [each["role"] for each in messages] == ["user", "assistant", "tool", "assistant"]
+    assert messages[0]["content"] == "Whole" and "interrupted" in messages[2]["content"]

@@ -28,6 +28,7 @@ from scaffold import (
 )
 from scaffold.bundled import code_agent
 from scaffold.bundled.code_agent import workers
+from scaffold.chat import capture_messages
 from scaffold.cli import command
 from scaffold.testing import Scripted
 
@@ -452,3 +453,20 @@ async def test_what_is_not_data_does_not_leave_as_text(mistake):
 async def test_code_cannot_lose_its_way_to_answer(block):
     model = script(block, "def f():\n    done = 2\n    return done\ndone(f() + sum(done for done in [1]))")
     assert (await Runtime(model).run(code_agent(output=int), "Go")).value == 3
+
+
+def test_after_a_summary_code_can_search_the_earlier_turns():
+    blocks = [f"print('{n}:', {n} * 139, 'word ' * 40)" for n in range(40)]
+    blocks[20:20] = ["print(len(_earlier_turns))"]
+    blocks = iter([*blocks, "done([f'{n}: {n * 139} ' in _earlier_turns for n in (3, 25, 39)])"])
+    prompts = []
+
+    def model(prompt):
+        prompts.append(prompt)
+        return f"```python\n{next(blocks)}\n```" if prompt.startswith("system:") else "Some sums"
+
+    with capture_messages() as messages:
+        result = Runtime(model, limits=Limits(frame_tokens=3000)).run_sync(code_agent(output=list), "Go")
+    assert result.value == [True, True, False]
+    assert "_earlier_turns" in prompts[-1] and "417" not in prompts[-1]
+    assert len(messages) == 2 * 42

@@ -16,7 +16,19 @@ from ...tools import ToolLike, as_tools, call_tool
 from ..guards import Guard
 from .variables import Call, Done, Variable
 
-_OWN = ("ask", "delegate", "done", "asyncio", "_call", "_parts", "_rows", "_send", "_stray", "_texts")
+_OWN = (
+    "ask",
+    "delegate",
+    "done",
+    "asyncio",
+    "_call",
+    "_earlier_turns",
+    "_parts",
+    "_rows",
+    "_send",
+    "_stray",
+    "_texts",
+)
 _LAZY = re.compile(r"function|coroutine|dict_\w+|map|filter|\w*iterator")
 _UNAWAITED = re.compile(r"<coroutine object \w+>")  # as an f-string writes one
 _SMALL = 200  # characters of a child's answer that go back as they are, so that its records show them

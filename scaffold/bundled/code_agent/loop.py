@@ -109,6 +109,7 @@ def code_agent(
                 prompts.instructions_for(own, await _python(), instructions, may_delegate=not is_deepest),
                 prompts.task_with(task, variables, answer.form),
                 history=history,
+                keep=sandbox.keep_turns,
             )
             turns = _Turns(
                 chat, guard, sandbox.run, partial(prompts.objection, variables=variables, tools=own)

@@ -55,6 +55,7 @@ async def delegate(task, **variables):
 """
 _FUNCTION = "async def {0}(*args, **kwargs): return await _send({0!r}, args, kwargs)\n"
 _EXTEND = "{0}.extend([dict(zip(_rows[0], row)) for row in _rows[1:]]); _rows = None"  # rows share their keys
+_TURNS = "_earlier_turns"
 _SHARED = 2**16  # characters from which a text is kept out of snapshots
 
 Snapshot = list[bytes | Variable]
@@ -84,11 +85,17 @@ class Sandbox:
         seconds: float,
         memory: int,
     ) -> None:
-        self.variables, self.serve, self.accept = variables, serve, accept
+        self.variables, self.serve, self.accept = dict(variables), serve, accept
         self.seconds, self.memory = seconds, memory
         self.prelude = _PRELUDE + "".join(map(_FUNCTION.format, functions))
         self.saved: Snapshot | None = None
         self.loaded: frozenset[str] = frozenset()
+
+    def keep_turns(self, text: str) -> str:
+        """Give the code the turns that the model no longer sees, and say so."""
+        self.variables[_TURNS] = Variable(text)
+        self.loaded -= {_TURNS}
+        return f"\nYour earlier turns are in the str {_TURNS}."
 
     async def run(self, code: str) -> Outcome | Done:
         """Run a block. One that meets a limit leaves the variables as they were before it."""
@@ -191,7 +198,8 @@ class _Block:
             session.feed_run(box.prelude)
         new = {name: box.variables[name] for name in sorted(self.loaded - box.loaded)}
         if new:
-            texts = "".join(f"_texts[{name!r}] = {name}\n" for name in new if new[name].kind == "text")
+            given = (name for name in new if new[name].kind == "text" and name != _TURNS)
+            texts = "".join(f"_texts[{name!r}] = {name}\n" for name in given)
             inputs = {name: variable.start() for name, variable in new.items()}
             session.feed_run("pass\n" + texts, inputs=inputs)  # with no code at all, Monty binds nothing
         for name, variable in new.items():
