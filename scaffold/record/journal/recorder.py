@@ -52,6 +52,7 @@ class Recorder(Hook):
     def __init__(self, visit: Visit, wanted: Wanted, answers: Mapping[str, object]) -> None:
         visit.read_earlier_visits()
         self.visit, self.run_id, call = visit, visit.run.id, wanted.call
+        self.prompt_version = visit.run.prompts
         self.input_files = InputFiles(visit, call.given)
         self.account: JournalAccount | None = None
         self.rejected: tuple[ProtocolError, tuple[int, ...]] | None = None

@@ -13,6 +13,9 @@ from ..frame import Frame
 from ..protocol import ToolCall, ToolResult
 from ..query import Query
 
+PROMPT_VERSION = 2
+"""Raise it when a bundled scaffold's requests change, and keep the old ones for runs that began with them."""
+
 CALLED: ContextVar[tuple[ToolCall, object, Sequence[Any]] | None] = ContextVar(
     "scaffold.called", default=None
 )
@@ -20,6 +23,8 @@ CALLED: ContextVar[tuple[ToolCall, object, Sequence[Any]] | None] = ContextVar(
 
 
 class Journal(Protocol):
+    prompt_version: int
+
     async def ask(self, frame: Frame, value: object, output: object) -> Any:
         """As `pause`."""
 

@@ -7,6 +7,7 @@ from collections.abc import Awaitable, Callable
 from typing import Any, TypeVar, overload
 
 from ..errors import JournalError
+from .journaling import PROMPT_VERSION
 from .live import live_frame
 
 T = TypeVar("T")
@@ -56,4 +57,9 @@ async def recorded(name: str, produce: Callable[[], T | Awaitable[T]]) -> T:
 
 
 def prompt_version() -> int:
-    return 2
+    """The version of the bundled scaffolds' prompts with which the current run began.
+
+    A journal knows a request by its text. So a run goes on with the prompts that it had, or it would ask all again.
+    """
+    journal = live_frame().run.journal
+    return PROMPT_VERSION if journal is None else journal.prompt_version

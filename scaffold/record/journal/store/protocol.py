@@ -6,6 +6,7 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Seq
 from concurrent.futures import Future
 from typing import NamedTuple, Protocol, TypeVar
 
+from ....runtime.calls.journaling import PROMPT_VERSION
 from ....runtime.errors import JournalError
 
 Key = bytes | bytearray  # sqlite3 binds a bytearray several times as fast
@@ -29,6 +30,7 @@ class RunRow(NamedTuple):
     parent: str | None = None
     client: str | None = None
     crashes: int = 0
+    prompts: int = PROMPT_VERSION
     owner: str | None = None
     number: int = 0
     alive: bool = False  # whether its owner is; not stored

@@ -58,6 +58,7 @@ _NEW_COLUMNS = (
     (3, "runs", "parent", "TEXT", "NULL"),
     (3, "runs", "client", "TEXT", "NULL"),
     (3, "runs", "crashes", "INTEGER NOT NULL DEFAULT 0", "0"),
+    (3, "runs", "prompts", "INTEGER NOT NULL DEFAULT 1", "1"),
     (3, "steps", "rejected", "INTEGER", "NULL"),
     (3, "notes", "frame", "BLOB", "NULL"),
     (3, "questions", "deadline", "REAL", "NULL"),
