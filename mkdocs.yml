@@ -79,6 +79,7 @@ nav:
       - docs/local.md
   - Run and inspect:
       - docs/journal.md
+      - docs/runs.md
       - docs/pausing.md
       - docs/viewing.md
       - docs/events.md

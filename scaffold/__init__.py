@@ -21,6 +21,7 @@ from .runtime.errors import (
     Paused,
     ProtocolError,
     Question,
+    RunCancelled,
     ScaffoldError,
 )
 from .runtime.frame import Frame
@@ -74,6 +75,7 @@ __all__ = [
     "Reply",
     "Request",
     "Result",
+    "RunCancelled",
     "Runtime",
     "ScaffoldError",
     "Stats",

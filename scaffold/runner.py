@@ -2,21 +2,19 @@
 
 from __future__ import annotations
 
-import asyncio
 import functools
 import inspect
 import os
 import sys
-from collections.abc import Awaitable, Callable, Mapping, Sequence
-from contextlib import AbstractAsyncContextManager
+from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractAsyncContextManager, contextmanager
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, ParamSpec, Self, TypedDict, TypeVar, Unpack
 
-import anyio
-
+from .blocking import reading, wait_for
 from .clients.unmetered import watching
 from .files import InputError
-from .record.stream import Stream, streaming
+from .record.stream import Stream, SyncStream, streaming
 from .runtime.calls.opening import call
 from .runtime.calls.root import execute
 from .runtime.calls.run import Run, new_run_id
@@ -51,6 +49,8 @@ class _Settings(TypedDict, total=False):
     run_id: str | None
     answers: Mapping[str, object] | None
     reasoning: Reasoning | None
+    fork: str | None
+    redo: Sequence[str]
 
 
 class Runtime:
@@ -69,6 +69,8 @@ class Runtime:
         run_id: The id of the next run. With a journal, that run is resumed or replayed.
         answers: For a paused run: answers by the ids of their questions. See `pause`.
         reasoning: How much models think where neither `gen` nor their spec says. None is each one's default.
+        fork: The id of a run whose answers the next run reuses, wherever it asks the same.
+        redo: The ids of that run's frames in and below which nothing is reused.
     """
 
     def __init__(
@@ -85,6 +87,8 @@ class Runtime:
         run_id: str | None = None,
         answers: Mapping[str, object] | None = None,
         reasoning: Reasoning | None = None,
+        fork: str | None = None,
+        redo: Sequence[str] = (),
     ) -> None:
         table = dict(generators or {})
         for generator in (*table.values(), *([] if model is None else [model])):
@@ -95,6 +99,8 @@ class Runtime:
             raise TypeError("on_event must be a plain function. To await between events, use Runtime.stream")
         if not isinstance(answers, Mapping | None):
             raise TypeError(f"answers must map the ids of questions to their answers; got {answers!r:.80}")
+        if isinstance(redo, str) or not all(isinstance(id, str) for id in redo):
+            raise TypeError(f"redo must be a list of frames' ids; got {redo!r:.80}")
         self._settings = _Settings(
             model=model,
             generators=table,
@@ -107,6 +113,8 @@ class Runtime:
             run_id=run_id,
             answers=dict(answers or {}),
             reasoning=reasoning,
+            fork=fork,
+            redo=tuple(redo),
         )
         self._models = Models(table, count_tokens, reasoning)
 
@@ -145,7 +153,11 @@ class Runtime:
         )
         tracing = _tracing(settings["tracer_provider"])
         own = [*settings["hooks"], *([Listener(settings["on_event"])] if settings["on_event"] else [])]
+        if settings["redo"] and settings["fork"] is None:
+            raise InputError("redo names frames of the run that is forked, so it needs fork")
         if settings["journal"] is None:
+            if settings["fork"] is not None:
+                raise InputError("A fork needs the journal of the run that it reuses")
             if settings["answers"]:
                 raise InputError("Answers are for a paused run, so they need its journal")
             run = Run(settings["run_id"] or new_run_id(), self.limits, self._models, [*tracing, *own])
@@ -158,7 +170,13 @@ class Runtime:
 
         generators = generators_text(model, self._models.table)
         wanted = Wanted(
-            Call.of(fn, args, kwargs), generators, settings["run_id"], self.limits, settings["answers"]
+            Call.of(fn, args, kwargs),
+            generators,
+            settings["run_id"],
+            self.limits,
+            settings["answers"],
+            settings["fork"],
+            settings["redo"],
         )
         # Outside the user's hooks, so that a replayed tool call is not put up for approval again.
         async with visiting(settings["journal"], wanted) as journal:
@@ -166,6 +184,52 @@ class Runtime:
             journal.attach(run)
             with watching(run):
                 return await execute(run, main, model)
+
+    async def resume(
+        self,
+        scaffold: Callable[..., Awaitable[T]],
+        run_id: str,
+        *,
+        answers: Mapping[str, object] | None = None,
+    ) -> Result[T]:
+        """Go on with a run, with the arguments that the journal holds. The model and the limits are this runtime's.
+
+        Args:
+            scaffold: The run's own. A `partial` or a bound method gives the arguments that are not data.
+            answers: To its open questions.
+
+        Raises:
+            InputError: There is no such run of this scaffold, or it lacks an argument. Otherwise as `run`.
+        """
+        from .record.journal.runs import stored_call
+
+        stored = await stored_call(self._journal("resume"), scaffold, run_id)
+        answers = self._settings["answers"] if answers is None else answers
+        # A fork of the run is a new one, which may have been given an id of its own.
+        own_id = self._settings["run_id"] if self._settings["fork"] == run_id else run_id
+        return await self.options(run_id=own_id, answers=answers).run(
+            stored.function, *stored.args, **stored.kwargs
+        )
+
+    async def cancel(self, run_id: str) -> bool:
+        """Stop a run in any process, where it raises `RunCancelled`. From then on it resumes only by its id.
+
+        This waits until the run has stopped, for five seconds at most.
+
+        Returns:
+            False if it had finished already.
+
+        Raises:
+            InputError: There is no such run.
+        """
+        from .record.journal.runs import cancel_run
+
+        return await cancel_run(self._journal("cancel"), run_id)
+
+    def _journal(self, verb: str) -> str | os.PathLike[str]:
+        if (journal := self._settings["journal"]) is None:
+            raise InputError(f"To {verb} a run, give its journal with Runtime(journal=...)")
+        return journal
 
     def stream(
         self, fn: Callable[P, Awaitable[T]], /, *args: P.args, **kwargs: P.kwargs
@@ -217,17 +281,30 @@ class Runtime:
         return Job(Plan(self, fn, fresh), inputs, Placement(roots, workers, cluster), budget)
 
     def run_sync(self, fn: Callable[P, Awaitable[T]], /, *args: P.args, **kwargs: P.kwargs) -> Result[T]:
-        """`run`, from code that has no event loop.
+        """`run`, from sync code. Where an event loop is running, as in a notebook, that loop waits meanwhile."""
+        return wait_for(functools.partial(self.run, fn, *args, **kwargs))
 
-        Raises:
-            RuntimeError: A loop is running in this thread, as it is in a notebook.
-        """
-        if _loop_is_running():
-            raise RuntimeError(
-                "run_sync() cannot be used inside a running event loop, as in a notebook. "
-                "Write `result = await runtime.run(...)` instead"
-            )
-        return anyio.run(functools.partial(self.run, fn, *args, **kwargs))
+    def resume_sync(
+        self,
+        scaffold: Callable[..., Awaitable[T]],
+        run_id: str,
+        *,
+        answers: Mapping[str, object] | None = None,
+    ) -> Result[T]:
+        """`resume`, from sync code."""
+        return wait_for(functools.partial(self.resume, scaffold, run_id, answers=answers))
+
+    def cancel_sync(self, run_id: str) -> bool:
+        """`cancel`, from sync code."""
+        return wait_for(functools.partial(self.cancel, run_id))
+
+    @contextmanager
+    def stream_sync(
+        self, fn: Callable[P, Awaitable[T]], /, *args: P.args, **kwargs: P.kwargs
+    ) -> Iterator[SyncStream[T]]:
+        """`stream`, for a plain `with` and `for`. The run has a thread of its own."""
+        with reading(self.stream(fn, *args, **kwargs)) as (stream, events):
+            yield SyncStream(stream, events)
 
 
 def _root(
@@ -255,11 +332,3 @@ def _tracing(provider: TracerProvider | None) -> list[Hook]:
     from .record.tracing import tracing_hooks
 
     return tracing_hooks(provider)
-
-
-def _loop_is_running() -> bool:
-    try:
-        anyio.current_time()
-    except RuntimeError:
-        return asyncio._get_running_loop() is not None
-    return True

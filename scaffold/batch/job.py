@@ -13,6 +13,7 @@ from typing import Any, Generic, TypeVar
 
 import anyio
 
+from ..blocking import loop_is_running, reading
 from ..files import InputError
 from ..runtime.functions import is_async
 from ..runtime.limits import Limits
@@ -73,6 +74,8 @@ class Job(Generic[T]):
     ) -> None:
         if not is_async(plan.fn):
             raise TypeError(f"map needs an async function marked @recursive; got {plan.fn!r}")
+        if plan.runtime.settings["fork"] is not None:
+            raise InputError("A job cannot be a fork, which is one run. Fork one of its runs by its id")
         self._plan, self._inputs, self._placement = plan, inputs, placement
         self._allowed = JobBudget({} if budget is None else budget).allowed
         self._entered: list[AbstractAsyncContextManager[AsyncIterator[Row[T]]]] = []
@@ -87,12 +90,14 @@ class Job(Generic[T]):
         await self._entered.pop().__aexit__(*failure)
 
     def __iter__(self) -> Iterator[Row[T]]:
-        """The event loop runs in the caller's thread, and so only while the next row is being waited for."""
-        if asyncio._get_running_loop() is not None:
-            raise RuntimeError(
-                "A job cannot be read with `for` inside a running event loop, as in a notebook. "
-                "Write `async with runtime.map(...) as rows: async for row in rows: ...` instead"
-            )
+        """The event loop runs in the caller's thread, and so only while the next row is being waited for.
+
+        Where that thread has a loop already, as in a notebook, the job's runs in another.
+        """
+        if loop_is_running():
+            with reading(self._running()) as (_, each):
+                yield from each
+            return
         runner = asyncio.Runner()
         rows: asyncio.Queue[Row[T] | BaseException | None] = asyncio.Queue(1)
         scope = runner.run(_new_scope())
@@ -131,8 +136,8 @@ class Job(Generic[T]):
     async def _running(self) -> AsyncIterator[AsyncIterator[Row[T]]]:
         budget = JobBudget(self._allowed)
         past = PastSpending(self._plan, budget)
-        reading = past.items(self._inputs)
-        async with self._executor(budget, past) as executor, aclosing(reading) as items:
+        unread = past.items(self._inputs)
+        async with self._executor(budget, past) as executor, aclosing(unread) as items:
             error = None
             async with anyio.create_task_group() as group:
                 try:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
+from ..runtime.calls.live import current_frame
 from ..runtime.errors import ProtocolError
 
 R = TypeVar("R")
@@ -45,5 +46,7 @@ class TurnLoop:
     def count(self, problem: str = "") -> None:
         """Count a reply that was of no use, or with no problem start from 0 again."""
         self.failures = self.failures + 1 if problem else 0
+        if problem:  # now, since a summary may be asked for before the next turn
+            current_frame().note_rejected()
         if self.failures > self.retries:
             raise ProtocolError(self._giving_up.format(**vars(self), problem=problem))

@@ -43,6 +43,8 @@ class RunOptions:
     json: bool
     answers: dict[str, str] = field(default_factory=dict)
     reasoning: Reasoning | None = None
+    fork: str | None = None
+    redo: tuple[str, ...] = ()
 
     def limits(self, defaults: Limits | None = None) -> Limits:
         return replace(defaults or Limits(), **self.overrides)
@@ -82,6 +84,13 @@ def run_options(command: Callable[..., None]) -> Callable[..., None]:
             metavar="ID=VALUE",
             callback=_answers,
             help="Answer a paused run's question, in JSON or plain text. Repeatable.",
+        ),
+        click.option("--fork", metavar="ID", help="Start a new run that reuses this run's answers."),
+        click.option(
+            "--redo",
+            multiple=True,
+            metavar="FRAME",
+            help="With --fork: ask anew in and below this frame. Repeatable.",
         ),
         click.option("--fresh", is_flag=True, help="Start anew, whatever the journal holds."),
         click.option(

@@ -7,6 +7,7 @@ import json
 import re
 import sys
 import sysconfig
+import time
 import traceback
 from collections.abc import Iterable, MappingView
 from pathlib import Path
@@ -58,7 +59,8 @@ def _for_stdout(document: str) -> str:
 
 
 def question_fields(question: Question | QuestionRecord) -> dict[str, Any]:
-    return {"id": question.id, "path": question.path, "value": question.value, "schema": question.schema}
+    fields = {"id": question.id, "path": question.path, "value": question.value, "schema": question.schema}
+    return fields if question.deadline is None else {**fields, "deadline": question.deadline}
 
 
 def question_line(question: Question | QuestionRecord) -> str:
@@ -67,9 +69,15 @@ def question_line(question: Question | QuestionRecord) -> str:
     wanted = " or ".join(kind if isinstance(kind, str) else json_text(kind) for kind in kinds if kind)
     if "properties" in schema:
         wanted += f" with {', '.join(schema['properties'])}"
+    if question.deadline is not None:
+        wanted += f"{'; ' if wanted else ''}until {local_time(question.deadline)}"
     place = " > ".join(path if len(path) <= 5 else (*path[:2], "...", *path[-2:]))
     shown = value if isinstance(value, str) else json_text(value)
     return one_line(f"{question.id}  {shown}  ({wanted + '; ' if wanted else ''}in {place})")
+
+
+def local_time(seconds: float) -> str:
+    return time.strftime("%Y-%m-%d %H:%M", time.localtime(seconds))
 
 
 def one_line(text: str) -> str:

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from datetime import UTC, datetime
 from typing import Any
 
+import anyio
 import click
 
 from ..record.journal import JournalReader, RunRecord
-from ..record.journal.runs import delete_runs
-from .output import one_line, question_fields, question_line, say, say_json, warn
+from ..record.journal.runs import cancel_run, delete_runs
+from .output import local_time, one_line, question_fields, question_line, say, say_json, warn
 from .view import journal_as_input
 
 _HEADINGS = "ID", "SCAFFOLD", "STATUS", "STARTED", "REQUESTS", "COST"
@@ -21,17 +21,28 @@ _HEADINGS = "ID", "SCAFFOLD", "STATUS", "STARTED", "REQUESTS", "COST"
 @click.option(
     "--delete", "to_delete", multiple=True, metavar="ID", help="Remove this run and its text. Repeatable."
 )
-def runs(journal: str, as_json: bool, to_delete: tuple[str, ...]) -> None:
+@click.option(
+    "--cancel", "to_cancel", multiple=True, metavar="ID", help="Stop this run, wherever it is. Repeatable."
+)
+def runs(journal: str, as_json: bool, to_delete: tuple[str, ...], to_cancel: tuple[str, ...]) -> None:
     """List a journal's runs and their open questions.
 
     Requests and cost are those of the whole run, across crashes and resumes.
     """
     with journal_as_input():
         with JournalReader(journal) as reader:  # also refuses a missing file, which deleting would create
-            records = reader.runs()
-            rows = [] if to_delete else [_row(reader, run) for run in records]
-        if unknown := set(to_delete) - {run.id for run in records}:
-            raise click.BadParameter(f"{journal} has no run {min(unknown)}", param_hint="--delete")
+            named = to_delete + to_cancel
+            records = reader.runs(named or None)
+            rows = [] if named else [_row(reader, run) for run in records]
+        if unknown := set(named) - {run.id for run in records}:
+            flag = "--delete" if min(unknown) in to_delete else "--cancel"
+            raise click.BadParameter(f"{reader.name} has no run {min(unknown)}", param_hint=flag)
+        for run_id in dict.fromkeys(to_cancel):
+            warn(
+                f"Cancelled {run_id}"
+                if anyio.run(cancel_run, journal, run_id)
+                else f"{run_id} has finished already"
+            )
         if ids := list(dict.fromkeys(to_delete)):
             kept = (
                 ""
@@ -44,8 +55,8 @@ def runs(journal: str, as_json: bool, to_delete: tuple[str, ...]) -> None:
             say_json(**row | {"questions": [question_fields(question) for question in row["questions"]]})
     elif rows:
         _say_table(rows)
-    elif not to_delete:
-        warn(f"{journal} holds no runs")
+    elif not named:
+        warn(f"{reader.name} holds no runs")
 
 
 def _row(reader: JournalReader, run: RunRecord) -> dict[str, Any]:
@@ -64,7 +75,7 @@ def _row(reader: JournalReader, run: RunRecord) -> dict[str, Any]:
 def _say_table(rows: list[dict[str, Any]]) -> None:
     table: list[tuple[str, ...]] = [_HEADINGS]
     for row in rows:
-        started = datetime.fromtimestamp(row["started"], UTC).astimezone().strftime("%Y-%m-%d %H:%M")
+        started = local_time(row["started"])
         table.append(
             (
                 one_line(row["id"]),

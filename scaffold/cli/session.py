@@ -6,6 +6,7 @@ import sys
 import tempfile
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -15,7 +16,10 @@ import click
 from ..record.journal import call_id, retire
 from ..record.journal.answers import Typed
 from ..record.journal.identity import Call
-from ..record.journal.runs import earlier_run
+from ..record.journal.keys import digest
+from ..record.journal.lookup import by_id
+from ..record.journal.runs import stored_call
+from ..record.journal.store import off_loop, open_store
 from ..runner import Runtime
 from ..runtime.errors import Paused, ScaffoldError
 from ..runtime.limits import Limits
@@ -43,18 +47,37 @@ class Session:
 
     async def run(self, fn: Callable[..., Awaitable[T]], /, *args: Any, row: object = None) -> Result[T]:
         """Run one problem. Its id comes from the call, and from `row` where a command has several problems."""
-        runtime = self.runtime
-        if (journal := runtime.settings["journal"]) is not None:
-            run_id = call_id(fn, *args) + ("" if row is None else f"-{row}")
-            if self.options.fresh:
-                retire(journal, run_id)
-            elif earlier := earlier_run(journal, run_id, Call.of(fn, args, {})):
-                run_id, status = earlier.id, earlier.status
+        if self.runtime.settings["journal"] is None:
+            return await self._run(self.runtime, fn, *args)
+        return await self._run_as(call_id(fn, *args) + ("" if row is None else f"-{row}"), fn, *args)
+
+    async def resume(self, fn: Callable[..., Awaitable[T]], run_id: str) -> Result[T]:
+        """Go on with a run of the journal, or with a fork of it."""
+        call = await stored_call(self.runtime.settings["journal"], fn, run_id)
+        return await self._run_as(
+            run_id, partial(call.function, **call.kwargs), *call.args, forks=self.options.fork == run_id
+        )
+
+    async def _run_as(
+        self, run_id: str, fn: Callable[..., Awaitable[T]], *args: Any, forks: bool = True
+    ) -> Result[T]:
+        options, journal = self.options, self.runtime.settings["journal"]
+        if forks and options.fork is not None:  # the same command goes on with the same fork
+            run_id = digest(b"", repr((run_id, options.fork, sorted(options.redo)))).hex()[:16]
+        with open_store(journal) as store:
+            if options.fresh:
+                await off_loop(store, retire, journal, run_id)
+            elif earlier := await off_loop(store, by_id, store, run_id, Call.of(fn, args, {})):
+                run_id, verb = earlier.id, "Replaying" if earlier.status == "done" else "Resuming"
                 self._tell(
-                    f"{'Replaying' if status == 'done' else 'Resuming'} the run {run_id} from {journal}"
+                    f"{verb} the run {run_id} from {store.name}" + (". --fresh starts anew" if forks else "")
                 )
+            elif options.fork is not None:
+                self._tell(f"Forking {options.fork} as {run_id}")
             self.run_ids.append(run_id)
-            runtime = runtime.options(run_id=run_id)
+            return await self._run(self.runtime.options(run_id=run_id), fn, *args)
+
+    async def _run(self, runtime: Runtime, fn: Callable[..., Awaitable[T]], *args: Any) -> Result[T]:
         if self.progress is None:
             return await runtime.run(fn, *args)
         async with runtime.stream(fn, *args) as events:
@@ -67,12 +90,13 @@ class Session:
         journal = self.options.journal
         if journal is None or self.options.fresh:
             return False
-        return earlier_run(journal, call_id(fn, *args), Call.of(fn, args, {})) is not None
+        with open_store(journal) as store:
+            return by_id(store, call_id(fn, *args), Call.of(fn, args, {})) is not None
 
     def _tell(self, what: str) -> None:
         if not self._told:  # once, since a command may have thousands of problems
             self._told = True
-            warn(f"{what}. --fresh starts anew")
+            warn(what)
 
 
 @contextmanager
@@ -85,6 +109,8 @@ def open_session(
         raise click.UsageError("--html would overwrite the journal")
     if options.answers and (options.fresh or journal is None):
         raise click.UsageError("--answer goes on with a paused run: it needs --journal, and excludes --fresh")
+    if (options.fork is not None and journal is None) or (options.redo and options.fork is None):
+        raise click.UsageError("--fork needs --journal, and --redo needs --fork")
     with _reporting_a_pause(options), ExitStack() as stack:
         provider = None
         if options.otlp:
@@ -98,6 +124,8 @@ def open_session(
             limits=options.limits(limits),
             journal=journal,
             tracer_provider=provider,
+            fork=options.fork,
+            redo=options.redo,
             reasoning=options.reasoning,
             answers={id: Typed(text) for id, text in options.answers.items()},
         )

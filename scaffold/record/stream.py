@@ -5,18 +5,19 @@ from __future__ import annotations
 import asyncio
 import sys
 from collections import deque
-from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterator
 from contextlib import asynccontextmanager
 from contextvars import copy_context
 from typing import Any, Generic, Self, TypeVar
 
 import anyio
 
-from ..runtime.events import Event
+from ..runtime.events import Event, FinalAnswer, FrameClosed, RequestAnswered
 from ..runtime.hooks import Hook
 from ..runtime.protocol import Reply
 from ..runtime.query import Query
 from ..runtime.stats import Result
+from .display import show
 
 T = TypeVar("T")
 
@@ -33,6 +34,7 @@ class Stream(Hook, Generic[T]):
         self._arrived = anyio.Event()
         self._drained = anyio.Event()
         self._outcome: Result[T] | BaseException | None = None
+        self._latest: tuple[int | None, str] = None, ""  # the latest reply
 
     @property
     def result(self) -> Result[T]:
@@ -56,6 +58,11 @@ class Stream(Hook, Generic[T]):
         return self._events.popleft()
 
     def event(self, event: Event) -> None:
+        if type(event) is RequestAnswered:
+            self._latest = event.id, event.reply.text
+        elif type(event) is FrameClosed and event.frame.depth == 1 and event.error is None:
+            (id, reply), text = self._latest, show(event.value)
+            self._events.append(FinalAnswer(event.frame, id if text.strip() in reply else None, text))
         self._events.append(event)
         self._arrived.set()
 
@@ -72,6 +79,20 @@ class Stream(Hook, Generic[T]):
         except BaseException as error:  # the reader raises it; a cancellation comes only once that has left
             self._outcome = error
         self._arrived.set()
+
+
+class SyncStream(Generic[T]):
+    """A `Stream` for a plain `for`."""
+
+    def __init__(self, stream: Stream[T], events: Iterator[Event]) -> None:
+        self._stream, self._events = stream, events
+
+    @property
+    def result(self) -> Result[T]:
+        return self._stream.result
+
+    def __iter__(self) -> Iterator[Event]:
+        return self._events
 
 
 @asynccontextmanager

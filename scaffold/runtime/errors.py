@@ -137,12 +137,14 @@ class Question:
         path: Scaffold names from the root to the frame that asks.
         value: What was given to `pause`.
         schema: The JSON Schema of an answer.
+        deadline: When it takes its default answer, in seconds since 1970; None for never.
     """
 
     id: str
     path: tuple[str, ...]
     value: Any
     schema: Mapping[str, Any]
+    deadline: float | None = None
 
 
 class Paused(ScaffoldError):
@@ -153,6 +155,15 @@ class Paused(ScaffoldError):
         super().__init__(f"The run {run_id} waits for an answer to {ids}")
         self.run_id = run_id
         self.questions = questions
+        self._place = ()
+
+
+class RunCancelled(ScaffoldError):
+    """The run `run_id` was stopped with `Runtime.cancel`, from this process or another."""
+
+    def __init__(self, run_id: str) -> None:
+        super().__init__(f"The run {run_id} was cancelled")
+        self.run_id = run_id
         self._place = ()
 
 

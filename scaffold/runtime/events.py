@@ -42,7 +42,7 @@ class RequestSent(Event):
 
 @frozen
 class TextGenerated(Event):
-    """A piece of the reply to request `id`, from a generator that streams."""
+    """A piece of the reply to request `id`. A replayed reply, or one that was not streamed, is one piece."""
 
     id: int
     text: str
@@ -68,6 +68,14 @@ class RequestFailed(Event):
     request: Request
     error: BaseException
     usage: Usage | None
+
+
+@frozen
+class FinalAnswer(Event):
+    """The run's value as `text`. `id` is the last request if its reply holds that text, else None."""
+
+    id: int | None
+    text: str
 
 
 @frozen

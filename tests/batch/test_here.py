@@ -149,11 +149,6 @@ def test_it_runs_on_trio_and_reads_async_inputs():
     assert anyio.run(main, backend="trio") == [0, 1, 2]
 
 
-async def test_a_plain_loop_in_a_notebook_says_what_to_write():
-    with pytest.raises(RuntimeError, match="async with"):
-        list(Runtime().map(same, [1]))
-
-
 def test_records_become_arguments_by_the_annotations(file):
     lines = [
         '{"a": 1, "b": "2"}',

@@ -81,11 +81,6 @@ async def test_partials_and_plain_async_functions_can_be_roots():
         await Runtime().run(down(1))
 
 
-async def test_run_sync_in_a_loop_says_what_to_write():
-    with pytest.raises(RuntimeError, match=r"await runtime\.run"):
-        Runtime().run_sync(down, 1)
-
-
 async def test_queries_outside_a_scaffold_are_refused():
     for misuse in (current_frame, self_call):
         with pytest.raises(ScaffoldError, match="@recursive"):

@@ -8,7 +8,8 @@ each answer is found by a key: its place in the tree of calls, and what was aske
 The invariant: whatever has had an effect rests only on committed rows. An answer is committed before the scaffold
 sees it, and an attempt is charged before it is sent. So a kill loses only what was in flight, and renews no budget.
 
-A run      runs.py finds it, owns it and ends it. visit.py has the state of one start or resume.
+A run      lookup.py finds it, forks.py copies it, and runs.py owns and ends it. arguments.py stores its call.
+           visit.py has the state of one start or resume.
 The hook   recorder.py keeps frames, and hands the rest to requests.py, tools.py (both on steps.py), races.py,
            spending.py and questions.py (with answers.py, and activity.py to tell when all work waits).
 Keys       keys.py counts places. identity.py and input_files.py say what stands at each. format_1.py has older keys.

@@ -24,7 +24,7 @@ class Secrets:
     """Works on JSON texts."""
 
     def __init__(self, store: Store, redact: Redactor) -> None:
-        self._store = store
+        self._store, self._redact = store, redact
         self._names = {value: re.sub(r"\W", "_", name) for name, value in redact.variables.items()}
         longest_first = sorted(self._names, key=len, reverse=True)
         self._secrets = re.compile("|".join(map(re.escape, ["<secret:", *longest_first])))
@@ -43,6 +43,14 @@ class Secrets:
         """
         return _MARK.sub(self._decrypted, document) if "<secret:" in document else document
 
+    def encrypt_all(self, document: str) -> str:
+        """For a text that must also not show what only looks like a secret. If it has any, it needs the key."""
+        text = self.encrypt(document)
+        return text if self._redact(text) == text else self._mark("text", text)
+
+    def decrypt_all(self, text: str) -> str:
+        return self.decrypt(self.decrypt(text) if text.startswith("<secret:") else text)
+
     def blank(self, document: str) -> str:
         """The text for show, with `***` for each secret."""
 
@@ -56,12 +64,13 @@ class Secrets:
         return _MARK.sub(shown, document) if "<secret:" in document else document
 
     def _encrypted(self, secret: str) -> str:
-        if secret not in self._names:
-            return "<secret:>"
+        return self._mark(self._names[secret], secret) if secret in self._names else "<secret:>"
+
+    def _mark(self, name: str, secret: str) -> str:
         nonce, plain = os.urandom(_NONCE), secret.encode()
         key = self._store.key(create=True) or os.urandom(32)  # without one, only the variable gives it back
         stored = nonce + _check(nonce, plain) + _crypt(key, nonce, plain)
-        return f"<secret:{self._names[secret]}:{stored.hex()}>"
+        return f"<secret:{name}:{stored.hex()}>"
 
     def _decrypted(self, mark: re.Match[str]) -> str:
         if not (name := mark[1]):
@@ -73,6 +82,10 @@ class Secrets:
             if key := self._store.key(create=False):
                 candidates.insert(0, _crypt(key, nonce, stored[_NONCE + _CHECK :]))
             candidates = [plain for plain in candidates if _check(nonce, plain) == check]
+        if not candidates and name == "text":
+            raise JournalError(
+                f"A run's arguments in {self._store.name} are encrypted, and need {self._store.key_name}"
+            )
         if not candidates:
             raise JournalError(
                 f"An answer in {self._store.name} holds the secret {name}. To replay it, set that variable as it was"
@@ -82,7 +95,9 @@ class Secrets:
 
 
 def _crypt(key: bytes, nonce: bytes, data: bytes) -> bytes:
-    return bytes(a ^ b for a, b in zip(data, shake_256(key + nonce).digest(len(data)), strict=True))
+    return (int.from_bytes(data) ^ int.from_bytes(shake_256(key + nonce).digest(len(data)))).to_bytes(
+        len(data)
+    )
 
 
 def _check(nonce: bytes, plain: bytes) -> bytes:

@@ -25,7 +25,7 @@ _SIMPLE = {str, int}
 class Call:
     """A root call, without the `partial`s around it. `args` starts with a method's `self`."""
 
-    function: Callable[..., object]
+    function: Callable[..., Any]
     args: tuple[Any, ...]
     kwargs: Mapping[str, Any]
 

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
+from time import time
 
 from ...files import InputError
 from ...redaction import Redactor
@@ -16,6 +17,8 @@ from .format_1 import old_ids
 from .identity import Call, id_of
 from .keys import digest
 from .store.protocol import QuestionRow, RunRow, Store
+
+ARGUMENTS = b"arguments"  # the key of a note
 
 FRESH: set[tuple[str, str]] = set()  # ids that must not lead to a run of format 1, because they were retired
 
@@ -37,9 +40,13 @@ class Wanted:
         run_id: str | None,
         limits: Limits,
         answers: Mapping[str, object] | None = None,
+        fork: str | None = None,
+        redo: Sequence[str] = (),
     ) -> None:
-        self.call, self.run_id, self.limits, self.answers = call, run_id, limits, answers or {}
-        self.key = digest(b"", call.seen_by(Settled()) + generators).hex()
+        self.call, self.limits, self.answers, self.fork, self.redo = call, limits, answers or {}, fork, redo
+        self.run_id = None if run_id == fork else run_id
+        forked = "" if fork is None else repr((fork, sorted(redo)))
+        self.key = digest(b"", call.seen_by(Settled()) + generators + forked).hex()
         # Each row of a job pays for the reading, and has an id anyway.
         self._reach = 20_000 if run_id is None else 1000
         self.state = self.state_now()
@@ -65,7 +72,8 @@ def choose(store: Store, wanted: Wanted) -> RunRow | None:
         InputError: The answers are for no run of this call.
     """
     if wanted.run_id is not None:
-        return by_id(store, wanted.run_id, None if (store.name, wanted.run_id) in FRESH else wanted.call)
+        fresh = wanted.fork is not None or (store.name, wanted.run_id) in FRESH
+        return by_id(store, wanted.run_id, None if fresh else wanted.call)
     if wanted.answers:
         run = store.asker(str(next(iter(wanted.answers))))
         if run is not None and not _surely(run, wanted):
@@ -76,11 +84,17 @@ def choose(store: Store, wanted: Wanted) -> RunRow | None:
 
     latest = store.resumable(wanted.key)
     runs = [latest, latest and store.resumable(wanted.key, wanted.state)]
-    runs += map(store.resumable, wanted.old_ids if store.has_old_runs() else ())
+    runs += map(store.resumable, wanted.old_ids if store.has_old_runs() and not wanted.fork else ())
     newest_first = sorted(filter(None, runs), key=lambda run: -run.number)
     found = next((run for run in newest_first if _surely(run, wanted)), None)
     if found is None:
         _explain(store, wanted, newest_first[0].id if newest_first else None)
+    return found
+
+
+def existing(store: Store, run_id: str) -> RunRow:
+    if (found := store.run(run_id)) is None:
+        raise InputError(f"has no run {run_id}", path=store.name)
     return found
 
 
@@ -109,6 +123,8 @@ def open_answers(store: Store, run: RunRow | None, wanted: Wanted) -> dict[str, 
             ids = [each.id for each in questions.values() if each.status == "open"][:20]
             hint = f". The run's open questions are: {', '.join(ids)}" if ids else ""
             raise InputError(f"There is no open question {id!r} in this run{hint}")
+        if row.answer is None and row.deadline is not None and row.deadline <= time():
+            raise InputError(f"The deadline of the question {id} has passed. Resume without an answer to it")
         if row.answer is None:
             needed[id] = answer
         elif not agrees(answer, Secrets(store, Redactor()).decrypt(row.answer), row.schema):

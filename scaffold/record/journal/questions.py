@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping
+from contextlib import suppress
 from time import monotonic, time
 from typing import Any
 
@@ -15,9 +16,10 @@ import anyio
 
 from ...files import InputError
 from ...runtime.calls.branches import BRANCH, Hold, Suspended
+from ...runtime.calls.journaling import Asking
 from ...runtime.calls.live import LiveFrame
 from ...runtime.calls.run import Run
-from ...runtime.errors import Paused, Question, ScaffoldError, outlived
+from ...runtime.errors import JournalError, Paused, Question, ScaffoldError, outlived
 from ...runtime.identity import Settled
 from ...runtime.requests.admission import SENDING, release
 from ...runtime.values import to_json
@@ -41,24 +43,33 @@ class Questions:
 
     def __init__(self, visit: Visit, subject: str, answers: Mapping[str, object]) -> None:
         self._visit = visit
-        self._subject = f"{visit.run.first_number or visit.run.number} {visit.run.id} {subject}"
+        self._run, self._subject = f"{visit.run.first_number or visit.run.number} {visit.run.id}", subject
         self._given = dict(answers)
         self._passed: dict[str, str] = {}
         self._waiting: dict[str, tuple[Question, Hold]] = {}
+        self._defaults: dict[str, str] = {}  # of those that wait with a deadline
         self._watching = False
         self.refusal: InputError | None = None
 
-    async def ask(self, frame: LiveFrame, value: object, output: object) -> Any:
-        visit, run, kind = self._visit, frame.run, AnswerType(output)
+    async def ask(self, frame: LiveFrame, asking: Asking) -> Any:
+        visit, run, value, kind = self._visit, frame.run, asking.value, AnswerType(asking.output)
+        try:
+            default = "" if asking.timeout is None else kind.accept(asking.default)
+        except ValueError as error:
+            raise ValueError(f"The default of pause() is no valid answer: {error}") from None
         if run.ended:
             raise outlived()
         check_going_on(visit, frame)
-        text = f"pause\0{text_of(Settled(), value)}\0{codec.in_order(kind.schema)}"
+        schema = AnswerType(asking.known_as).schema if asking.known_as else kind.schema
+        text = f"pause\0{text_of(Settled(), value)}\0{codec.in_order(schema)}"
         lane = visit.lane(text)
-        id = digest(lane.next_key(text), self._subject).hex()[:12]
-        if (row := visit.questions.get(id)) and row.answer is not None:
+        key = lane.next_key(text)
+        id, note = digest(key, f"{self._run} {self._subject}").hex()[:12], digest(key, self._subject)
+        row = visit.questions.get(id)
+        # A note is not tied to the run, as an id is, so a fork inherits it.
+        if (stored := (row and row.answer) or visit.noted(note)) is not None:
             visit.replayed += 1
-            return kind.read(visit.secrets.decrypt(row.answer))
+            return kind.read(visit.secrets.decrypt(stored))
 
         if id not in self._given and lane.contest is not None:
             await lane.contest.before_new_work()
@@ -68,17 +79,20 @@ class Questions:
             await run.tasks.ready.wait()
         if run.tasks.done.is_set():
             raise outlived()
-        question = Question(id, frame.path, value, kind.schema)
+        deadline = None if asking.timeout is None else (row and row.deadline) or time() + asking.timeout
+        question = Question(id, frame.path, value, kind.schema, deadline)
         if id in self._given:
             self._check(question, kind)
         else:
             visit.begin_new_work()
             texts = codec.dumps(question.path), visit.redact(_as_json(value)), codec.dumps(kind.schema)
-            self._put(QuestionRow(id, lane.frame.key, *texts, time()))
+            self._put(QuestionRow(id, lane.frame.key, *texts, time(), deadline))
             visit.flush()
         if id not in self._passed or self._given:
-            await self._wait(run, lane, question)
-        return kind.read(self._passed[id])
+            await self._wait(run, lane, question, default)
+        answer = self._passed.get(id, default)
+        visit.note(note, visit.secrets.encrypt(answer), lane.frame)
+        return kind.read(answer)
 
     def _check(self, question: Question, kind: AnswerType) -> None:
         visit = self._visit
@@ -88,19 +102,25 @@ class Questions:
             self.refusal = self.refusal or InputError(f"The answer to {question.id} is refused: {error}")
         if len(self._passed) == len(self._given):
             visit.begin_new_work()
-            for id, answer in self._passed.items():
-                self._put(
-                    visit.questions[id]._replace(status="answered", answer=visit.secrets.encrypt(answer))
-                )
-            visit.flush()
             self._given.clear()
-            for id in self._passed.keys() & self._waiting.keys():
-                self._waiting[id][1].release()
+            self._answer(self._passed)
 
-    async def _wait(self, run: Run, lane: Lane, question: Question) -> None:
+    def _answer(self, answers: Mapping[str, str]) -> None:
+        visit = self._visit
+        for id, answer in answers.items():
+            self._put(visit.questions[id]._replace(status="answered", answer=visit.secrets.encrypt(answer)))
+        with suppress(JournalError):  # the next step, or the end of the run, raises it
+            visit.flush()
+        visit.activity.changes += 1
+        for id in answers.keys() & self._waiting.keys():
+            self._waiting[id][1].release()
+
+    async def _wait(self, run: Run, lane: Lane, question: Question, default: str) -> None:
         if (query := SENDING.get()) is not None:
             release(query)  # a generator that pauses must not keep its siblings from their requests
         self._waiting[question.id] = question, (hold := Hold())
+        if default and question.id not in self._given:
+            self._defaults[question.id] = default
         if not self._watching:
             self._watching = True
             run.tasks.group.start_soon(self._watch, run)
@@ -115,6 +135,7 @@ class Questions:
             raise
         finally:
             del self._waiting[question.id]
+            self._defaults.pop(question.id, None)
 
     async def _watch(self, run: Run) -> None:
         """Runs only while something is paused, so that other runs pay nothing for it."""
@@ -123,6 +144,8 @@ class Questions:
             while self._waiting:
                 if run.deadline.cancel_called or run.tasks.done.is_set():
                     run.tasks.withdraw_all()
+                elif not self._given and (due := self._due()):
+                    self._answer(due)
                 elif activity.changes != seen:
                     seen, since = activity.changes, monotonic()
                 elif (needed := activity.quiet_needed()) is not None and monotonic() - since >= needed:
@@ -130,6 +153,11 @@ class Questions:
                 await anyio.sleep(_POLL)
         finally:
             self._watching = False
+
+    def _due(self) -> dict[str, str]:
+        """Take the defaults of the questions whose deadlines have passed."""
+        ids = [id for id in self._defaults if (self._waiting[id][0].deadline or 0) <= time()]
+        return {id: self._defaults.pop(id) for id in ids}
 
     def _verdict(self) -> ScaffoldError:
         if self.refusal is None and (unasked := self._given.keys() - self._passed.keys()):

@@ -29,11 +29,12 @@ class RunRecord:
     number: int
     id: str
     scaffold: str
-    status: Literal["running", "done", "failed", "interrupted", "paused"]
+    status: Literal["running", "done", "failed", "interrupted", "paused", "cancelled"]
     error: str | None
     started: float
     settled: int  # rows last touched before this visit were left behind by an edit
     alive: bool = False
+    parent: str | None = None  # the run that it is a fork of
 
     @property
     def state(self) -> str:
@@ -56,6 +57,11 @@ class FrameRecord:
     opened: float
     closed: float | None
     forced: str | None = None  # the limit that made it answer early
+
+    @property
+    def id(self) -> str:
+        """What `redo` and the page name it by. It stays the same for the life of the run."""
+        return self.key[:6].hex()
 
 
 @dataclass(frozen=True, slots=True)
@@ -98,6 +104,7 @@ class QuestionRecord:
     status: Literal["open", "answered", "withdrawn"]
     answer: Any
     asked: float
+    deadline: float | None = None
 
 
 class JournalReader:
@@ -109,7 +116,7 @@ class JournalReader:
 
     def __init__(self, path: Location) -> None:
         self._store = connect(path, snapshot=True)
-        self.path = Path(self._store.name)
+        self.name, self.path = self._store.name, Path(self._store.name)
 
     def __enter__(self) -> Self:
         return self

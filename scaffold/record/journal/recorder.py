@@ -11,9 +11,10 @@ from time import time
 from typing import Any, cast
 
 from ...redaction import describe
+from ...runtime.calls.journaling import Asking
 from ...runtime.calls.live import LiveFrame, live
 from ...runtime.calls.run import Run
-from ...runtime.errors import LimitExceeded, Paused, ProtocolError
+from ...runtime.errors import LimitExceeded, Paused, ProtocolError, RunCancelled, ScaffoldError
 from ...runtime.events import Event, Forced, FrameClosed
 from ...runtime.frame import Frame
 from ...runtime.hooks import Fork, Hook
@@ -66,6 +67,12 @@ class Recorder(Hook):
         run.journal = self
         run.budget.account = self.account = JournalAccount(self.visit, b"", run.budget, None)
 
+        def stop(reason: ScaffoldError) -> None:
+            if self._open and run.verdict is None and not run.ended:
+                run.stop(reason)
+
+        self.visit.stop = stop
+
     @contextmanager
     def frame(self, frame: Frame, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> Iterator[None]:
         frame, visit = live(frame), self.visit
@@ -107,11 +114,8 @@ class Recorder(Hook):
     def _close(self, frame: LiveFrame, value: object, error: BaseException | None) -> None:
         visit, outcome = self.visit, None
         if frame.run.verdict is not None:
-            status = (
-                "paused"
-                if isinstance(frame.run.verdict, Paused) or visit.before.status == "paused"
-                else "cancelled"
-            )
+            waits = isinstance(frame.run.verdict, Paused) or visit.before.status == "paused"
+            status = "paused" if waits and not isinstance(frame.run.verdict, RunCancelled) else "cancelled"
         elif error is None:
             status, outcome = "done", self._preview(show(_start_of(value)), frame)
         elif isinstance(error, Exception):
@@ -155,8 +159,8 @@ class Recorder(Hook):
     def fork(self) -> Fork:
         return Race(self.visit, self._names)
 
-    async def ask(self, frame: Frame, value: object, output: object) -> Any:
-        return await self.questions.ask(live(frame), value, output)
+    async def ask(self, frame: Frame, asking: Asking) -> Any:
+        return await self.questions.ask(live(frame), asking)
 
     async def keep(self, name: str, produce: Callable[[], Any]) -> Any:
         visit = self.visit

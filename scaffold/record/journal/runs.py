@@ -8,21 +8,28 @@ from dataclasses import asdict
 from time import time
 from typing import Any
 
+import anyio
+
 from ...files import InputError
-from ...redaction import describe
+from ...redaction import Redactor, describe
 from ...runtime.calls.run import new_run_id
-from ...runtime.errors import BudgetExceeded, JournalError, Paused
+from ...runtime.errors import BudgetExceeded, JournalError, Paused, RunCancelled
 from ...runtime.limits import Limits
 from . import codec
+from .arguments import read_arguments, write_arguments
+from .encryption import Secrets
+from .forks import create_fork
 from .identity import Call
 from .keys import LANE
-from .lookup import FRESH, Wanted, by_id, choose, open_answers
+from .lookup import ARGUMENTS, FRESH, Wanted, choose, existing, open_answers
 from .recorder import Recorder
 from .steps import storable
 from .store import Location, off_loop, open_store
-from .store.protocol import Refund, Reuse, RunRow, StateRow, StepChange, Store, in_use
+from .store.protocol import NoteRow, Refund, Reuse, RunRow, StateRow, StepChange, Store, Stored, in_use
 from .tools import forget_threads, wait_for_threads
 from .visit import Visit
+
+_CANCEL_SECONDS = 5
 
 
 @asynccontextmanager
@@ -98,12 +105,21 @@ def _claim(store: Store, wanted: Wanted) -> tuple[RunRow, RunRow, dict[str, obje
         found = choose(store, wanted)
         if found and found.alive:
             raise in_use(store, found.id)
+        if found and wanted.fork not in (None, found.parent):
+            raise InputError(
+                f"The run {found.id} exists, and is no fork of {wanted.fork}. Use another run id"
+            )
         answers = open_answers(store, found, wanted)
         if found is None:
             new = RunRow(
                 wanted.run_id or new_run_id(), wanted.key, wanted.state, wanted.call.name, limits, time()
             )
-            if run := store.create(new, lambda: map(StateRow, wanted.state.split())):
+            rows: list[Stored] = [*map(StateRow, wanted.state.split()), arguments_note(store, wanted.call)]
+            if run := (
+                store.create(new, rows.copy)
+                if wanted.fork is None
+                else create_fork(store, new, wanted.fork, wanted.redo, rows)
+            ):
                 return run, run, answers
             continue
         done = found.status == "done"
@@ -115,7 +131,44 @@ def _claim(store: Store, wanted: Wanted) -> tuple[RunRow, RunRow, dict[str, obje
         ):  # the id now stands for another call
             run = run._replace(call=wanted.key, states=wanted.state)
         if run := store.claim(found, run):
+            if run.call == wanted.key and (found.call != run.call or not store.note(run, ARGUMENTS)):
+                store.append(run, {NoteRow: {None: arguments_note(store, wanted.call)}})
             return found, run, answers
+
+
+def arguments_note(store: Store, call: Call) -> NoteRow:
+    return NoteRow(ARGUMENTS, Secrets(store, Redactor(content=True)).encrypt_all(write_arguments(call)), None)
+
+
+async def stored_call(journal: Location, fn: Callable[..., object], run_id: str) -> Call:
+    """That run's call, of the scaffold `fn`.
+
+    Raises:
+        InputError: There is no such run, it is another scaffold's, or its arguments were not stored.
+    """
+    given = Call.of(fn, (), {})
+    with open_store(journal, create=False) as store:
+        run = await off_loop(store, existing, store, run_id)
+        if run.scaffold != given.name:
+            raise InputError(f"The run {run_id} is of the scaffold {run.scaffold}, not {given.name}")
+        if (note := await off_loop(store, store.note, run, ARGUMENTS)) is None:
+            raise InputError(
+                f"An earlier version began the run {run_id}, and kept no arguments. Run the same call again"
+            )
+        return read_arguments(Secrets(store, Redactor()).decrypt_all(note), given)
+
+
+async def cancel_run(journal: Location, run_id: str) -> bool:
+    """As `Runtime.cancel`."""
+    with open_store(journal, create=False) as store:
+        if not await off_loop(store, store.cancel, await off_loop(store, existing, store, run_id)):
+            return False
+        with anyio.move_on_after(_CANCEL_SECONDS):
+            while (
+                (run := await off_loop(store, store.run, run_id)) and run.alive and run.status == "cancelled"
+            ):
+                await anyio.sleep(0.02)
+        return True
 
 
 def _end(visit: Visit, recorder: Recorder | None, wanted: Wanted, error: BaseException | None) -> None:
@@ -133,7 +186,7 @@ def _end(visit: Visit, recorder: Recorder | None, wanted: Wanted, error: BaseExc
         recorder.input_files.notice_writes()
         if recorder.account is not None:
             recorder.account.save()
-        if not untouched and status in ("done", "paused"):
+        if not untouched and status in ("done", "paused", "cancelled"):
             recorder.questions.keep_open(error.questions if isinstance(error, Paused) else ())
         if recorder.rejected is not None and recorder.rejected[0] is error:
             for number in recorder.rejected[1]:  # replaying the replies that ended the run would end it again
@@ -159,6 +212,8 @@ def _status(visit: Visit, error: BaseException | None) -> str:
         return "done"
     if isinstance(error, Paused) and error.run_id == visit.run.id:
         return "paused"
+    if isinstance(error, RunCancelled) and error.run_id == visit.run.id:
+        return "cancelled"
     return "failed" if isinstance(error, Exception) else "interrupted"
 
 
@@ -169,12 +224,6 @@ def retire(path: Location, run_id: str) -> None:
             FRESH.add((store.name, run_id))
         if (found := store.run(run_id)) and not store.retire(found):
             raise in_use(store, run_id)
-
-
-def earlier_run(journal: Location, run_id: str, call: Call) -> RunRow | None:
-    """The run that `run_id` would go on with."""
-    with open_store(journal) as store:
-        return by_id(store, run_id, call)
 
 
 def delete_run(path: Location, run_id: str) -> bool:
@@ -198,9 +247,3 @@ def delete_runs(journal: Location, run_ids: Sequence[str]) -> bool:
         for run in runs:
             forget_threads(store, run)
         return erased
-
-
-def existing(store: Store, run_id: str) -> RunRow:
-    if (found := store.run(run_id)) is None:
-        raise InputError(f"has no run {run_id}", path=store.name)
-    return found

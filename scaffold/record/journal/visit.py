@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from concurrent.futures import Future
 from contextlib import suppress
 from typing import Any
@@ -12,7 +12,7 @@ import anyio
 
 from ...redaction import Redactor
 from ...runtime.calls.run import soon_caller, task_getter
-from ...runtime.errors import JournalError
+from ...runtime.errors import JournalError, ScaffoldError
 from .activity import Activity, Work
 from .encryption import Secrets
 from .keys import LANE, FrameState, Lane
@@ -56,6 +56,8 @@ class Visit:
         self.top = Lane(b"", FrameState(b""), self._counts, None, Work("branch", None))
         self._pending: dict[type, dict[Hashable, Change]] = {}
         self._written: Future[None] | None = None
+        self.stop: Callable[[ScaffoldError], None] = lambda _: None  # until the run has begun
+        store.watch(run, lambda reason: self.call_soon(lambda: self.stop(reason)))
 
     def read_earlier_visits(self) -> None:
         store, run = self.store, self.run
@@ -162,5 +164,6 @@ class Visit:
             raise self.failure
 
     def close(self) -> None:
+        self.store.release(self.run)
         for each in (self._counts, self._notes, self.earlier):
             each.close()

@@ -29,10 +29,8 @@ def index(runs: list[RunRecord], first: int) -> dict[str, Any]:
     return {"runs": listed, "first": first, "blockRows": BLOCK_ROWS}
 
 
-def blocks(
-    reader: JournalReader, run: RunRecord, redact: Redactor, *, with_keys: bool = False
-) -> Iterator[tuple[str, object]]:
-    """Each block with its name; `assets/run.js` reads them. Keys let it find a frame again as the tree grows."""
+def blocks(reader: JournalReader, run: RunRecord, redact: Redactor) -> Iterator[tuple[str, object]]:
+    """Each block with its name; `assets/run.js` reads them."""
     tree = Tree(reader.frames(run))
     steps = Steps(tree, run, redact)
     count = 0
@@ -62,7 +60,7 @@ def blocks(
         "forced": {place: frame.forced for place, frame in enumerate(tree.frames) if frame.forced},
         "marks": [(mark.frame, mark.step, mark.kind) for mark in marks],
         "focus": _focus(tree, marks),
-        "keys": [frame.key[:8].hex() for frame in tree.frames] if with_keys else None,
+        "keys": [frame.id for frame in tree.frames],
     }
     yield "outline", outline
 

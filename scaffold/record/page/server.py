@@ -67,7 +67,7 @@ class PageServer(ThreadingHTTPServer):
                 going = [n for n, run in enumerate(runs) if run.alive]
                 asked = [n for n, run in enumerate(runs) if run.id == run_id]
                 chosen = (asked or going or [len(runs) - 1])[-1]
-                data = dict(blocks(reader, runs[chosen], Redactor(), with_keys=True))
+                data = dict(blocks(reader, runs[chosen], Redactor()))
         return {"version": version, "index": index(runs, chosen), "blocks": data}
 
 

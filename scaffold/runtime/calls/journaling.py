@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Callable, Sequence
 from concurrent.futures import Future
 from contextlib import AbstractContextManager
 from contextvars import ContextVar
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from ..frame import Frame
 from ..protocol import ToolCall, ToolResult
@@ -22,10 +22,20 @@ CALLED: ContextVar[tuple[ToolCall, object, Sequence[Any]] | None] = ContextVar(
 """The call that is passing through the hooks, its tool, and the `Tool`s on offer. Hooks are told only a name."""
 
 
+class Asking(NamedTuple):
+    """The arguments of `pause`. `known_as` is the type in the question's id, where `output` has since been widened."""
+
+    value: object
+    output: object
+    timeout: float | None = None
+    default: object = None
+    known_as: object = None
+
+
 class Journal(Protocol):
     prompt_version: int
 
-    async def ask(self, frame: Frame, value: object, output: object) -> Any:
+    async def ask(self, frame: Frame, asking: Asking) -> Any:
         """As `pause`."""
 
     async def keep(self, name: str, produce: Callable[[], Any]) -> Any:

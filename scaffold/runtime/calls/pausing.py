@@ -3,21 +3,29 @@
 from __future__ import annotations
 
 import inspect
+import math
 from collections.abc import Awaitable, Callable
+from datetime import timedelta
 from typing import Any, TypeVar, overload
 
 from ..errors import JournalError
-from .journaling import PROMPT_VERSION
+from .journaling import PROMPT_VERSION, Asking
 from .live import live_frame
 
 T = TypeVar("T")
 
 
 @overload
-async def pause(value: object, *, output: type[T]) -> T: ...
+async def pause(
+    value: object, *, output: type[T], timeout: float | timedelta | None = ..., default: T = ...
+) -> T: ...
 @overload
-async def pause(value: object, *, output: object = ...) -> Any: ...
-async def pause(value: object, *, output: object = Any) -> Any:
+async def pause(
+    value: object, *, output: object = ..., timeout: float | timedelta | None = ..., default: object = ...
+) -> Any: ...
+async def pause(
+    value: object, *, output: object = Any, timeout: float | timedelta | None = None, default: object = None
+) -> Any:
     """Ask a person, and give the answer. It works in a scaffold or a tool, at any depth.
 
     Without an answer this branch waits, unseen by any `except` or time-out. Once the others have finished or
@@ -26,16 +34,27 @@ async def pause(value: object, *, output: object = Any) -> Any:
     Args:
         value: The question: text, or any data that JSON can show.
         output: The type of the answer, which pydantic validates. By default any JSON value will do.
+        timeout: Seconds from when it was first asked to its deadline, after which no answer is taken.
+        default: The answer from then on.
 
     Raises:
         JournalError: The run has no journal.
     """
+    if timeout is None and default is not None:
+        raise TypeError("The default of pause() needs a timeout, after which it is taken")
+    seconds = timeout.total_seconds() if isinstance(timeout, timedelta) else timeout
+    if seconds is not None and not 0 <= seconds < math.inf:
+        raise ValueError(f"timeout must be a number of seconds, at least 0; got {timeout!r}")
+    return await ask(Asking(value, output, seconds, default))
+
+
+async def ask(asking: Asking) -> Any:
     frame = live_frame()
     if frame.run.journal is None:
         raise JournalError(
             "pause() needs a journal to resume from. Give one with Runtime(journal=...) or --journal"
         )
-    return await frame.run.journal.ask(frame, value, output)
+    return await frame.run.journal.ask(frame, asking)
 
 
 async def recorded(name: str, produce: Callable[[], T | Awaitable[T]]) -> T:

@@ -21,7 +21,7 @@ class LiveQuery:
 
     # Set for each attempt. The defaults are the class's, so that a request which needs none pays for none.
     totals: ModelStats
-    has_slot = False
+    has_slot = streamed = False
     shares = False  # whether `max_tokens` is only a fair share of the budgets
     budget: Budget | None = None
     reservation: Amounts | None = None

@@ -49,6 +49,8 @@ async def _through(hooks: Hooks, query: LiveQuery) -> Reply:
         hooks.emit(RequestFailed(frame, query.id, name, request, error, query.usage))
         raise
     if hooks.listeners:
+        if hooks.readers and reply.text and not query.streamed:
+            hooks.emit(TextGenerated(frame, query.id, reply.text), hooks.readers)
         hooks.emit(RequestAnswered(frame, query.id, name, request, reply, not query.attempts))
     return reply
 
@@ -112,12 +114,14 @@ def _announce(query: LiveQuery) -> Request:
         request = changed(request, "max_tokens", query.max_tokens)
     if hooks is not None:
         if hooks.readers:
+            query.streamed = False
             request = changed(request, "on_text", partial(_stream, hooks, query))
         hooks.emit(RequestSent(frame, query.id, model.name, request))
     return request
 
 
 def _stream(hooks: Hooks, query: LiveQuery, text: str) -> None:
+    query.streamed = True
     hooks.emit(TextGenerated(query.frame, query.id, text), hooks.readers)
     if query.request.on_text is not None:  # the caller listens too
         query.request.on_text(text)

@@ -7,7 +7,7 @@ from concurrent.futures import Future
 from typing import NamedTuple, Protocol, TypeVar
 
 from ....runtime.calls.journaling import PROMPT_VERSION
-from ....runtime.errors import JournalError
+from ....runtime.errors import JournalError, ScaffoldError
 
 Key = bytes | bytearray  # sqlite3 binds a bytearray several times as fast
 
@@ -167,7 +167,7 @@ class Store(Protocol):
     def run(self, run_id: str) -> RunRow | None: ...
 
     def resumable(self, call: str, state: str | None = None) -> RunRow | None:
-        """The latest unfinished run of `call` that nobody owns; with `state`, of those that were in that state."""
+        """The latest unfinished run of `call` that is not owned or cancelled; with `state`, of those in that state."""
 
     def asker(self, question_id: str) -> RunRow | None:
         """The run that asked a question."""
@@ -180,6 +180,8 @@ class Store(Protocol):
 
     def rows(self, kind: type[R], run: Numbered) -> Iterator[R]:
         """A run's rows of one kind: frames and steps by number, questions as they were asked."""
+
+    def note(self, run: Numbered, key: bytes) -> str | None: ...
 
     def create(self, run: RunRow, rows: Callable[[], Iterable[Stored]], *, own: bool = True) -> RunRow | None:
         """Add a run with its first rows, and own it. None if the id is taken. `rows` may be called again."""
@@ -195,6 +197,14 @@ class Store(Protocol):
 
         A `RunRow` without an owner gives the run up. Nothing is written for a run that another has taken over.
         """
+
+    def watch(self, run: RunRow, stop: Callable[[ScaffoldError], None]) -> None:
+        """Keep an owned run until `release`. If it is cancelled or taken over, a thread calls `stop`, maybe often."""
+
+    def release(self, run: RunRow) -> None: ...
+
+    def cancel(self, run: RunRow) -> bool:
+        """Mark a run, and withdraw its questions. Only `claim` undoes that. False if it has finished."""
 
     def retire(self, run: RunRow) -> bool:
         """Rename a run to `ID~NUMBER`, which no call finds. False if it has an owner."""
@@ -216,3 +226,7 @@ def damaged(name: object, detail: str) -> JournalError:
 
 def in_use(store: Store, run_id: str) -> RunInUse:
     return RunInUse(f"The run {run_id} in {store.name} is going on now. Wait for it, or use another run id")
+
+
+def taken_over(store: Store, run_id: str) -> RunInUse:
+    return RunInUse(f"Another process has taken over the run {run_id} in {store.name}")

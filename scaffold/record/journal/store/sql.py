@@ -6,12 +6,15 @@ bits of a frame's or a step's number above the lowest 32 are its run's number.
 
 from __future__ import annotations
 
+import threading
 from abc import abstractmethod
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from itertools import islice
 from typing import Any, TypeVar
 
+from ....runtime.errors import JournalError, RunCancelled, ScaffoldError
 from .protocol import (
     Batch,
     Change,
@@ -30,10 +33,12 @@ from .protocol import (
     Store,
     Stored,
     in_use,
+    taken_over,
 )
 
 T = TypeVar("T")
 
+_WATCH = 0.25  # seconds between looks at the runs that are going on here
 _PAGE = 1000  # rows read or written at a time
 _TABLES: dict[type, str] = {
     FrameRow: "frames",
@@ -68,11 +73,14 @@ WRITES: dict[type, list[str]] = {
     StepRow: [_insert(StepRow, "number")],
     NoteRow: [_insert(NoteRow, "run, key", "value")],
     SpentRow: [_insert(SpentRow, "run, budget, visit, replayed", *SpentRow._fields[3:])],
-    QuestionRow: [_insert(QuestionRow, "id", "status", "answer") + " WHERE questions.answer IS NULL"],
+    QuestionRow: [
+        _insert(QuestionRow, "id", "deadline", "status", "answer") + " WHERE questions.answer IS NULL"
+    ],
     StateRow: [_insert(StateRow, "state, run")],
     RunRow: [
-        """UPDATE runs SET (status, states, error, settled, since, files, crashes, owner) =
-        (:status, :states, :error, :settled, :since, :files, :crashes, :owner) WHERE number = :run""",
+        """UPDATE runs SET status = CASE status WHEN 'cancelled' THEN status ELSE :status END,
+        (states, error, settled, since, files, crashes, owner) =
+        (:states, :error, :settled, :since, :files, :crashes, :owner) WHERE number = :run""",
         "DELETE FROM states WHERE run = :run AND :status = 'done'",
     ],
     StepChange: [
@@ -89,6 +97,10 @@ WRITES: dict[type, list[str]] = {
 
 
 class SqlStore(Store):
+    def __init__(self) -> None:
+        self._watched: dict[tuple[int, int], tuple[RunRow, Callable[[ScaffoldError], None]]] = {}
+        self._closed, self._started = threading.Event(), threading.Lock()
+
     @abstractmethod
     def _execute(self, statement: str, **values: object) -> list[Any]:
         """Run one statement, and give its rows."""
@@ -118,7 +130,7 @@ class SqlStore(Store):
         return self._run("id = :id", id=run_id)
 
     def resumable(self, call: str, state: str | None = None) -> RunRow | None:
-        free = "status != 'done' AND NOT alive(owner)"
+        free = "status != 'done' AND status != 'cancelled' AND NOT alive(owner)"
         if state is None:
             return self._run(f"call = :call AND {free}", call=call)
         # `|| ''` keeps the planner off the index of calls, under which all of a service's runs may stand.
@@ -152,6 +164,12 @@ class SqlStore(Store):
         while page := self._execute(query, run=run.number, after=after):
             yield from map(make, page)
             after = page[-1][0]
+
+    def note(self, run: Numbered, key: bytes) -> str | None:
+        rows = self._execute(
+            "SELECT value FROM notes WHERE run = :run AND key = :key", run=run.number, key=key
+        )
+        return rows[0][0] if rows else None
 
     def create(self, run: RunRow, rows: Callable[[], Iterable[Stored]], *, own: bool = True) -> RunRow | None:
         run = run._replace(owner=self._new_owner() if own else None, alive=own)
@@ -189,6 +207,44 @@ class SqlStore(Store):
             return run
 
         return self._atomically(work)
+
+    def watch(self, run: RunRow, stop: Callable[[ScaffoldError], None]) -> None:
+        self._watched[run.number, run.visit] = run, stop
+        if self._started.acquire(blocking=False):
+            threading.Thread(target=self._keep_watch, name="scaffold journal", daemon=True).start()
+
+    def release(self, run: RunRow) -> None:
+        self._watched.pop((run.number, run.visit), None)
+
+    def _keep_watch(self) -> None:
+        while not self._closed.wait(_WATCH):
+            with suppress(JournalError):  # the runs will meet it themselves
+                self._look()
+
+    def _look(self) -> None:
+        if watched := self._watched.copy():
+            numbers = ", ".join(str(number) for number, _ in watched)
+            rows = self._execute(f"SELECT number, visit, status FROM runs WHERE number IN ({numbers})")
+            statuses = {(number, visit): status for number, visit, status in rows}
+            for key, (run, stop) in watched.items():
+                if key not in statuses:
+                    stop(taken_over(self, run.id))
+                elif statuses[key] == "cancelled":
+                    stop(RunCancelled(run.id))
+
+    def cancel(self, run: RunRow) -> bool:
+        def work() -> bool:
+            update = (
+                "UPDATE runs SET status = 'cancelled' WHERE number = :run AND status != 'done' RETURNING 1"
+            )
+            found = self._execute(update, run=run.number)
+            withdraw = "UPDATE questions SET status = 'withdrawn' WHERE run = :run AND status = 'open'"
+            self._execute(withdraw, run=run.number)
+            return bool(found)
+
+        cancelled = self._atomically(work)
+        self._look()
+        return cancelled
 
     def retire(self, run: RunRow) -> bool:
         update = """UPDATE runs SET id = :id || '~' || number, call = ''

@@ -148,6 +148,7 @@ class SqliteStore(SqlStore):
     remote = False
 
     def __init__(self, path: Path, *, snapshot: bool = False, create: bool = True) -> None:
+        super().__init__()
         self.path, self.key_name = path, f"{path}-key"
         self.location = self.name = str(path)
         self._owner = None if snapshot else os.urandom(8).hex()
@@ -305,6 +306,7 @@ class SqliteStore(SqlStore):
         return self.path.with_name(f"{self.path.name}-owner-{owner}")
 
     def close(self) -> None:
+        self._closed.set()
         with self._lock:
             self._opened.close()
 

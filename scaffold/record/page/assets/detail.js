@@ -86,6 +86,7 @@ class Detail {
       ["Tokens used", withCalls("tokens", grouped)],
       run.total("cost") > 0 && ["Cost", withCalls("cost", dollars)],
       lasted !== null && ["Time", duration(lasted)],
+      ["Frame id", run.keys[frame]],
     ]);
     const fields = [
       { label: "Arguments", text: run.argumentsOf(frame) },

@@ -1,6 +1,7 @@
 // The page as a whole: the run and the frame that are selected, the header, the search box and the keys.
 
 const RUN_STATES = {
+  cancelled: ["cancelled", "cancelled"],
   done: ["done", "done"],
   failed: ["failed", "failed"],
   interrupted: ["open", "interrupted"],
