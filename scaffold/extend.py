@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from .extras import MissingExtra, needs
 from .files import InputError, Source, parse_records, read_records, read_text
+from .files.cache import cache_folder
 from .providers.usage import Report
 from .redaction import describe, redact
 from .runtime.calls.pausing import prompt_version
@@ -59,6 +60,7 @@ __all__ = [
     "Source",
     "TokenEstimator",
     "as_messages",
+    "cache_folder",
     "call_schema",
     "count_besides_text",
     "count_messages",

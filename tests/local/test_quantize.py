@@ -15,7 +15,7 @@ import transformers
 from scaffold import GeneratorError, Request, Runtime, gather, gen, recursive
 from scaffold.extend import from_spec
 from scaffold_generators import Local
-from scaffold_generators.local import linears
+from scaffold_generators.local import integers, linears
 from scaffold_generators.local.engine import layered
 from scaffold_generators.local.engine.prefixes import as_string
 from scaffold_generators.local.engine.rows import Row
@@ -34,11 +34,10 @@ async def engine_of(local):
     return local._worker.backend
 
 
-@pytest.mark.parametrize("fbgemm", [True, False])
+@pytest.mark.parametrize("tile", [*integers.TILES, None])
 @pytest.mark.parametrize("width", [50, 256])
-def test_an_8_bit_product_is_near_the_true_one_despite_outliers(monkeypatch, fbgemm, width):
-    if not fbgemm:
-        monkeypatch.setattr(linears, "has_fbgemm", lambda: False)
+def test_an_8_bit_product_is_near_the_true_one_despite_outliers(monkeypatch, tile, width):
+    monkeypatch.setattr(integers, "TILES", [tile] if tile else [])
     torch.manual_seed(0)
     weight, bias, x = torch.randn(300, width), torch.randn(300), torch.randn(9, width)
     x[:, 3] *= 30
@@ -48,6 +47,23 @@ def test_an_8_bit_product_is_near_the_true_one_despite_outliers(monkeypatch, fbg
     assert error(got, wanted) < 0.04
     assert error(got[1, 1], wanted[1, 1]) < 0.005
     assert torch.equal(got[0], bias)
+
+
+@pytest.mark.parametrize("tile", integers.TILES)
+@pytest.mark.parametrize("threads", ["one", "OpenMP's", "Python's"])
+def test_integer_sums_are_exact_for_any_shape_and_threads(monkeypatch, tile, threads):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 1 if threads == "one" else 3)
+    if threads == "Python's":
+        monkeypatch.setattr(integers, "_openmp", None)
+    rng = np.random.default_rng(0)
+    for outputs, inputs in ((1, 64), (70, 128), (2100, 320)):
+        whole, scales = rng.integers(-64, 65, (outputs, inputs), np.int8), rng.random(outputs, np.float32)
+        product = integers.Product(integers.lay_out([(whole, scales)], outputs, tile), outputs, tile)
+        for rows in (0, *range(1, 8), 13):
+            x = rng.integers(-127, 128, (rows, inputs)).astype(np.float32)
+            assert np.array_equal(product(x), (x @ whole.T.astype(float)).astype(np.float32) * scales)
+    with pytest.raises(ValueError, match="320 inputs got 64"):
+        product(np.zeros((1, 64), np.float32))
 
 
 @pytest.mark.parametrize("quantize", BITS)

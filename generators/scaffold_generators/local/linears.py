@@ -1,15 +1,13 @@
-"""Linear layers for the CPU, on PyTorch's own kernels, which hold their weights once and laid out for speed.
+"""Linear layers for the CPU, which hold their weights once and laid out for speed.
 
 PyTorch's usual product lays a weight out anew at each call, which for a short pass costs more than the arithmetic.
 """
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
@@ -17,6 +15,8 @@ from numpy.typing import NDArray
 from transformers.pytorch_utils import Conv1D
 
 _Floats = NDArray[np.float32]
+Panels: TypeAlias = NDArray[np.uint8]
+
 _TYPICAL = 16  # tokens in a pass: a hint for the layout
 _ROWS = 256  # that are rounded at a time, or the largest layer would be in float32 twice over
 _FINER = 254  # what rounding leaves is within ±0.5, so this makes it ±127
@@ -79,24 +79,28 @@ class Int8(Packed):
 
     fine = False  # see `fine_inputs`
 
-    def __init__(self, weight: torch.Tensor, bias: torch.Tensor | None) -> None:
-        from .rounding import padded, rotated, round_rows  # Numba takes a while to import
+    def __init__(self, weight: torch.Tensor, bias: torch.Tensor | None, panels: Panels | None = None) -> None:
+        """With the `panels` of an earlier layer, `weight` gives only its shape."""
+        from . import integers, rounding  # Numba takes a while to import
 
         super().__init__(weight, bias)
-        self._rotated, self._round = rotated, round_rows
-        whole = torch.empty(len(weight), padded(self.in_features), dtype=torch.int8)
-        scales = torch.empty(len(weight), 1)
-        for start in range(0, len(weight), _ROWS):
-            rows = slice(start, start + _ROWS)
-            rounded = round_rows(weight[rows].float().contiguous().numpy(), True)
-            whole[rows], scales[rows] = map(torch.from_numpy, rounded)
-        self._product = _fbgemm(whole, scales[:, 0]) or partial(_portable, whole, scales[:, 0])
+        self._rotated, self._round = rounding.rotated, rounding.round_rows
+        rows = (weight[start : start + _ROWS] for start in range(0, len(weight), _ROWS))
+        parts = (rounding.to_bytes(part.float().contiguous().numpy()) for part in rows)
+        self._sums: Callable[[_Floats], _Floats]
+        if integers.TILES:
+            tile = integers.TILES[0]
+            self.panels = integers.lay_out(parts, len(weight), tile) if panels is None else panels
+            self._sums = integers.Product(self.panels, len(weight), tile)
+        else:
+            whole, scales = (torch.from_numpy(np.concatenate(each)) for each in zip(*parts, strict=True))
+            self._sums = lambda x: torch._weight_int8pack_mm(torch.from_numpy(x), whole, scales).numpy()
 
     def _multiply(self, x: _Floats) -> _Floats:
         whole, scales = self._round(x, False)
-        out = super()._multiply(whole)
+        out = self._sums(whole)
         if self.fine:
-            out += super()._multiply(np.rint((self._rotated(x) / scales - whole) * _FINER)) / _FINER
+            out += self._sums(np.rint((self._rotated(x) / scales - whole) * _FINER)) / _FINER
         out *= scales
         return out
 
@@ -129,11 +133,19 @@ class Part(torch.nn.Module):
         return self.whole.forward(x)[..., self._outputs].contiguous()
 
 
-def pack(model: Any, quantize: str | None, *, join: bool, done: Callable[[torch.Tensor], None]) -> None:
+def pack(
+    model: Any,
+    quantize: str | None,
+    *,
+    join: bool,
+    done: Callable[[torch.Tensor], None],
+    cached: dict[str, Panels] | None = None,
+) -> None:
     """Replace a model's linear layers, one at a time, and make the rest of it compute in float32.
 
     With `join`, a Llama-style model's layers that read the same input become one, since each call has a cost.
-    `done` gets each old weight once it has been read.
+    `done` gets each old weight once it has been read. `cached` has 8-bit layers by name, which are then not read;
+    it gets those that it lacks.
     """
     kind = {None: Float32, "float16": Float16, "int8": Int8}[quantize]
     names = [name for name, module in model.named_modules() if type(module) in (torch.nn.Linear, Conv1D)]
@@ -142,7 +154,10 @@ def pack(model: Any, quantize: str | None, *, join: bool, done: Callable[[torch.
         parent = model.get_submodule(path)
         if not isinstance(getattr(parent, own), Part):
             together = next((group for group in _SAME_INPUT if join and own in group), (own,))
-            _replace(parent, together, kind, done)
+            key = f"{path}.{'+'.join(together)}"
+            whole = _replace(parent, together, kind, done, cached.get(key) if cached else None)
+            if cached is not None:
+                cached[key] = whole.panels
     # The table stays as its file has it, since only the rows that are looked up are then read.
     embedding = model.get_input_embeddings()
     table, embedding.weight = embedding.weight, None
@@ -152,37 +167,27 @@ def pack(model: Any, quantize: str | None, *, join: bool, done: Callable[[torch.
 
 
 def _replace(
-    parent: Any, names: Sequence[str], kind: type[Packed], done: Callable[[torch.Tensor], None]
-) -> None:
+    parent: Any,
+    names: Sequence[str],
+    kind: type[Packed],
+    done: Callable[[torch.Tensor], None],
+    panels: Panels | None,
+) -> Any:
     layers = [getattr(parent, name) for name in names]
     weights = [layer.weight.T if type(layer) is Conv1D else layer.weight for layer in layers]
     bias = None if layers[0].bias is None else torch.cat([layer.bias for layer in layers])
-    whole, start = kind(torch.cat(weights) if len(names) > 1 else weights[0], bias), 0
+    if panels is None:
+        whole = kind(torch.cat(weights) if len(names) > 1 else weights[0], bias)
+    else:
+        whole = Int8(torch.empty(sum(map(len, weights)), weights[0].shape[1], device="meta"), bias, panels)
+    start = 0
     for name, layer, weight in zip(names, layers, weights, strict=True):
         setattr(parent, name, Part(whole, start, start + len(weight)) if len(names) > 1 else whole)
         start += len(weight)
-        done(layer.weight)
+        if panels is None:
+            done(layer.weight)
+    return whole
 
 
 def has_fbgemm() -> bool:
     return torch.backends.quantized.engine in ("x86", "fbgemm")
-
-
-def _fbgemm(whole: torch.Tensor, scales: torch.Tensor) -> Callable[[torch.Tensor], torch.Tensor] | None:
-    """The fastest of PyTorch's integer products on x86; None where there is no such thing."""
-    if not has_fbgemm():
-        return None
-    try:
-        # PyTorch warns that quantized tensors will go. When they have, the portable product takes over.
-        with warnings.catch_warnings(action="ignore"):
-            zeros = torch.zeros(len(scales), dtype=torch.long)
-            weight = torch._make_per_channel_quantized_tensor(whole, scales.double(), zeros, 0)
-            packed = torch.ops.quantized.linear_prepack(weight, None)
-        product = torch.ops.quantized.linear_with_input_q_dq_qweight_dq_output_fp32.default
-    except (AttributeError, RuntimeError):
-        return None
-    return lambda x: product(x, 1.0, 128, packed)
-
-
-def _portable(whole: torch.Tensor, scales: torch.Tensor, x: torch.Tensor) -> torch.Tensor:
-    return torch._weight_int8pack_mm(x, whole, scales)

@@ -13,6 +13,7 @@ from .engine import Settings, fits_kernel, fits_layers
 from .linears import pack
 from .memory import keep_paged_out, page_out, trim_heap
 from .source import Kind, Source, one_line
+from .weight_cache import WeightCache
 
 log = logging.getLogger("scaffold.local")
 
@@ -42,7 +43,11 @@ def _worth_packing(model: Any) -> bool:
 @torch.inference_mode()
 def _pack(model: Any, source: Source, settings: Settings) -> None:
     done = page_out if source.is_as_stored else lambda _: None
-    pack(model, source.quantize, join=settings.kernel and fits_layers(model), done=done)
+    cache = WeightCache.of(source)
+    cached = cache.read() if cache else None
+    pack(model, source.quantize, join=settings.kernel and fits_layers(model), done=done, cached=cached)
+    if cache and cached:
+        cache.write(cached)
     # A prompt and then a token, since some layers take another way for each.
     ids = torch.zeros(1, 2, dtype=torch.long)
     model(input_ids=ids[:, :1], cache=model(input_ids=ids, use_cache=True).cache, use_cache=True)

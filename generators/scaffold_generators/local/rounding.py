@@ -8,6 +8,7 @@ QuaRot, Ashkboos et al., 2024).
 from __future__ import annotations
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .simd import Floats, compiled, hadamard, load, store
 
@@ -54,3 +55,8 @@ def round_rows(x: Floats, weights: bool) -> tuple[Floats, Floats]:
         for i in range(len(row)):
             row[i] = np.rint(row[i] * factor)
     return whole, scales
+
+
+def to_bytes(weights: Floats) -> tuple[NDArray[np.int8], Floats]:
+    whole, scales = round_rows(weights, True)
+    return whole.astype(np.int8), scales[:, 0]

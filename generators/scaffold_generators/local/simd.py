@@ -23,7 +23,7 @@ Lanes: TypeAlias = tuple[int, ...]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 # Typed loosely, since callers omit the first argument.
-intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = extending.intrinsic
+intrinsic: Callable[..., Callable[..., Any]] = extending.intrinsic
 _FLOAT = ir.FloatType()
 
 HALVES: bool = binding.get_host_cpu_features().get("f16c", True)

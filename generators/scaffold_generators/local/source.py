@@ -14,6 +14,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal
 
+import huggingface_hub
 import torch
 import transformers
 from transformers import PreTrainedConfig, PreTrainedTokenizerBase
@@ -71,6 +72,16 @@ class Source:
     def is_as_stored(self) -> bool:
         """Whether `model` leaves the weights as their file has them."""
         return not self._adapters
+
+    def folders(self) -> list[Path]:
+        """Where the weights are, once `model` has downloaded them. Raises OSError if that cannot be told."""
+        location, revision = self._base
+        if not os.path.isdir(location):
+            config = huggingface_hub.try_to_load_from_cache(location, "config.json", revision=revision)
+            if not isinstance(config, str):
+                raise FileNotFoundError(location)
+            location = os.path.dirname(config)
+        return [Path(location), *self._adapters]
 
     def config(self) -> PreTrainedConfig:
         config: PreTrainedConfig = self._read("AutoConfig")
