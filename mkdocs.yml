@@ -70,6 +70,7 @@ nav:
       - docs/limits.md
       - docs/scaffolds.md
       - docs/agents.md
+      - docs/workspace.md
       - docs/code-agent.md
       - docs/documents.md
       - docs/extending.md

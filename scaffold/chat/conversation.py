@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import count
 from typing import Any
@@ -137,7 +138,9 @@ class Conversation:
             self._loop.count(results[-1].content or " ")
         else:
             self._loop.failures = self._bad_answers = 0
-        results = self._fitted(said, calls, self._visible(said, calls, results))
+        results = self._fitted(
+            said, calls, self._visible(said, calls, results), {tool.name: tool.longest for tool in tools}
+        )
         self._transcript.turns.append(_turn(said, calls, results))
 
     async def _ask(self, attempt: int) -> Text:
@@ -184,20 +187,28 @@ class Conversation:
         ]
 
     def _fitted(
-        self, said: Message, calls: Sequence[ToolCall], results: list[ToolResult]
+        self,
+        said: Message,
+        calls: Sequence[ToolCall],
+        results: list[ToolResult],
+        longest: Mapping[str, float],
     ) -> list[ToolResult]:
         """The results, with the longest put on the shelf until the rest fit."""
-        if (bound := self._transcript.window.bound) is None:
-            return results
-        shown = list(results)
+        bound, shown = self._transcript.window.bound, list(results)
         shelved: dict[int, Document] = {}
         for index in sorted(range(len(results)), key=lambda index: -len(results[index].content)):
+            is_long = len(results[index].content) > longest.get(calls[index].name, math.inf)
+            if bound is None and not is_long:
+                continue
             document = Document(results[index].content, name=f"result{self._shelved + 1}")
             if len(document) <= len(_notice(document.name, document)):
                 break
             # `head` spares us counting all the tokens of a huge result.
-            if len(document.head(bound)) == len(document) and self._room(said, calls, shown) >= 0:
-                break
+            fits = bound is None or (
+                len(document.head(bound)) == len(document) and self._room(said, calls, shown) >= 0
+            )
+            if fits and not is_long:
+                continue
             self._shelved += 1
             self._transcript.footer = f"\nLong results are kept as documents, up to {document.name}."
             shelved[index] = document

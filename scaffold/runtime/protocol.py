@@ -48,14 +48,15 @@ class ToolCall:
 class ToolResult:
     """What a tool gave, as text; or, with `is_error`, why it gave nothing.
 
-    `images` are data URLs. `is_json` says that `content` is the JSON of a value that was not text. It takes no part in
-    comparisons.
+    `images` are data URLs. `is_json` says that `content` is the JSON of a value that was not text. `details` is JSON
+    for the journal and the page, which the model is not shown. Those two take no part in comparisons.
     """
 
     content: str
     is_error: bool = False
     images: tuple[str, ...] = ()
     is_json: bool = field(default=False, compare=False)
+    details: Mapping[str, Any] | None = field(default=None, compare=False, repr=False)
 
 
 @frozen

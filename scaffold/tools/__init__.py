@@ -6,6 +6,7 @@ from .calls import call_tool
 from .images import Image
 from .shelf import Shelf
 from .tool import Tool, ToolLike, as_tools
+from .workspace import Workspace
 
 __all__ = [
     "Conversation",
@@ -14,6 +15,7 @@ __all__ = [
     "Tool",
     "ToolLike",
     "Transcript",
+    "Workspace",
     "approval",
     "as_tools",
     "call_tool",

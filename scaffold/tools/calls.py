@@ -18,6 +18,7 @@ from ..redaction import describe
 from ..runtime.calls.branches import BRANCH
 from ..runtime.calls.journaling import CALLED
 from ..runtime.calls.live import live_frame
+from ..runtime.calls.pausing import recorded
 from ..runtime.errors import BudgetExceeded, CycleError, DepthExceeded, GeneratorError, JournalError
 from ..runtime.events import ToolCalled, ToolStarted
 from ..runtime.functions import is_async
@@ -53,7 +54,9 @@ async def call_tool(call: ToolCall, tools: Iterable[ToolLike]) -> ToolResult:
             frame.run.hooks.emit(ToolCalled(frame, call, result))
         return result
     execute = partial(_execute, tool, bound)
-    return await (through_hooks(call, tool, execute, offered) if tool.hooks else execute())
+    result = await (through_hooks(call, tool, execute, offered) if tool.hooks else execute())
+    tool.note(result)
+    return result
 
 
 async def through_hooks(
@@ -137,6 +140,11 @@ def _bind(tool: Tool, arguments: str) -> Callable[[], object]:
 
 
 async def _execute(tool: Tool, bound: Callable[[], object]) -> ToolResult:
+    if tool.once and await _began_before():
+        message = (
+            f"{tool.name} was interrupted, and may have run, wholly or in part. Check before you repeat it"
+        )
+        return ToolResult(message, is_error=True)
     try:
         if tool.timeout is None:  # nested cancel scopes would make deep delegation cost O(depth) a call
             return await _result(tool, bound)
@@ -150,6 +158,13 @@ async def _execute(tool: Tool, bound: Callable[[], object]) -> ToolResult:
         return ToolResult(encodable(describe(error)), is_error=True)
     message = f"{tool.name} did not finish in {tool.timeout:g} seconds. It may still have had its effect"
     return ToolResult(message, is_error=True)
+
+
+async def _began_before() -> bool:
+    """Whether an earlier visit began this call. The journal has the mark before the tool acts."""
+    marked_now: list[bool] = []
+    await recorded("began", lambda: marked_now.append(True))
+    return not marked_now
 
 
 async def _result(tool: Tool, bound: Callable[[], object]) -> ToolResult:

@@ -17,7 +17,7 @@ import anyio.to_thread
 
 from ..runtime.functions import is_async
 from ..runtime.options import as_schema
-from ..runtime.protocol import ToolSchema
+from ..runtime.protocol import ToolResult, ToolSchema
 
 TIMEOUT = 120.0
 
@@ -37,11 +37,18 @@ class Tool:
         timeout: Seconds that a call may take; None for no limit. A thread is abandoned, not stopped.
         hooks: False leaves its calls out of spans, the journal and approval. That is for a tool that only
             calls a scaffold, whose frame has records of its own.
+        once: A call that was under way when its run was killed does not run again on a resume. The model is told
+            that it may have run.
 
     Raises:
         TypeError: A parameter cannot be given as JSON.
         ValueError: Providers would refuse the name, or `timeout` is not positive.
     """
+
+    longest: float = math.inf
+    """The characters above which an agent keeps a result as a document, even if it has room for it."""
+    follows_inputs = True
+    """Whether a resumed run calls it again if a file that it names, of the run's arguments, has changed."""
 
     def __init__(
         self,
@@ -52,14 +59,17 @@ class Tool:
         parameters: dict[str, Any] | None = None,
         timeout: float | None = TIMEOUT,
         hooks: bool = True,
+        once: bool = False,
     ) -> None:
         if not callable(function) or inspect.isasyncgenfunction(function):
             raise TypeError(f"A tool is a function that returns its result; got {function!r:.80}")
         if timeout is not None and not timeout > 0:
             raise ValueError(f"timeout must be above 0 seconds, or None for no limit; got {timeout!r}")
+        if once and not hooks:
+            raise ValueError("once=True needs the journal, which hooks=False leaves out")
         self.function = function
         self.timeout = timeout
-        self.hooks = hooks
+        self.hooks, self.once = hooks, once
         self._signature = None
         if parameters is None:
             from .signatures import Signature  # pydantic would double the time of `import scaffold`
@@ -101,6 +111,9 @@ class Tool:
         if self._signature is None:
             return partial(self.function, json.loads(arguments))
         return self._signature.bind(self.function, arguments)
+
+    def note(self, result: ToolResult) -> None:
+        """For a subclass: it is called with each result, also one that comes from the journal."""
 
     def __repr__(self) -> str:
         return f"<Tool {self.name}>"

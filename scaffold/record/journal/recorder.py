@@ -178,6 +178,9 @@ class Recorder(Hook):
         await visit.commit()
         return json.loads(text)  # as a replay will have it
 
+    def create_key(self) -> None:
+        self.visit.store.key(create=True)
+
     def idle(self) -> AbstractContextManager[object]:
         return self.visit.activity.idle(LANE.get().work)
 

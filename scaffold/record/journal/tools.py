@@ -125,7 +125,8 @@ class ToolCalls:
         # A replayed tool assigns nothing. If what it assigns counted as a setting of another, that would act twice.
         view = Settled(with_code=True, state=_assigned_by(each.function for each in offered))
         text = view(tool) if called is call else ""
-        return digest(b"", text + self.inputs.named_in([_in_order(call.arguments), *view.texts])).hex()[:16]
+        named = [_in_order(call.arguments), *view.texts] if getattr(tool, "follows_inputs", True) else []
+        return digest(b"", text + self.inputs.named_in(named)).hex()[:16]
 
     async def _write_tool(self, step: _ToolStep, fields: dict[str, Any]) -> None:
         fields |= {"id": step.call.id, "tool": step.tool}

@@ -50,6 +50,9 @@ class Journal(Protocol):
     def reject(self) -> None:
         """As `Frame.note_rejected`."""
 
+    def create_key(self) -> None:
+        """Make its key file now, and not with the first secret."""
+
     def idle(self) -> AbstractContextManager[object]:
         """Around a wait for another branch. If that one pauses, the run must not wait for this one."""
 
