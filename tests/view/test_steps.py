@@ -18,7 +18,7 @@ from scaffold import (
 )
 from scaffold.bundled import agent, code_agent
 from scaffold.testing import Scripted
-from scaffold.tools import call_tool
+from scaffold.tools import Workspace, call_tool
 
 expect = pytest.importorskip("playwright.sync_api").expect
 
@@ -161,3 +161,17 @@ def test_code_stands_apart_from_its_output_and_its_failure_is_marked(record, sho
     expect(page.locator(".step").nth(1).locator("dt").first).to_have_text("Output")
     expect(page.locator(".wanted .badge")).to_have_text("code failed")
     expect(page.locator(".wanted pre.error")).to_contain_text("ZeroDivisionError")
+
+
+def test_an_edit_shows_as_a_diff(record, show, tmp_path):
+    (tmp_path / "add.py").write_text("def add(a, b):\n    return a - b\n")
+    model = Scripted(
+        calls("edit_file", path="add.py", old="a - b", new="a + b  # <b>"),
+        calls("write_file", path="notes", content="Mended\n"),
+        "Done",
+    )
+    assert record(agent(tools=Workspace(tmp_path, shell=False).tools), "Mend it", model=model) is None
+    page = show()
+    expect(page.locator(".diff strong")).to_have_text(["add.py", "notes"])
+    assert page.locator(".diff del").all_text_contents() == ["-    return a - b"]
+    assert page.locator(".diff ins").all_text_contents() == ["+    return a + b  # <b>", "+Mended"]

@@ -107,6 +107,7 @@ class Steps:
             "attempts": fields.get("attempts"),
             "rejections": fields.get("rejections"),
             "images": fields.get("images"),
+            "diff": fields.get("details", {}).get("diff"),
             "reasoning": fields.get("extra", {}).get("reasoning_content"),
             "calls": "\n".join(
                 f"{call['name']}({call['arguments']})" for call in fields.get("tool_calls", ())

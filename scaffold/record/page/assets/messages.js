@@ -55,13 +55,21 @@ function requestTexts({ arguments: given, prompt, prefill }) {
   return [given, prefill, ...(Array.isArray(prompt) ? chatFields(prompt).map(({ text }) => text) : [prompt])];
 }
 
+/** A unified diff, whose first two lines both name the file. */
+function diffLines(text, pattern) {
+  const [, name, ...lines] = text.split("\n");
+  const kinds = { "+": "ins", "-": "del", "@": "span.muted" };
+  const drawn = lines.map((line) => element(kinds[line[0]] ?? "span", ...marked(line, pattern)));
+  return [element("strong", ...marked(name.slice(4), pattern)), ...drawn];
+}
+
 /** A table of fields, with the matches of `pattern` marked. */
 function fieldList(fields, pattern) {
   const list = element("dl.fields");
   for (const { label, text, image, kind = "", stop } of fields.filter(Boolean)) {
     const body = image
       ? Object.assign(element("img"), { src: image, alt: "An image in this step" })
-      : element(`pre${kind}`, ...marked(text, pattern), Boolean(stop) && element("span.stop", stop));
+      : element(`pre${kind}`, ...(kind === ".diff" ? diffLines : marked)(text, pattern), Boolean(stop) && element("span.stop", stop));
     list.append(element("dt", label), element("dd", body));
   }
   return list;

@@ -21,8 +21,8 @@ async function findFrames(run, pattern, abandoned) {
 
 function* textsOf(run) {
   for (const [step, request] of run.requests()) {
-    const { name, text = "", stop = "", calls, error, reasoning } = run.step(step);
-    const answered = [text + stop, calls, error, reasoning, run.steps.isTool[step] && name];
+    const { name, text = "", stop = "", calls, error, reasoning, diff } = run.step(step);
+    const answered = [text + stop, calls, error, reasoning, diff, run.steps.isTool[step] && name];
     yield [run.steps.frame[step], step, [...requestTexts(request), ...answered]];
   }
   for (const { frame, value, answer } of run.questions) yield [frame, -1, [value, answer]];

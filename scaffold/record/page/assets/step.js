@@ -52,11 +52,11 @@ class StepView {
     );
   }
 
-  #tool(request, { text = "", isError, error, images = [] }) {
+  #tool(request, { text = "", isError, error, diff, images = [] }) {
     this.#results.push(text, `Error: ${text}`, ...images);
     const kind = this.run.kindOfStep.get(this.step) === "refused" ? ".refused" : isError ? ".error" : ".reply";
     const fields = [
-      { label: "Arguments", text: request.arguments },
+      diff ? { label: "Change", text: diff, kind: ".diff" } : { label: "Arguments", text: request.arguments },
       error ? { label: "Error", text: error, kind: ".error" } : { label: "Result", text, kind },
       ...images.map((url) => imageField("Image", url)),
     ];
