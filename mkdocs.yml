@@ -82,6 +82,7 @@ nav:
       - docs/journal.md
       - docs/runs.md
       - docs/pausing.md
+      - docs/postgres.md
       - docs/viewing.md
       - docs/events.md
       - docs/tracing.md

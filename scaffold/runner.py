@@ -62,7 +62,7 @@ class Runtime:
         generators: Generators by name, for `using=` and `model=`.
         limits: None is `Limits()`.
         count_tokens: Measures all text. With None, each generator's tokenizer does, or else `len`.
-        journal: An SQLite file in which runs are recorded, and from which they resume.
+        journal: An SQLite file or a `postgresql://` URL, in which runs are recorded, and from which they resume.
         tracer_provider: Gets the OpenTelemetry spans. None is the global provider, if one is set.
         on_event: Called with each event, on the event loop.
         hooks: Your own records; see `Hook`.

@@ -61,7 +61,16 @@ def _no_default_model(monkeypatch):
 
 
 # The fixtures that bring a real model, a browser, a cluster or an install. Other such tests mark themselves.
-HEAVY = {"smollm", "smollm3_tokenizer", "llama_server", "chat_model", "browser", "cluster", "wheel"}
+HEAVY = {
+    "smollm",
+    "smollm3_tokenizer",
+    "llama_server",
+    "chat_model",
+    "browser",
+    "cluster",
+    "wheel",
+    "postgres",
+}
 
 
 @pytest.hookimpl(tryfirst=True)

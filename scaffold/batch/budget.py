@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Awaitable, Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -20,6 +20,7 @@ from ..runtime.resources.budgets import Budget
 from .inputs import Item
 from .order import Executor
 from .plan import Row
+from .spending import PastSpending
 
 _NAMES = ("cost", "requests", "output_tokens")
 _THE_JOBS = "The job's budget"
@@ -110,16 +111,16 @@ class Rationed:
         executor: Executor,
         budget: JobBudget,
         each: Mapping[str, float],
-        is_done: Callable[[Item], Awaitable[bool]],
+        past: PastSpending,
     ) -> None:
         self.slots = executor.slots
-        self._executor, self._budget, self._each, self._is_done = executor, budget, each, is_done
+        self._executor, self._budget, self._each, self._past = executor, budget, each, past
         self._turn = anyio.Lock(fast_acquire=True)
 
     async def run(self, items: list[Item]) -> list[Row[Any]]:
         budget = self._budget
         async with self._turn:
-            is_done = await self._is_done(items[0])
+            is_done, before = await self._past.of(items[0])
         # The line keeps the inputs' order. Otherwise the job could end before a row that is paid for.
         await budget.wait_while(lambda: bool(budget.open and self._short(self._each)))
         # A finished root only replays, so it needs nothing to be left.
@@ -128,8 +129,11 @@ class Rationed:
         budget.reserve(self._each)
         try:
             [row] = await self._executor.run(items)
-            if row.run_id is not None:  # without stats, it may have spent all
-                budget.charge({name: getattr(row.stats, name, most) for name, most in self._each.items()})
+            # If a worker died, the stats are those of the next one alone, and only the journal has the rest.
+            _, after = await self._past.of(items[0])
+            for name, most in self._each.items():
+                told = 0 if row.run_id is None else getattr(row.stats, name, most)  # without stats, maybe all
+                budget.charge({name: max(told, after[name] - before[name])})
         finally:
             budget.release(self._each)
         return [row]

@@ -9,14 +9,13 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import ExitStack, asynccontextmanager, suppress
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any, TypeVar
 
 import anyio
 import anyio.to_thread
 
 from ..extras import needs
-from ..record.journal.store import open_store
+from ..record.journal.store import locate, off_loop, open_store
 from ..redaction import describe
 from ..runtime.calls.combinators import gather
 from ..runtime.errors import ScaffoldError
@@ -160,7 +159,8 @@ async def open_cluster(
     stack = ExitStack()
     try:
         if (journal := plan.runtime.settings["journal"]) is not None:
-            stack.enter_context(open_store(journal))  # a bad file is found before any worker starts
+            store = stack.enter_context(open_store(journal))
+            await off_loop(store, store.has_old_runs)  # a bad journal is found before any worker starts
         client = await anyio.to_thread.run_sync(stack.enter_context, opening)
         cluster = Cluster(client, plan, shipment)
         following = asyncio.create_task(cluster.follow_size())
@@ -181,5 +181,5 @@ def _portable(plan: Plan[T]) -> Plan[T]:
     """The plan without what it would take from this process's folder and environment."""
     settings = plan.runtime.settings
     model = settings["model"] if settings["model"] is not None else os.environ.get("SCAFFOLD_MODEL") or None
-    journal = settings["journal"] and Path(settings["journal"]).expanduser().resolve()
+    journal = settings["journal"] and locate(settings["journal"])
     return replace(plan, runtime=plan.runtime.options(model=model, journal=journal))

@@ -163,7 +163,7 @@ class Job(Generic[T]):
 
             each = rations(budget, plan.runtime.settings["limits"] or Limits())
             async with open_cluster(plan, placement.cluster, placement.workers, roots) as cluster:
-                yield Rationed(cluster, budget, each, past.is_done) if each else cluster
+                yield Rationed(cluster, budget, each, past) if each else cluster
 
 
 class _Here:

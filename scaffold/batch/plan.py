@@ -13,7 +13,7 @@ import anyio.lowlevel
 
 from ..extras import MissingExtra
 from ..record.journal import call_id, retire
-from ..record.journal.store import open_store
+from ..record.journal.store import off_loop, open_store
 from ..record.journal.store.protocol import RunInUse
 from ..redaction import describe
 from ..runtime.calls.root import FAILED
@@ -134,7 +134,8 @@ class Roots:
         while True:
             try:
                 if self._plan.fresh and self._journal is not None:
-                    retire(self._journal, run_id)
+                    with open_store(self._journal) as store:
+                        await off_loop(store, retire, self._journal, run_id)
                 return await self._runtime.options(run_id=run_id).run(call)
             except RunInUse:
                 if not self._warned:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections import Counter
 from collections.abc import AsyncGenerator, Callable, Sequence
 from contextlib import aclosing, suppress
 from functools import partial
@@ -44,8 +45,14 @@ class PastSpending:
                     await self._charge(item)
                 yield item
 
-    async def is_done(self, item: Item) -> bool:
-        return (run := await self._run(item)) is not None and run[0] == "done"
+    async def of(self, item: Item) -> tuple[bool, Counter[str]]:
+        """Whether an input's run has finished, and what it has spent in all."""
+        status, rows = await self._run(item) or ("", [])
+        spent = Counter[str]()
+        for row in rows:
+            if not (row.budget or row.replayed):
+                spent.update({name: getattr(row, name) for name in ("requests", "output_tokens", "cost")})
+        return status == "done", spent
 
     async def _charge_all(self, inputs: Inputs) -> None:
         last = await self._ask(lambda store: store.last_place())
@@ -60,11 +67,7 @@ class PastSpending:
                     await anyio.lowlevel.checkpoint()
 
     async def _charge(self, item: Item) -> None:
-        for row in run[1] if (run := await self._run(item)) else ():
-            if not (row.budget or row.replayed):
-                self._budget.charge(
-                    {"requests": row.requests, "output_tokens": row.output_tokens, "cost": row.cost}
-                )
+        self._budget.charge(dict((await self.of(item))[1]))
 
     async def _run(self, item: Item) -> tuple[str, list[SpentRow]] | None:
         if self._journal is None:

@@ -13,7 +13,7 @@ import click
 from ..runtime.errors import Paused, ScaffoldError
 from ..runtime.hooks import Listener
 from ..runtime.stats import Result
-from .options import RunOptions, run_options
+from .options import RunOptions, journal_name, run_options
 from .output import error_line, json_text, question_fields, question_line, say_json, say_result, warn
 from .session import Session, open_session
 
@@ -121,7 +121,7 @@ def noted(rows: Iterable[Row[Any]], session: Session, is_here: bool) -> Iterator
     for row in rows:
         if not told and row.stats is not None and row.stats.replayed:
             told = True
-            warn(f"Replaying answers from {session.options.journal}. --fresh starts anew")
+            warn(f"Replaying answers from {journal_name(session.options.journal)}. --fresh starts anew")
         if session.options.html and row.run_id:
             session.run_ids.append(row.run_id)
         if (

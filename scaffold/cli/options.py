@@ -12,6 +12,7 @@ from typing import Any
 import click
 
 from ..extras import MissingExtra
+from ..record.journal.store import locate
 from ..record.telemetry.environment import is_http, receiver
 from ..runtime.limits import Limits, check_limit
 from ..runtime.protocol import REASONING_LEVELS, Reasoning
@@ -36,7 +37,7 @@ class RunOptions:
 
     model: str | None
     overrides: dict[str, Any]
-    journal: Path | None
+    journal: Path | str | None  # a str is a URL, and may hold a password
     fresh: bool
     otlp: str | None
     html: Path | None
@@ -75,7 +76,10 @@ def run_options(command: Callable[..., None]) -> Callable[..., None]:
         *(click.option(_flag(name), metavar="N|none", help=text) for name, text in _LIMITS.items()),
         click.option("--strict", is_flag=True, help="Count a frame's local variables too."),
         click.option(
-            "--journal", type=file, callback=in_a_folder, help="Record here; the same command resumes."
+            "--journal",
+            metavar="FILE|URL",
+            callback=_journal,
+            help="Record here, in a file or at a postgresql:// URL. The same command resumes.",
         ),
         click.option(
             "--answer",
@@ -139,6 +143,18 @@ def in_a_folder(_context: click.Context, _parameter: click.Parameter, path: Path
     if path is not None and not (path.parent.is_dir() and os.access(path.parent, os.W_OK)):
         raise click.BadParameter(f"{path.parent} is not a folder that can be written to")
     return path
+
+
+def _journal(context: click.Context, parameter: click.Parameter, text: str | None) -> Path | str | None:
+    if text is None or isinstance(locate(text), str):
+        return text
+    click.Path(dir_okay=False, writable=True).convert(text, parameter, context)
+    return in_a_folder(context, parameter, Path(text))
+
+
+def journal_name(journal: Path | str | None) -> str:
+    """For a message: a URL may hold a password."""
+    return str(journal) if isinstance(journal, Path) else "the database"
 
 
 def _url(_context: click.Context, _parameter: click.Parameter, url: str | None) -> str | None:

@@ -19,7 +19,7 @@ from ..record.journal.identity import Call
 from ..record.journal.keys import digest
 from ..record.journal.lookup import by_id
 from ..record.journal.runs import stored_call
-from ..record.journal.store import off_loop, open_store
+from ..record.journal.store import locate, off_loop, open_store
 from ..runner import Runtime
 from ..runtime.errors import Paused, ScaffoldError
 from ..runtime.limits import Limits
@@ -105,7 +105,7 @@ def open_session(
 ) -> Iterator[Session]:
     """A session for the flags. `model` and `limits` are the command's defaults, which the flags override."""
     journal = options.journal
-    if journal and options.html and journal.resolve() == options.html.resolve():
+    if journal and options.html and locate(journal) == options.html.resolve():
         raise click.UsageError("--html would overwrite the journal")
     if options.answers and (options.fresh or journal is None):
         raise click.UsageError("--answer goes on with a paused run: it needs --journal, and excludes --fresh")
@@ -187,8 +187,8 @@ def _live_tree() -> Iterator[Progress]:
         yield progress
 
 
-def _write_page(session: Session, journal: Path, page: Path) -> None:
+def _write_page(session: Session, journal: Path | str, page: Path) -> None:
     from ..record.page import write_page
 
-    if session.run_ids and journal.exists():
+    if session.run_ids and (isinstance(journal, str) or journal.exists()):
         write_page(journal, page, session.run_ids, scores=session.scores)

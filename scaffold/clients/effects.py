@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast, overload
 import anyio
 
 from ..runtime.calls.branches import BRANCH, Branch
+from ..runtime.calls.journaling import MUST_BLOCK
 from ..runtime.calls.live import LiveFrame
 from ..runtime.errors import Misconfigured, ScaffoldError, outlived
 from ..runtime.functions import is_async
@@ -244,10 +245,13 @@ def _recording_frame() -> LiveFrame | None:
 
 def _without_waiting(steps: Coroutine[Any, Any, F], name: str) -> F:
     """A sync function that is called on the loop cannot wait. The journal and the spans never need to."""
+    token = MUST_BLOCK.set(True)
     try:
         steps.send(None)
     except StopIteration as stop:
         return cast(F, stop.value)
+    finally:
+        MUST_BLOCK.reset(token)
     steps.close()
     raise Misconfigured(
         f"{name} must wait, as for an approval, and so cannot be called on the run's event loop. "

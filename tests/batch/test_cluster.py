@@ -2,6 +2,7 @@ import os
 import signal
 import socket
 import sys
+import time
 
 import anyio
 import pytest
@@ -145,3 +146,21 @@ def test_on_workers_a_resumed_job_does_not_get_its_budget_anew(folder, cluster):
         status, rows, _ = folder.run("shout", *flags, most)
         assert (status, [row["value"] for row in rows]) == (1, [f"ROW{n}" for n in range(count)])
         assert len(folder.asked()) == count
+
+
+def test_on_postgresql_a_killed_worker_s_roots_resume_and_the_job_s_budget_holds(folder, postgres):
+    folder.inputs(range(20))
+    flags = "--workers", 2, "--journal", postgres.url, "--requests", 3
+    command = folder.start("gated", *flags, "--job-requests", 30)
+    victim = folder.held()
+    while not postgres.execute("SELECT 1 FROM scaffold.steps WHERE outcome LIKE '%FIRST8%'"):
+        time.sleep(0.05)
+    os.kill(victim, signal.SIGKILL)
+    (folder.path / "open").touch()
+    status, _, errors = folder.finish(command)
+    assert (status, "The job's budget" in errors, 24 <= len(folder.asked()) <= 30) == (1, True, True)
+
+    status, rows, _ = folder.run("gated", *flags)
+    assert (status, [row["value"] for row in rows]) == (0, list(range(20)))
+    prompts = [prompt for prompt, _ in folder.asked()]
+    assert (len(set(prompts)), prompts.count("first8")) == (40, 1)

@@ -2,10 +2,12 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from queue import SimpleQueue
 
 import pytest
+from databases import STORES
 
-from scaffold import JournalError
+from scaffold import JournalError, RunCancelled
 from scaffold.record.journal.store import connect
 from scaffold.record.journal.store.protocol import (
     FrameRow,
@@ -22,6 +24,8 @@ from scaffold.record.journal.store.protocol import (
 )
 
 KINDS = FrameRow, StepRow, NoteRow, SpentRow, QuestionRow, StateRow
+pytestmark = pytest.mark.parametrize("location", STORES, indirect=True)
+
 TIME = 1798190000.123456
 
 
@@ -226,3 +230,17 @@ def test_a_snapshot_does_not_change_and_cannot_be_written(store, location):
         assert (everything(snapshot, run), snapshot.run("one").alive) == ([step(1)], True)
         with pytest.raises(JournalError):
             snapshot.retire(run)
+
+
+def test_a_cancelled_run_s_owner_is_told_and_cannot_undo_it(store, location):
+    run, reasons = store.create(new(), one_of_each), SimpleQueue()
+    store.watch(run, reasons.put)
+    with closing(connect(location)) as other:
+        assert other.cancel(other.run("one"))
+    assert isinstance(reasons.get(timeout=30), RunCancelled)
+    store.release(run)
+    seen = end(store, run, "done")
+    assert (seen.status, store.resumable("call")) == ("cancelled", None)
+    assert [row.status for row in store.rows(QuestionRow, run)] == ["withdrawn"]
+    assert not store.cancel(end(store, claim(store, seen), "done"))
+    assert (store.note(run, b"n"), store.note(run, b"x")) == ("\\u0000", None)

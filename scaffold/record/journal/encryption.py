@@ -51,6 +51,28 @@ class Secrets:
     def decrypt_all(self, text: str) -> str:
         return self.decrypt(self.decrypt(text) if text.startswith("<secret:") else text)
 
+    def encrypt_for(self, other: Secrets, text: str) -> str:
+        """A stored text, with its secrets under another journal's key.
+
+        Raises:
+            JournalError: That journal has no key.
+        """
+
+        def moved(mark: re.Match[str]) -> str:
+            try:
+                plain = self._decrypted(mark) if mark[2] else None
+            except JournalError:  # then only the variable could give it back, and still can
+                plain = None
+            if plain is None:
+                return mark[0]
+            if not other._store.key(create=True):
+                raise JournalError(
+                    f"{self._store.name} holds secrets. To copy them, set {other._store.key_name}"
+                )
+            return other._mark(mark[1], self.encrypt_for(other, plain) if mark[1] == "text" else plain)
+
+        return _MARK.sub(moved, text) if "<secret:" in text else text
+
     def blank(self, document: str) -> str:
         """The text for show, with `***` for each secret."""
 

@@ -114,6 +114,8 @@ class Requests:
             sent.account.correct(sent.written, worst, save=True)
             sent.written = worst
             await self.visit.commit(SpentRow if instant else None)  # the open frames are for those who watch
+        if self.visit.store.remote:
+            await self.visit.confirm()
         sent.left = time()
 
     def _settle(self, sent: _Sent) -> None:

@@ -85,7 +85,8 @@ def recording(
             raise
         finally:
             _end(visit, recorder, wanted, error)
-            visit.flush()
+            with suppress(JournalError) if error else nullcontext():
+                visit.commit_now()
 
 
 @contextmanager

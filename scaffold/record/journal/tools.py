@@ -83,6 +83,7 @@ class ToolCalls:
         if (step := _TOOL_STEP.get()) is not None:
             step.ran = True
         await self.visit.commit()
+        await self.visit.confirm()
 
     def invalid_call(self, call: ToolCall, result: ToolResult) -> None:
         """It is only for show, and must not name a user's task: that would move the keys of an older run."""

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import math
 import operator
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future
 from contextlib import suppress
-from typing import Any
+from copy import copy
+from time import monotonic
+from typing import Any, cast
 
 import anyio
 
 from ...redaction import Redactor
+from ...runtime.calls.journaling import MUST_BLOCK
 from ...runtime.calls.run import soon_caller, task_getter
 from ...runtime.errors import JournalError, ScaffoldError
 from .activity import Activity, Work
@@ -56,6 +60,9 @@ class Visit:
         self.top = Lane(b"", FrameState(b""), self._counts, None, Work("branch", None))
         self._pending: dict[type, dict[Hashable, Change]] = {}
         self._written: Future[None] | None = None
+        self._flushed = (
+            self._confirmed
+        ) = -math.inf  # when the latest batch left, and the latest that is committed
         self.stop: Callable[[ScaffoldError], None] = lambda _: None  # until the run has begun
         store.watch(run, lambda reason: self.call_soon(lambda: self.stop(reason)))
 
@@ -127,7 +134,8 @@ class Visit:
         """Hand the rows that wait, or those of one kind, to the store."""
         if batch := self._pending if only is None else {only: self._pending[only]}:
             try:
-                self._written = self.store.append(self.run, batch)
+                if written := self.store.append(self.run, batch):
+                    self._written, self._flushed = written, monotonic()
             except JournalError as error:
                 self.failure = error
                 raise
@@ -146,7 +154,8 @@ class Visit:
         self.flush(only)
         if (written := self._written) is None:
             return
-        if not written.done():
+        flushed = self._flushed
+        if not (written.done() or MUST_BLOCK.get()):
             done, work = anyio.Event(), Work("step", None)
             written.add_done_callback(lambda _: self.call_soon(done.set))
             self.activity.open.add(work)
@@ -159,9 +168,25 @@ class Visit:
             finally:
                 self.activity.open.remove(work)
                 self.activity.changes += 1
+        self._check(written)
+        self._confirmed = max(self._confirmed, flushed)
+
+    def commit_now(self) -> None:
+        """`commit`, for sync code."""
+        self.flush()
+        if self._written is not None:
+            self._check(self._written)
+
+    def _check(self, written: Future[None]) -> None:
         if error := written.exception():
-            self.failure = JournalError(str(error))
+            self.failure = cast(JournalError, copy(error))
             raise self.failure
+
+    async def confirm(self) -> None:
+        """Before an effect: make sure that the run is still ours. The process may have been frozen for a while."""
+        while monotonic() - self._confirmed > self.store.lease / 3:  # never, where ownership is no lease
+            self.update()
+            await self.commit()
 
     def close(self) -> None:
         self.store.release(self.run)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import re
 from base64 import b64encode
 from collections.abc import Iterable, Mapping, Sequence
 from hashlib import sha256
@@ -69,7 +70,7 @@ def _first(runs: list[RunRecord]) -> int:
 
 
 def _retired(run: RunRecord) -> bool:
-    return run.id.endswith(f"~{run.number}")
+    return re.search(r"~\d+$", run.id) is not None
 
 
 def element(name: str, value: object) -> str:

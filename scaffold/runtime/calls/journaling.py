@@ -21,6 +21,9 @@ CALLED: ContextVar[tuple[ToolCall, object, Sequence[Any]] | None] = ContextVar(
 )
 """The call that is passing through the hooks, its tool, and the `Tool`s on offer. Hooks are told only a name."""
 
+MUST_BLOCK = ContextVar("scaffold.must_block", default=False)
+"""Set while sync code on the event loop passes through the hooks. It cannot await a commit, so the loop must wait."""
+
 
 class Asking(NamedTuple):
     """The arguments of `pause`. `known_as` is the type in the question's id, where `output` has since been widened."""

@@ -154,12 +154,14 @@ class Store(Protocol):
         name: For messages. It holds no password.
         key_name: For messages: where the key is looked for.
         remote: Whether operations wait on the network, and so must not be called on an event loop.
+        lease: The seconds after which a silent owner loses its run. After a write, two thirds of them are left.
     """
 
     location: str
     name: str
     key_name: str
     remote: bool
+    lease: float
 
     def runs(self) -> list[RunRow]:
         """All the runs, oldest first."""
@@ -219,13 +221,18 @@ class Store(Protocol):
 
 
 def damaged(name: object, detail: str) -> JournalError:
+    if "://" in str(name):
+        return JournalError(f"The journal {name} is damaged ({detail})")
     return JournalError(
         f"The journal {name} is damaged ({detail}). Use another file, or rescue this one with `sqlite3 FILE .recover`"
     )
 
 
 def in_use(store: Store, run_id: str) -> RunInUse:
-    return RunInUse(f"The run {run_id} in {store.name} is going on now. Wait for it, or use another run id")
+    died = f", or its process died in the last {store.lease:g} seconds" if store.remote else ""
+    return RunInUse(
+        f"The run {run_id} in {store.name} is going on now{died}. Wait for it, or use another run id"
+    )
 
 
 def taken_over(store: Store, run_id: str) -> RunInUse:

@@ -40,7 +40,7 @@ T = TypeVar("T")
 
 _WATCH = 0.25  # seconds between looks at the runs that are going on here
 _PAGE = 1000  # rows read or written at a time
-_TABLES: dict[type, str] = {
+TABLES: dict[type, str] = {
     FrameRow: "frames",
     StepRow: "steps",
     NoteRow: "notes",
@@ -57,7 +57,7 @@ def _insert(kind: Any, conflict: str, *updated: str) -> str:
     fields = kind._fields if "number" in kind._fields else ("run", *kind._fields)
     values = (f"{_FIRST} + :{name}" if name in ("number", "base") else f":{name}" for name in fields)
     changes = ", ".join(f"{name} = excluded.{name}" for name in updated)
-    return f"""INSERT INTO {_TABLES[kind]} ({", ".join(fields)}) VALUES ({", ".join(values)})
+    return f"""INSERT INTO {TABLES[kind]} ({", ".join(fields)}) VALUES ({", ".join(values)})
         ON CONFLICT ({conflict}) DO {f"UPDATE SET {changes}" if updated else "NOTHING"}"""
 
 
@@ -153,7 +153,7 @@ class SqlStore(Store):
     def rows(self, kind: type[R], run: Numbered) -> Iterator[R]:
         make: Any = kind._make
         columns = (f"{name} - {_FIRST}" if name in ("number", "base") else name for name in kind._fields)
-        select = f"SELECT {', '.join(columns)} FROM {_TABLES[kind]}"
+        select = f"SELECT {', '.join(columns)} FROM {TABLES[kind]}"
         if "number" not in kind._fields:
             order = "ORDER BY asked" if kind is QuestionRow else ""
             yield from map(make, self._execute(f"{select} WHERE run = :run {order}", run=run.number))
@@ -179,7 +179,7 @@ class SqlStore(Store):
 
         def work() -> RunRow | None:
             if not (added := self._execute(insert, **run._asdict())):
-                return None
+                return self._already_own(run)
             made, pending = run._replace(number=added[0][0]), iter(rows())
             while page := list(islice(pending, _PAGE)):
                 batch: dict[type, dict[Hashable, Change]] = defaultdict(dict)
@@ -199,7 +199,7 @@ class SqlStore(Store):
 
         def work() -> RunRow | None:
             if not self._execute(update, **run._asdict(), before=seen.status):
-                return None
+                return self._already_own(run)
             self._write(run, {StateRow: {state: StateRow(state) for state in run.states.split()}})
             if seen.status == "failed":
                 retry = f"UPDATE steps SET key = :none WHERE {_OF_RUN} AND failed = 1"
@@ -207,6 +207,10 @@ class SqlStore(Store):
             return run
 
         return self._atomically(work)
+
+    def _already_own(self, run: RunRow) -> RunRow | None:
+        """Across a network, an earlier try may have been committed without our hearing of it."""
+        return self._run("id = :id AND owner = :owner", id=run.id, owner=run.owner) if self.remote else None
 
     def watch(self, run: RunRow, stop: Callable[[ScaffoldError], None]) -> None:
         self._watched[run.number, run.visit] = run, stop
@@ -247,9 +251,11 @@ class SqlStore(Store):
         return cancelled
 
     def retire(self, run: RunRow) -> bool:
-        update = """UPDATE runs SET id = :id || '~' || number, call = ''
-            WHERE number = :number AND NOT alive(owner) RETURNING 1"""
-        return bool(self._execute(update, id=run.id, number=run.number))
+        id = f"{run.id}~{run.number}"
+        while self.run(id):  # a copy from another journal may have it
+            id += f"~{run.number}"
+        update = "UPDATE runs SET id = :id, call = '' WHERE number = :number AND NOT alive(owner) RETURNING 1"
+        return bool(self._execute(update, id=id, number=run.number))
 
     def delete(self, runs: Sequence[RunRow]) -> bool:
         def work() -> None:
@@ -257,7 +263,7 @@ class SqlStore(Store):
                 self._execute("DELETE FROM runs WHERE number = :run AND NOT alive(owner)", run=run.number)
                 if self._run("number = :run", run=run.number):
                     raise in_use(self, run.id)
-                for table in _TABLES.values():
+                for table in TABLES.values():
                     own = _OF_RUN if table in ("frames", "steps") else "run = :run"
                     self._execute(f"DELETE FROM {table} WHERE {own}", run=run.number)
 

@@ -6,6 +6,7 @@ dies, whereas a process id could be reused.
 
 from __future__ import annotations
 
+import math
 import os
 import re
 import sqlite3
@@ -145,7 +146,7 @@ _checked: set[Path] = set()  # the check reads the whole file, so a service does
 class SqliteStore(SqlStore):
     """With `snapshot`, one unchanging view that leaves the file as it is."""
 
-    remote = False
+    remote, lease = False, math.inf
 
     def __init__(self, path: Path, *, snapshot: bool = False, create: bool = True) -> None:
         super().__init__()
