@@ -23,6 +23,7 @@ from ..tools import Tool
 from ..tools.images import Image
 from .options import RunOptions, run_options
 from .session import Session, run_one
+from .workspace import Work
 
 _AGENTS_OWN = ("delegate", "read_document", "search_document")
 _CODE_AGENTS_OWN = ("ask", "delegate", "done")
@@ -52,6 +53,7 @@ check for a repeat, and only a limit makes it answer."""
     help="Whether the model reads the files by tool calls. By default a hosted model does, and an hf: model does not.",
 )
 @click.option("--code", is_flag=True, help="Let the model write Python over the files, in a sandbox.")
+@click.option("--workspace", metavar="DIR", help="Let the model change this folder, with a confined shell.")
 @run_options
 def ask(
     question: str,
@@ -59,6 +61,7 @@ def ask(
     servers: tuple[str, ...],
     use_agent: bool | None,
     code: bool,
+    workspace: str | None,
     options: RunOptions,
 ) -> None:
     """Put a question to the recursive model, or answer it from files or with the tools of MCP servers.
@@ -75,12 +78,13 @@ def ask(
         raise click.UsageError("The question is empty")
     inputs = _open(files)
     documents = [item for item in inputs if isinstance(item, Document)]
-    needs_agent = bool(servers) or len(documents) < len(inputs)
+    work = None if workspace is None else Work(workspace, options.json)
+    needs_agent = bool(servers or work) or len(documents) < len(inputs)
     if code and (use_agent is not None or len(documents) < len(inputs)):
         raise click.UsageError("--code goes with neither --agent, --no-agent nor an image")
     if needs_agent and use_agent is False:
-        raise click.UsageError("--no-agent can use neither --mcp nor an image")
-    if not (use_agent or code or servers or inputs):
+        raise click.UsageError("--no-agent can use neither --mcp, --workspace nor an image")
+    if not (use_agent or code or servers or inputs or work):
         # Whoever raises the limit on hosted requests does not expect to meet another.
         defaults = {**RECURSION, "requests": None} if "hosted_requests" in options.overrides else RECURSION
         options = replace(options, overrides={**defaults, **options.overrides})
@@ -101,11 +105,13 @@ def ask(
         # Other servers make another problem, even if their tools look the same.
         row = sha256(repr(servers).encode()).hexdigest()[:8] if servers else None
         async with AsyncExitStack() as stack:
-            tools = await _connect(servers, _CODE_AGENTS_OWN if code else _AGENTS_OWN, stack)
+            own, run = (work.workspace.tools, partial(work.run, session)) if work else ([], session.run)
+            taken = *(_CODE_AGENTS_OWN if code else _AGENTS_OWN), *(tool.name for tool in own)
+            tools = [*own, *await _connect(servers, taken, stack)]
             if code:
                 variables: dict[str, Any] = named(documents, {tool.name for tool in tools})
-                return await session.run(partial(code_agent(tools=tools), **variables), question, row=row)
-            return await session.run(agent(tools=tools), question, *inputs, row=row)
+                return await run(partial(code_agent(tools=tools), **variables), question, row=row)
+            return await run(agent(tools=tools), question, *inputs, row=row)
 
     run_one(options, answer)
 

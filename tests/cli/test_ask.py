@@ -4,6 +4,7 @@ import json
 import pytest
 from click.testing import CliRunner
 
+from scaffold import GeneratorError, Reply, ToolCall
 from scaffold.bundled.replies import BRIEFLY
 from scaffold.cli import command
 from scaffold.testing import Scripted
@@ -87,3 +88,25 @@ def test_code_gets_each_file_as_a_variable(ask, tmp_path):
     model = Scripted("```python\ndone(str(len(note_txt)))\n```")
     assert json.loads(ask(model, "Length?", "--code", "--file", "note.txt").stdout)["value"] == "15"
     assert ask(model, "Length?", "--code", "--agent").exit_code == 2
+
+
+def test_work_in_a_folder_ends_with_the_changed_files_also_those_from_before_a_resume(monkeypatch, tmp_path):
+    def calling(name, **arguments):
+        return Reply("", tool_calls=(ToolCall("", name, json.dumps(arguments)),))
+
+    def ask(*replies):
+        monkeypatch.setattr("scaffold.runtime.models.from_spec", lambda _: Scripted(*replies))
+        flags = "--model", "m", "--workspace", ".", "--journal", "runs.db", "--depth", "1"
+        return CliRunner().invoke(command, ["ask", "Tidy up", *flags])
+
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "a.txt").write_text("one")
+    failed = ask(calling("edit_file", path="a.txt", old="one", new="one two"), GeneratorError("Down"))
+    assert (failed.exit_code, failed.stdout) == (1, "\nChanged files:\n  changed a.txt\n")
+    resumed = ask(calling("write_file", path="b.txt", content=""), "Done")
+    assert resumed.stdout == "Done\n\nChanged files:\n  changed a.txt\n  added   b.txt\n"
+    assert (tmp_path / "a.txt").read_text() == "one two"
+    assert (
+        "is not a folder"
+        in CliRunner().invoke(command, ["ask", "Go", "--model", "m", "--workspace", "x"]).stderr
+    )
