@@ -14,7 +14,7 @@ from typing import Any, TypeAlias
 from transformers import PreTrainedTokenizerBase
 
 from scaffold import GeneratorError, Message, Prompt, Request, ToolSchema, split_reasoning
-from scaffold.extend import Reasoning, merge_turns
+from scaffold.extend import Reasoning, as_messages, merge_turns, parts_of, text_of
 
 from .call_formats import split_calls
 from .markers import Markers
@@ -82,8 +82,9 @@ class Template:
         Raises:
             GeneratorError: The template refuses the messages.
         """
-        given = [{"role": "user", "content": prompt}] if isinstance(prompt, str) else prompt
-        text = self._apply(self._fitted(given), tools, {**(arguments or {}), **_switches(reasoning)})
+        text = self._apply(
+            self._fitted(as_messages(prompt)), tools, {**(arguments or {}), **_switches(reasoning)}
+        )
         if thought := _THOUGHT.match(prefill):  # the model's own reasoning, whose tags are real
             inside, after = (self.markers.escape(part) for part in (thought[1], prefill[thought.end() :]))
             return f"{_OPEN_THINK.sub('', text)}<think>{inside}{thought[2]}{after}"
@@ -154,13 +155,9 @@ class Template:
 
     def _plain(self, message: Message) -> dict[str, Any]:
         """A message with text as its content, objects as its calls' arguments, and no marker."""
-        content = message.get("content") or ""
-        if not isinstance(content, str):
-            if any("text" not in part for part in content):
-                raise GeneratorError(
-                    "A local model reads only text, but a message has a part of another kind"
-                )
-            content = "".join(part["text"] for part in content)
+        if any("text" not in part for part in parts_of(message)):
+            raise GeneratorError("A local model reads only text, but a message has a part of another kind")
+        content = text_of(message)
         plain = {**message, "content": content}
         # Such a template would look for the reasoning itself, but does not find an escaped tag.
         if message["role"] == "assistant" and re.search("</think>|reasoning_content|thinking", self._source):

@@ -8,7 +8,7 @@ from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
 
-from ..protocol import Prompt
+from ..messages import Prompt, from_user, with_text
 from ..reasoning import split_reasoning
 from ..stops import REASONING
 from .candidates import SEVERAL, Candidate, inside, is_plain, whole
@@ -37,8 +37,8 @@ class Output:
         *earlier, last = prompt
         # Some templates need turns to alternate.
         if last["role"] == "user" and isinstance(last.get("content"), str):
-            return (*earlier, {**last, "content": f"{last['content']}\n\n{note}"})
-        return (*prompt, {"role": "user", "content": note})
+            return (*earlier, with_text(last, after=f"\n\n{note}"))
+        return (*prompt, from_user(note))
 
     def parse(self, reply: str) -> Any:
         """The value in a reply, which may be wrapped in reasoning, a code fence or prose.
