@@ -41,6 +41,7 @@ from .runtime.protocol import (
 )
 from .runtime.query import Query
 from .runtime.reasoning import split_reasoning
+from .runtime.requests.choosing import choose
 from .runtime.requests.gen import gen
 from .runtime.resources.budgets import budget
 from .runtime.routing import GeneratorLike, by_depth, fallback
@@ -91,6 +92,7 @@ __all__ = [
     "approval",
     "budget",
     "by_depth",
+    "choose",
     "current_frame",
     "events",
     "fallback",

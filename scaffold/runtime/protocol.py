@@ -105,6 +105,9 @@ class Request:
         top_p: None for the generator's default.
         tool_choice: "auto", "required", "none" or a tool's name; None for the generator's default.
         reasoning: How much the model is to think before it answers; None for the model's default.
+        logprobs: Whether the reply must have its `logprobs`.
+        options: Only for a generator whose `chooses` is true. Reply with the likeliest of these texts, and with
+            the log-probability of each as `logprobs`.
     """
 
     prompt: Prompt
@@ -120,6 +123,8 @@ class Request:
     top_p: float | None = None
     tool_choice: str | None = None
     reasoning: Reasoning | None = None
+    logprobs: bool = False
+    options: tuple[str, ...] = ()
 
     @property
     def text(self) -> str:
@@ -139,6 +144,7 @@ class Reply:
         tool_calls: The tools that the model asks for.
         extra: JSON fields that belong in the assistant's message, such as signed reasoning blocks.
         raw: The provider's own reply as JSON fields, for a caller that reads it itself, as a metered client does.
+        logprobs: Each generated token with its natural log-probability, if the request asks for them.
     """
 
     text: str
@@ -148,6 +154,7 @@ class Reply:
     tool_calls: tuple[ToolCall, ...] = ()
     extra: Mapping[str, Any] | None = None
     raw: Mapping[str, Any] | None = None
+    logprobs: tuple[tuple[str, float], ...] | None = None
 
 
 class Generator(Protocol):
@@ -201,6 +208,11 @@ class Text(str):
     @property
     def tool_calls(self) -> tuple[ToolCall, ...]:
         return self.reply.tool_calls
+
+    @property
+    def logprobs(self) -> tuple[tuple[str, float], ...] | None:
+        """Each generated token with its natural log-probability; None unless `gen` asked for them."""
+        return self.reply.logprobs
 
     @property
     def message(self) -> dict[str, Any]:

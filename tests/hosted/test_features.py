@@ -236,3 +236,16 @@ def test_claude_caches_a_frame_that_grows_and_no_other(provider, ask):
     once, turns, steps = provider.requests
     assert "cache_control" not in json.dumps(once) and turns["cache_control"] == {"type": "ephemeral"}
     assert ["cache_control" in each["content"][0] for each in steps["messages"]] == [True, False]
+
+
+async def test_logprobs_are_asked_for_and_a_server_without_them_is_an_error(provider):
+    async def tokens():
+        return (await gen("p", logprobs=True)).logprobs
+
+    content = [{"token": token, "logprob": -0.5, "bytes": None, "top_logprobs": []} for token in ("o", "k")]
+    provider.script(provider.Answer("ok", choice={"logprobs": {"content": content}}), "ok")
+    runtime = Runtime(provider.model())
+    assert (await runtime.run(tokens)).value == (("o", -0.5), ("k", -0.5))
+    assert provider.requests[0]["logprobs"] is True
+    with pytest.raises(GeneratorError, match="no log-probabilities"):
+        await runtime.run(tokens)

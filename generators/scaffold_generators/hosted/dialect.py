@@ -108,12 +108,14 @@ class Dialect:
         self._add(call, "stop", self._stops(request, call.repeated) or None)
         self._add(call, "temperature", request.temperature)
         self._add(call, "top_p", request.top_p)
+        if request.logprobs:
+            call.arguments["logprobs"] = True
         self._add(call, "seed", request.seed)
         if "max_tokens" in self.refused:
             call.arguments["max_completion_tokens"] = max_tokens
         else:
             self._add(call, "max_tokens", max_tokens)
-        if request.on_text is not None and "stream" not in self.refused:
+        if request.on_text is not None and "stream" not in self.refused and not request.logprobs:
             self._add(call, "stream", True)
             self._add(call, "stream_options", {"include_usage": True})
         self._add_tools(call, request)

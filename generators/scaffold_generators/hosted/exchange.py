@@ -109,7 +109,7 @@ def _read(response: Any) -> Answer:
     if response is None or not response.choices:
         return Answer(report=_report(response))
     choice = response.choices[0]
-    message = choice.message
+    message, tokens = choice.message, _field(_field(choice, "logprobs"), "content")
     extra = {name: value for name in REASONING_FIELDS if (value := _field(message, name))}
     if signatures := _field(message, "thought_signatures"):  # Gemini's, in the place where LiteLLM looks
         extra["provider_specific_fields"] = {"thought_signatures": signatures}
@@ -125,6 +125,7 @@ def _read(response: Any) -> Answer:
         ),
         json.loads(json.dumps(extra, default=dict)),
         _report(response),
+        tuple((each.token, each.logprob) for each in tokens) if tokens else None,
     )
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -173,6 +174,7 @@ class Hosted:
             if overflow := self._overflow(request, size, call, answer, outcome):
                 return overflow
             live.settle(outcome.text)
+            outcome = replace(outcome, logprobs=answer.logprobs) if request.logprobs else outcome
         return outcome
 
     def _wanted(self, request: Request) -> int | None:

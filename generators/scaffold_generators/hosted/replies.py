@@ -36,6 +36,7 @@ class Answer:
     tool_calls: tuple[ToolCall, ...] = ()
     extra: dict[str, Any] = field(default_factory=dict)
     report: Report = field(default_factory=Report)
+    logprobs: tuple[tuple[str, float], ...] | None = None
 
 
 def judge(

@@ -18,6 +18,7 @@ from .engine import Engine, Settings, build_engine
 from .guide import Grammars
 from .loading import load
 from .masked import Denoiser
+from .options import score
 from .plain import OneByOne, end_tokens, generate, tidy_settings
 from .prompts import encode
 from .reader import Reader
@@ -126,6 +127,11 @@ class Local:
         reader = self._read()
         return reader.length and reader.length * (1 if reader.kind == "causal" else 2)
 
+    @property
+    def chooses(self) -> bool:
+        """Whether it scores a request's `options`."""
+        return self._read().kind != "masked"
+
     def count_tokens(self, text: str) -> int:
         return len(encode(self._read().tokenizer, text, special=False))
 
@@ -143,6 +149,8 @@ class Local:
         """Answer a request; greedily unless it has a temperature. Raises GeneratorError."""
         # Not on the worker's thread, which Ctrl-C would have to wait for: a download can take minutes.
         worker = self._worker or await anyio.to_thread.run_sync(self._load, abandon_on_cancel=True)
+        if request.options:
+            return await score(request, self._read().option_jobs(request, self.name), worker.run)
         job = self._read().job(request, self.name)
         if job.limit < 1:
             return Reply("", "length", None, Usage(len(job.prompt), 0, 0.0))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import random
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import replace
 from functools import lru_cache
 from typing import Any
@@ -17,6 +17,7 @@ from .guide import Grammars, Guide
 from .source import one_line
 from .thinking import Thinking
 
+NEVER = -9999.0  # the log-probability of what cannot be, since JSON has no infinity
 _BROKEN = "\ufffd"  # what a decoder shows for part of a character
 _WRAPPED = 16  # tokens of room that a number and its wrapper need
 
@@ -40,6 +41,9 @@ class Job:
         opening: Text that the reply starts with, though the model does not write it.
         guide: What keeps the reply inside its schema, if anything does.
         thinking: What ends its reasoning in time; None once that is settled.
+        forced: Ids that it is to write next, whatever the model would.
+        logprobs: Of each id in `new`, by the model's own distribution; None unless the request asks.
+        first_logprobs: Of every id as the first one, for a request with options.
         new: The ids written so far.
         cached: How many ids of the prompt were not computed for this request.
         outcome: The reply or the error; None until the job ends.
@@ -53,6 +57,9 @@ class Job:
         self.opening = ""
         self.guide: Guide | None = None
         self.thinking: Thinking | None = None
+        self.forced: list[int] = []
+        self.logprobs: list[float] | None = [] if request.logprobs else None
+        self.first_logprobs: torch.Tensor | None = None
         self.new: list[int] = []
         self.cached = 0
         self.cancelled = False
@@ -61,14 +68,13 @@ class Job:
         self._spelling = spelling
         self._last_letters = {stop[-1] for stop in request.stop if stop} | {_BROKEN}
         self._random = random.Random(request.seed) if request.temperature else None
-        self._forced: list[int] = []
         self._streamed = 0
         self._wrapped = False
 
     @property
     def greedy(self) -> bool:
         """Whether each token is simply the likeliest, so that `choose` need not be asked."""
-        return self.guide is None and not self.request.temperature and not self._forced
+        return not (self.guide or self.request.temperature or self.forced or self.request.logprobs)
 
     def constrain(self, grammars: Grammars) -> None:
         """Hold the reply to the request's schema. A new schema takes a while."""
@@ -82,8 +88,17 @@ class Job:
 
     def choose(self, logits: torch.Tensor) -> int:
         """The next token. Each takes one random number, so a seed gives one text however the work is batched."""
-        if self._forced:
-            return self._forced.pop(0)
+        token = self._pick(logits)
+        if self.logprobs is not None:
+            logprobs = logits.float().log_softmax(-1)
+            self.logprobs.append(max(float(logprobs[token]), NEVER))
+            if self.request.options and not self.new:
+                self.first_logprobs = logprobs.cpu().clamp(min=NEVER)
+        return token
+
+    def _pick(self, logits: torch.Tensor) -> int:
+        if self.forced:
+            return self.forced.pop(0)
         if self.guide:
             logits = self.guide.mask(logits)
         if self._random is None or not self.request.temperature:
@@ -108,7 +123,7 @@ class Job:
         if self.thinking and len(self.new) >= self.thinking.budget:
             closing = self.thinking.closing(self._text())
             if closing is not None:
-                self.thinking, self._forced = None, closing
+                self.thinking, self.forced = None, closing
         complete = self.guide is not None and self.guide.complete
         last = complete or len(self.new) >= self.limit
         # Decoding costs more than a small model's step, so do it only when a stop may have been completed.
@@ -140,8 +155,22 @@ class Job:
         if self._wrapped:
             reasoning, tag, value = reply.text.rpartition("</think>")
             reply = replace(reply, text=reasoning + tag + unwrapped(value))
+        if self.logprobs:  # a masked model has none
+            reply = replace(reply, logprobs=tuple(zip(self._pieces(), self.logprobs, strict=False)))
         self._stream(reply.text)
         self.outcome = reply
+
+    def _pieces(self) -> Iterator[str]:
+        """The text that each new token adds. A character of several tokens goes to the last of them."""
+        decode, ids, done = self._spelling.decode, self.lead + self.new, len(self.lead)
+        start = 0
+        for end in range(done + 1, len(ids) + 1):
+            text = decode(ids[start:end])
+            if text.endswith(_BROKEN) and end < len(ids):
+                yield ""
+            else:
+                yield text[len(decode(ids[start:done])) :]
+                start, done = done, end
 
     def _certain(self, text: str) -> str:
         """`text` without an end that may turn out to be part of a character or of a stop."""

@@ -89,6 +89,22 @@ class Reader:
             )
         return job
 
+    def option_jobs(self, request: Request, name: str) -> list[Job]:
+        """For each option, a job that is made to write it. They start where the options' tokens first differ."""
+        jobs = [self.job(replace(request, prefill=option, on_text=None), name) for option in request.options]
+        causal = self.kind == "causal"
+        texts = [job.prompt if causal else job.lead for job in jobs]
+        last = min(map(len, texts)) - 1
+        shared = next((at for at in range(last) if any(ids[at] != texts[0][at] for ids in texts)), last)
+        if shared < causal:  # a causal model needs one token to go on from
+            raise GeneratorError(
+                f"{name} cannot choose after an empty prompt, or an option that has no tokens"
+            )
+        for job, ids in zip(jobs, texts, strict=True):
+            job.prompt, job.lead = (ids[:shared], []) if causal else (job.prompt, ids[:shared])
+            job.forced, job.limit = ids[shared:], len(ids) - shared
+        return jobs
+
     def reply(self, request: Request, written: Reply) -> Reply:
         """What the model wrote for `request`, with its tool calls read."""
         written = without_channels(written)

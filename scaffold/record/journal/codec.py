@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import builtins
 import json
+from itertools import islice
 from typing import Any
 
 from ...redaction import Redactor, describe
@@ -38,7 +39,7 @@ def request_texts(request: Request) -> tuple[str, str]:
     fields = {name: value for name, value in vars(request).items() if value is not None}
     fields.pop("frame", None)
     fields.pop("on_text", None)
-    for name in ("prefill", "stop", "tools"):
+    for name in ("prefill", "stop", "tools", "logprobs", "options"):
         if name in fields and not fields[name]:
             del fields[name]
     if len(fields) == 1 and isinstance(request.prompt, str):
@@ -71,6 +72,9 @@ def reply_fields(reply: Reply) -> dict[str, Any]:
         fields["extra"] = dict(reply.extra)
     if reply.raw is not None:
         fields["raw"] = dict(reply.raw)
+    if reply.logprobs is not None:  # the tokens as one text, or a secret among them would not be found
+        fields["tokens"] = "".join(token for token, _ in reply.logprobs)
+        fields["logprobs"] = [(len(token), logprob) for token, logprob in reply.logprobs]
     return fields
 
 
@@ -105,7 +109,13 @@ def read_reply(fields: dict[str, Any]) -> Reply:
         calls,
         fields.get("extra"),
         fields.get("raw"),
+        _read_logprobs(fields) if "logprobs" in fields else None,
     )
+
+
+def _read_logprobs(fields: dict[str, Any]) -> tuple[tuple[str, float], ...]:
+    letters = iter(fields["tokens"])
+    return tuple(("".join(islice(letters, size)), logprob) for size, logprob in fields["logprobs"])
 
 
 def read_result(fields: dict[str, Any]) -> ToolResult:

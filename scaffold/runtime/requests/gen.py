@@ -36,6 +36,7 @@ class _Options(TypedDict, total=False):
     tool_choice: str | None
     schema: Mapping[str, Any] | None
     reasoning: Reasoning | None
+    logprobs: bool
 
 
 @overload
@@ -60,6 +61,7 @@ async def gen(
     tool_choice: str | None = None,
     schema: Mapping[str, Any] | None = None,
     reasoning: Reasoning | None = None,
+    logprobs: bool = False,
 ) -> Any:
     """Ask a generator, within the current frame's bound and the run's budgets. Replies are never cached.
 
@@ -81,6 +83,7 @@ async def gen(
         schema: A JSON Schema to which a generator that can is held, for a reply that you check yourself. The
             model is not shown it. `output` takes its place.
         reasoning: "off", "low", "medium" or "high". None is the spec's level, else the runtime's, else the model's.
+        logprobs: Fill `Text.logprobs`. A generator that cannot is a `GeneratorError`.
 
     Raises:
         FrameOverflow: The request, or the request with its reply, does not fit.
@@ -118,6 +121,7 @@ async def gen(
         top_p,
         tool_choice,
         reasoning,
+        logprobs,
     )
     models = frame.models
     if using is not None:
@@ -159,6 +163,8 @@ async def _typed(
 ) -> Any:
     from .typed import output_for  # pydantic would double the time of `import scaffold`
 
+    if request.logprobs:
+        raise ValueError("A typed value has no logprobs. Ask for text with schema=, or use choose()")
     output = output_for(kind)
     asking = replace(request, prompt=output.prompt(request.prompt), schema=output.schema)
     for repairs in range(REPAIRS + 1):

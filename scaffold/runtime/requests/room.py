@@ -57,6 +57,8 @@ def check_cut(query: LiveQuery, reply: Reply) -> None:
 def accept(query: LiveQuery, reply: Reply) -> Text:
     """Take the reply into the frame."""
     frame, count = query.frame, query.model.count
+    if query.request.logprobs and reply.logprobs is None:
+        raise GeneratorError(f"{query.model.name} gives no log-probabilities")
     size = query.held + count(reply.text)
     for call in reply.tool_calls:
         size += count(call.name + call.arguments)

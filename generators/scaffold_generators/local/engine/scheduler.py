@@ -157,7 +157,7 @@ class Engine:
         if not self._settings.speculate:
             return ""
         job = sequence.job
-        if job.guide and (forced := job.guide.forced()):
+        if forced := job.forced or (job.guide and job.guide.forced()):
             sequence.guess, draft = NO_GUESS, as_string(forced)
         else:
             sequence.guess = self._drafter.guess(sequence.tokens, least)
