@@ -6,7 +6,7 @@ COMPILE := $(BIN)/python -m compileall -qq -j0 .venv/lib 2> /dev/null || true
 # The tests start many processes, and each would compile our source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run setup test lint pytest docs bench
+.PHONY: run setup check test lint pytest docs bench
 
 run: .venv/local.stamp  ## Prove a goal, and solve a formula and a puzzle in words, with no key and no server
 	@mkdir -p runs
@@ -19,6 +19,9 @@ run: .venv/local.stamp  ## Prove a goal, and solve a formula and a puzzle in wor
 
 setup: .venv/all.stamp  ## Build .venv with every extra and the development tools
 
+check: setup  ## ruff, mypy, and every test that needs no real model, browser, cluster or install
+	@$(MAKE) --no-print-directory --jobs=2 lint pytest PYTEST_FLAGS='-m "not heavy"'
+
 test: setup  ## ruff, mypy and the site, beside pytest
 	@$(MAKE) --no-print-directory --jobs=2 lint pytest docs
 
@@ -28,7 +31,7 @@ lint:
 	$(BIN)/mypy
 
 pytest:
-	$(BIN)/pytest --numprocesses=2 --dist=loadfile
+	$(BIN)/pytest --numprocesses=2 --dist=loadfile $(PYTEST_FLAGS)
 
 docs: setup  ## Build the manual as a site in site/; a broken link or anchor fails
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build

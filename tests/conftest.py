@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 from pathlib import Path
@@ -78,3 +79,12 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if HEAVY.intersection(item.fixturenames) or item.path.is_relative_to(ROOT / "tests" / "real"):
             item.add_marker("heavy")
+
+
+def pytest_sessionstart():
+    gc.set_threshold(50_000)
+
+
+def pytest_collection_finish():
+    """By now torch, transformers and LiteLLM are in memory. Each full collection would take a second to walk them."""
+    gc.freeze()

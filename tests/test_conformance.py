@@ -115,12 +115,12 @@ async def test_hosted_passes(provider):
     await check_generator(provider.model())
 
 
-@pytest.mark.parametrize("spec", ["bundled:go", "exact:go"])
+@pytest.mark.parametrize("spec", [pytest.param("bundled:go", marks=pytest.mark.heavy), "exact:go"])
 async def test_the_go_generators_pass(spec):
     await check_generator(from_spec(spec), "b[.xo./xxoo/.xo./xxoo]", chat=False)
 
 
-@pytest.mark.parametrize("spec", ["bundled:sat", "exact:sat"])
+@pytest.mark.parametrize("spec", [pytest.param("bundled:sat", marks=pytest.mark.heavy), "exact:sat"])
 async def test_the_sat_generators_pass(spec):
     from scaffold_generators.tasks.sat.search import Search
 

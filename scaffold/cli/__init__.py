@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import os
 import sys
 from collections.abc import Iterator
@@ -86,4 +87,7 @@ def command() -> None:
 
 
 def main() -> None:
+    # Importing torch or LiteLLM makes half a million objects that stay. By default, the collector would walk them
+    # several times as they load.
+    gc.set_threshold(50_000)
     command(prog_name="scaffold")

@@ -9,6 +9,8 @@ import pytest
 
 from scaffold import InputError, Runtime, ScaffoldError
 
+pytestmark = pytest.mark.heavy
+
 pytest.importorskip("distributed")
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="kills processes by signal")
 

@@ -287,7 +287,11 @@ def test_a_missing_input_file_is_bad_usage(folder):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="signals a process group")
-@pytest.mark.parametrize("flags", [["--roots", 4], ["--workers", 2, "--roots", 2]], ids=["here", "workers"])
+@pytest.mark.parametrize(
+    "flags",
+    [["--roots", 4], pytest.param(["--workers", 2, "--roots", 2], marks=pytest.mark.heavy)],
+    ids=["here", "workers"],
+)
 def test_ctrl_c_gives_130_and_the_same_command_goes_on(folder, flags):
     folder.inputs(range(20))
     command = folder.start("gated", "--journal", "runs.db", *flags)

@@ -105,12 +105,14 @@ def test_the_call_tree_reaches_a_receiver_as_one_trace(example, receiver):
     assert len(receiver.spans) == 7 and len({span.trace_id for span in receiver.spans}) == 1
 
 
+@pytest.mark.heavy
 def test_distilbert_fills_one_gap_a_step(example):
     lines = example("infilling", "The capital of France is [MASK], and of Italy [MASK].").stdout.splitlines()
     assert [line.count("[MASK]") for line in lines] == [2, 1, 0]
     assert re.fullmatch(r"The capital of France is \w+, and of Italy \w+\.", lines[-1])
 
 
+@pytest.mark.heavy
 def test_flan_t5_summarizes_a_text_many_times_the_window(example):
     out = example("summarize").stdout
     read, held, window = map(int, re.findall(r"\d+", out.splitlines()[-1].replace(",", "")))

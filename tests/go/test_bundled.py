@@ -11,6 +11,8 @@ from scaffold_generators import specs
 from scaffold_generators.tasks.go.search import LIMITS, Search
 from scaffold_training.tasks.go_proofs import measure
 
+pytestmark = pytest.mark.heavy
+
 WITHOUT_THE_SOLVER = """
 import sys
 sys.modules["numba"] = sys.modules["scaffold_generators.tasks.go.table"] = None

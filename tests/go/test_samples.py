@@ -7,7 +7,7 @@ import pytest
 from scaffold import Limits, Reply
 from scaffold_generators.tasks.go import notation
 from scaffold_generators.tasks.go.proofs import pack, unpack
-from scaffold_training.recording import record
+from scaffold_training.task import record
 from scaffold_training.tasks.go import Go
 from scaffold_training.tasks.go_baselines import GoBaseline, GoBaselineFrames
 from scaffold_training.tasks.go_frames import Pool

@@ -49,13 +49,13 @@ async def check_trees(local, path, reference, seeds=(1, 2)):
     assert local.cache_size() == CacheSize(0, 0, 0)
 
 
-@pytest.mark.parametrize("architecture", ["gpt2", "llama"])
 @pytest.mark.parametrize(
     ("reuse", "memory", "batch", "speculate"),
     list(itertools.product([True, False], [None, TIGHT], [64, 1], [True, False])),
 )
-async def test_each_feature_on_and_off(folder, reference, architecture, reuse, memory, batch, speculate):
-    path = folder(architecture)
+async def test_each_feature_on_and_off(folder, reference, reuse, memory, batch, speculate):
+    """The two models take turns, so that each meets every setting of any three features."""
+    path = folder(("gpt2", "llama")[(reuse + bool(memory) + batch + speculate) % 2])
     local = Local(path, reuse=reuse, memory=memory, batch=batch, speculate=speculate)
     await check_trees(local, path, reference)
 

@@ -13,7 +13,8 @@ from scaffold_generators.local.job import Job, Spelling
 from scaffold_generators.local.prompts import decoder
 
 TEMPLATE = (
-    "{% for tool in tools or [] %}<{{ tool.function.name }}>{% endfor %}"
+    "{% for tool in tools or [] %}<{{ tool.function.name }}>"
+    "{{ tool | tojson if tool.function.description == 'Probes.' }}{% endfor %}"
     "{% for m in messages %}{% if m.role == 'system' %}{{ raise_exception('no system role') }}{% endif %}"
     "<{{ m.role }}>{{ m.content | trim }}"
     "{% for call in m.tool_calls or [] %}{{ call.function.arguments.x }}{% endfor %}{% endfor %}"

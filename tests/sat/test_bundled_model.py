@@ -2,10 +2,14 @@ import json
 from pathlib import Path
 from random import Random
 
+import pytest
+
 from scaffold_generators.tasks import sat as package
 from scaffold_generators.tasks.sat import notation, random_formulas
 from scaffold_generators.tasks.sat.formula import satisfies
 from scaffold_generators.tasks.sat.readers import read_problems
+
+pytestmark = pytest.mark.heavy
 
 WEIGHTS = Path(package.__file__).parent / "weights"
 

@@ -5,7 +5,7 @@ import pytest
 from pysat.solvers import Minisat22
 
 from scaffold.files import InputError
-from scaffold_generators.tasks.sat import prose, prose_puzzles, random_formulas
+from scaffold_generators.tasks.sat import prose, random_formulas
 from scaffold_generators.tasks.sat.prose import Puzzle
 from scaffold_generators.tasks.sat.prose_teacher import ProseTeacher
 from scaffold_training import record_sync
@@ -38,7 +38,7 @@ def test_the_teachers_answers_agree_with_pysat():
     rng, answers = Random(0), []
     for _ in range(150):
         formula = random_formulas.uniform(rng, rng.randint(1, 14), rng.randint(2, 6), (1, 2, 2, 3))
-        puzzle = prose_puzzles.write(rng, formula)
+        puzzle = prose.write(rng, formula)
         answers.append(record_sync(ProseTeacher(puzzle), prose.decide, puzzle.story).value)
         with Minisat22(formula) as solver:
             assert answers[-1] == solver.solve() == ProseTeacher(puzzle).satisfiable()
@@ -46,9 +46,9 @@ def test_the_teachers_answers_agree_with_pysat():
 
 
 def test_a_story_says_what_its_clauses_do():
-    puzzle = prose_puzzles.write(Random(0), ((7, -3), (3,)))
+    puzzle = prose.write(Random(0), ((7, -3), (3,)))
     (first, second), lines = puzzle.names, puzzle.story.splitlines()
-    theme = next(theme for theme in prose_puzzles.THEMES if theme.choice in lines[0])
+    theme = next(theme for theme in prose.THEMES if theme.choice in lines[0])
     assert lines[3:5] == [
         f"1. Either {first} {theme.does} or {second} {theme.does_not}.",
         f"2. {second} {theme.does}.",

@@ -11,11 +11,10 @@ from scaffold_training.checkpoint import Checkpoint
 from scaffold_training.encoding import Encoder
 from scaffold_training.evaluation import evaluate
 from scaffold_training.machine import Machine
-from scaffold_training.model import Learner
+from scaffold_training.model import Learner, score
 from scaffold_training.muon import Muon
 from scaffold_training.recipe import TrainSettings
 from scaffold_training.schedule import Progress
-from scaffold_training.scoring import score
 from scaffold_training.train import train
 
 CPU = torch.device("cpu")

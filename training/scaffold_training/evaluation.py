@@ -15,9 +15,8 @@ from scaffold import Generator
 from scaffold.extend import from_spec
 from scaffold_training.checkpoint import RECORD, holds_model
 from scaffold_training.machine import Machine, open_machine
-from scaffold_training.model import Learner
+from scaffold_training.model import Learner, score
 from scaffold_training.recipe import ModelSettings, Recipe
-from scaffold_training.scoring import score
 from scaffold_training.task import Task
 
 Key = tuple[str, int]  # a split, and a problem's place in it

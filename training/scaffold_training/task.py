@@ -1,14 +1,16 @@
-"""What a recipe trains on: the interface of bundled tasks and of users' own."""
+"""What a recipe trains on: the interface of tasks, and a run's steps as samples."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from functools import partial
 from random import Random
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
-if TYPE_CHECKING:
-    from scaffold import Generator
+import anyio
+
+from scaffold import Generator, GeneratorLike, Limits, Runtime, ScaffoldError, Stats, events
 
 ASCII = ("\n", "\t", *map(chr, range(32, 127)))
 
@@ -86,3 +88,47 @@ class Task(ABC):
         know `answer`, `trace` and `strict` (right or not), `active_context` and `trajectory` (tokens).
         """
         raise NotImplementedError(f"{type(self).__name__} has problems, but no `solve` method")
+
+
+class Recording(NamedTuple):
+    """A run's result and its steps, in the order answered. If it failed, `value` is None."""
+
+    value: Any
+    samples: list[Sample]
+    stats: Stats
+    error: ScaffoldError | None = None
+
+
+async def record(
+    model: GeneratorLike,
+    scaffold: Callable[..., Awaitable[Any]],
+    *args: Any,
+    limits: Limits | None = None,
+    keep_failed: bool = False,
+) -> Recording:
+    """Run `scaffold(*args)` on `model`, and keep each request with its reply and stop string.
+
+    Raises the run's ScaffoldError, unless `keep_failed`.
+    """
+    samples = []
+
+    def keep(event: events.Event) -> None:
+        if isinstance(event, events.RequestAnswered):
+            request, reply = event.request, event.reply
+            user = request.text.removesuffix(request.prefill)
+            samples.append(Sample(user, request.prefill, reply.text + (reply.stop or "")))
+
+    try:
+        result = await Runtime(model, limits=limits, on_event=keep).run(scaffold, *args)
+    except ScaffoldError as error:
+        if not keep_failed or error.stats is None:
+            raise
+        return Recording(None, samples, error.stats, error)
+    return Recording(result.value, samples, result.stats)
+
+
+def record_sync(
+    model: GeneratorLike, scaffold: Callable[..., Awaitable[Any]], *args: Any, limits: Limits | None = None
+) -> Recording:
+    """`record`, from code that has no event loop, such as `Task.samples`."""
+    return anyio.run(partial(record, model, scaffold, *args, limits=limits))

@@ -10,12 +10,11 @@ import torch
 
 from scaffold_training.checkpoint import Checkpoint
 from scaffold_training.machine import Machine, open_machine
-from scaffold_training.model import Learner
+from scaffold_training.model import Learner, score
 from scaffold_training.muon import Muon
 from scaffold_training.packing import Batch
 from scaffold_training.recipe import Recipe, TrainSettings
 from scaffold_training.schedule import Progress, Scores
-from scaffold_training.scoring import score
 from scaffold_training.stream import Stream
 from scaffold_training.task import Task
 

@@ -17,9 +17,8 @@ from scaffold.extend import Reasoning
 from .engine import Engine, Settings, build_engine
 from .guide import Grammars
 from .loading import load
-from .masked import Denoiser
 from .options import score
-from .plain import OneByOne, end_tokens, generate, tidy_settings
+from .plain import Denoiser, OneByOne, end_tokens, generate, tidy_settings
 from .prompts import encode
 from .reader import Reader
 from .source import Source, locate

@@ -15,13 +15,14 @@ from scaffold import GeneratorError, Prompt, Reply, Request, ToolSchema
 from scaffold.extend import Misconfigured, Reasoning, call_schema, prompt_tools, read_prompted
 
 from .job import Job, Spelling
-from .masked import encode_masked
+from .plain import encode_masked
 from .prompts import decoder, encode, encode_prompt, template_of
 from .source import Kind, Source, kind_of, window_of
 from .thinking import Thinking
 from .tool_calls import with_tool_calls, without_channels
 
 _THINK = re.compile(r"<think>\s*\Z")
+_ROOM_TO_ANSWER = 16  # tokens. A caller who allows fewer wants only the start of the text.
 _LONGEST_REPLY = 4096  # tokens, for a model that has no window to end one
 
 
@@ -83,7 +84,11 @@ class Reader:
         job = Job(request, ids, lead, int(min(room, wanted)), self._spelling)
         if self.kind == "causal" and not lead and (opened := _THINK.search(self._spelling.decode(ids[-10:]))):
             job.opening = opened[0]  # the template began a reasoning block, and stops in it must not count
-        if self._template and not request.prefill:
+        if (
+            self._template
+            and not request.prefill
+            and (request.reasoning or request.schema or job.limit >= _ROOM_TO_ANSWER)
+        ):
             job.thinking = Thinking(
                 request.reasoning, job.limit, partial(encode, self.tokenizer, special=False)
             )

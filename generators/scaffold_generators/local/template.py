@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
 from hashlib import sha256
@@ -16,8 +16,7 @@ from transformers import PreTrainedTokenizerBase
 from scaffold import GeneratorError, Message, Prompt, Request, ToolSchema, split_reasoning
 from scaffold.extend import Reasoning, as_messages, merge_turns, parts_of, text_of
 
-from .call_formats import split_calls
-from .markers import Markers
+from .tool_calls import split_calls
 
 Chat: TypeAlias = list[dict[str, Any]]
 
@@ -29,6 +28,48 @@ _PROBE = ToolSchema(
     "Probes.",
     {"type": "object", "properties": {"x": {"type": "string", "description": "Any text."}}},
 )
+_BREAK = "\ufdd0"  # Unicode sets this aside for a program's own use
+_SPELLED = "\\ufdd0"  # as `repr` and JSON write it, where a template prints a whole tool
+# SmolLM3's template takes these switches out of a text, also from the middle of a word such as `</think>`.
+_IN_A_WORD = r"(?<=\S)/(?=(?:no_)?think)|/(?=(?:no_)?think\w)"
+
+
+class Markers:
+    """A tokenizer's special tokens, and the added ones that its chat template writes.
+
+    `escape` puts a break inside each one, and `encode` reads the text on each side of a break by itself. The
+    option `sanitize_control_tokens` of transformers does the like, but not for a prefill or a dict's keys.
+    """
+
+    def __init__(self, tokenizer: PreTrainedTokenizerBase, template: str) -> None:
+        tokens = tokenizer.added_tokens_decoder.values()
+        markers = [token.content for token in tokens if token.special or token.content in template]
+        rests: dict[str, list[str]] = {}
+        for marker in (*markers, _SPELLED):
+            if len(marker) > 1 and not marker.isspace():
+                rests.setdefault(re.escape(marker[0]), []).append(re.escape(marker[1:]))
+        # Only the first character is taken, so markers that overlap are all found.
+        starts = [f"{first}(?={'|'.join(rest)})" for first, rest in rests.items()]
+        self._starts = re.compile("|".join([*starts, _IN_A_WORD] if "/no_think" in template else starts))
+
+    def escape(self, value: Any) -> Any:
+        """Text, or a structure of texts, in which no marker is whole."""
+        if isinstance(value, str):
+            return self._starts.sub(rf"\g<0>{_BREAK}", value.replace(_BREAK, "\ufffd"))
+        if isinstance(value, Mapping):
+            return {self.escape(key): self.escape(item) for key, item in value.items()}
+        return [self.escape(item) for item in value] if isinstance(value, list | tuple) else value
+
+    @staticmethod
+    def encode(text: str, encode: Callable[[str], list[int]]) -> list[int]:
+        first, *others = text.replace(_SPELLED, _BREAK).split(_BREAK)
+        ids = encode(first)
+        # SentencePiece puts a space before a text. A line break that is then dropped takes it.
+        lead = encode("\n") if others else []
+        for piece in others:
+            led = encode("\n" + piece)
+            ids += led[len(lead) :] if led[: len(lead)] == lead else encode(piece)
+        return ids
 
 
 class Template:
@@ -240,6 +281,8 @@ def _foldings(messages: Chat) -> Iterator[Chat]:
     yield messages
     chat = _merged([{**each, "role": "system"} if each["role"] == "developer" else each for each in messages])
     yield chat
+    if all(each["role"] != "user" for each in chat):
+        return
     yield _merged(chat[:1] + _as_user(chat[1:], but=("assistant", "tool")))
     yield _merged(_as_user(chat, but=("assistant", "tool")))
     yield _merged(_as_user(chat, but=("assistant",)))

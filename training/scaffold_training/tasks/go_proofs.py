@@ -10,8 +10,7 @@ from scaffold_generators.tasks.go import notation
 from scaffold_generators.tasks.go.checker import check, next_try, proved_value
 from scaffold_generators.tasks.go.proofs import Proofs
 from scaffold_generators.tasks.go.rules import Position, Value
-from scaffold_training.recording import record
-from scaffold_training.task import Sample
+from scaffold_training.task import Sample, record
 
 Rendering = Literal["recursive", "pencil", "chain_of_thought"]
 SCAFFOLDS = {

@@ -7,11 +7,10 @@ from random import Random
 
 from scaffold import Generator, Limits
 from scaffold.extend import InputError, read_records
-from scaffold_generators.tasks.sat import prose, prose_puzzles, random_formulas
+from scaffold_generators.tasks.sat import prose, random_formulas
 from scaffold_generators.tasks.sat.prose import Puzzle
 from scaffold_generators.tasks.sat.prose_teacher import ProseTeacher
-from scaffold_training.recording import record, record_sync
-from scaffold_training.task import Sample, Task
+from scaffold_training.task import Sample, Task, record, record_sync
 
 SCORED = 8  # traces of each band that are scored at a checkpoint
 
@@ -37,8 +36,8 @@ class Prose(Task):
             raise ValueError(f"train_bands must name some of {', '.join(bands)}")
         if not all(len(band) == 2 and 1 <= band[0] <= band[1] for band in bands.values()):
             raise ValueError("each band must be [least, most] clauses")
-        if not 2 <= variables <= len(prose_puzzles.NAMES) and not path:
-            raise ValueError(f"variables must be from 2 to {len(prose_puzzles.NAMES)}")
+        if not 2 <= variables <= len(prose.NAMES) and not path:
+            raise ValueError(f"variables must be from 2 to {len(prose.NAMES)}")
         self.bands, self.train_bands, self.variables = bands, train_bands, variables
         rng = Random("prose")
         if path:
@@ -73,7 +72,7 @@ class Prose(Task):
             else:
                 count = rng.randint(2, min(self.variables, clauses + 1))
                 formula = random_formulas.uniform(rng, clauses, count, (1, 2, 2, 2, 2, 3))
-            puzzle = prose_puzzles.write(rng, random_formulas.scramble(rng, formula))
+            puzzle = prose.write(rng, random_formulas.scramble(rng, formula))
             if ProseTeacher(puzzle).satisfiable() == wanted:
                 break
         return puzzle

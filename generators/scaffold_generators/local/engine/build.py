@@ -15,8 +15,7 @@ from ..linears import Float16, Int8, Part, fine_inputs
 from .padded import PaddedRunner
 from .prefixes import as_string
 from .rows import Row, Runner
-from .scheduler import Engine
-from .settings import GIB, Settings
+from .scheduler import GIB, Engine, Settings
 from .stores import Disk, Layout, Memory
 from .tiers import Tiers
 

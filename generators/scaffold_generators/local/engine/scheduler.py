@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
+from dataclasses import dataclass
 from time import perf_counter
 
 import torch
@@ -14,12 +15,33 @@ from ..job import Job, failure
 from .drafts import NO_GUESS, Drafter
 from .prefixes import Node, Prefixes, as_string
 from .rows import Logits, Row, Runner
-from .settings import Settings
 from .stores import no_slots
 from .tiers import Tiers
 
 _STEP_TOKENS = 512  # of prompts in one pass, so that a long one does not hold up the rest, or a cancellation
 _WORTH_WAITING = 32  # tokens that a request can take from another which is still reading them
+GIB = 1 << 30
+
+
+@dataclass(frozen=True)
+class Settings:
+    """`Local` describes the fields."""
+
+    reuse: bool = True
+    batch: int = 64
+    speculate: bool = True
+    kernel: bool = True
+    memory: int | None = None
+    host_memory: int | None = None
+    disk: int = 4 * GIB
+
+    def __post_init__(self) -> None:
+        for name, least in (("batch", 1), ("memory", 1), ("host_memory", 0), ("disk", 0)):
+            value = getattr(self, name)
+            if value is None and name.endswith("memory"):
+                continue
+            if type(value) is not int or value < least:
+                raise ValueError(f"{name} must be a whole number, at least {least}; got {value!r}")
 
 
 class _Sequence:

@@ -6,8 +6,7 @@ from typing import Any
 
 from scaffold.extend import InputError, Source, parse_records, read_text
 from scaffold_generators.tasks.go.bitboards import POINTS, SIDE
-from scaffold_generators.tasks.go.notes import check_comment, check_komi
-from scaffold_generators.tasks.go.rules import Position, points_marked
+from scaffold_generators.tasks.go.rules import Position, check_comment, check_komi, points_marked
 
 LIMIT = 16 * 2**20
 """The most characters in a file: some 800,000 boards."""

@@ -1,5 +1,7 @@
 """Positions and moves of 4x4 Go: no pass, no suicide, simple ko, area scoring, half a point for White."""
 
+import re
+import warnings
 from typing import Literal, NamedTuple
 
 from scaffold_generators.tasks.go import bitboards
@@ -7,6 +9,11 @@ from scaffold_generators.tasks.go.bitboards import POINTS, SIDE
 
 Value = Literal["win", "lose"]
 """The outcome for the player to move."""
+KOMI = 0.5
+
+_TOLD = re.compile(
+    r"\b(black|white)(?: to (?:move|play)|'s (?:move|turn)| (?:moves|plays) (?:first|next))", re.I
+)
 
 
 class Position(NamedTuple):
@@ -68,3 +75,18 @@ def points_in(mask: int) -> list[int]:
 def points_marked(diagram: str, letter: str) -> int:
     """The mask of the points that hold `letter` in a diagram."""
     return sum(1 << point for point, mark in enumerate(diagram.replace("/", "")) if mark == letter)
+
+
+def check_komi(komi: object) -> None:
+    if komi not in (None, KOMI):
+        shown = str(komi).removesuffix(".0")[:20]
+        warnings.warn(f"the game's komi is {shown}, but it is scored with {KOMI}", stacklevel=1)
+
+
+def check_comment(comment: str, white: bool) -> None:
+    for told in _TOLD.finditer(comment):
+        if (told[1].lower() == "white") != white:
+            side = "White" if white else "Black"
+            warnings.warn(
+                f'a comment says "{told[0]}", but comments are not read: {side} is to move', stacklevel=1
+            )

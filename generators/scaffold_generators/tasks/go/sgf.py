@@ -4,8 +4,7 @@ from typing import Any
 
 from scaffold.extend import InputError, Source, needs
 from scaffold_generators.tasks.go.bitboards import SIDE
-from scaffold_generators.tasks.go.notes import check_comment, check_komi
-from scaffold_generators.tasks.go.rules import Position
+from scaffold_generators.tasks.go.rules import Position, check_comment, check_komi
 
 with needs("local", "Reading SGF"):
     from sgfmill import sgf, sgf_grammar

@@ -12,12 +12,12 @@ import click
 
 from scaffold import GeneratorLike, Limits
 from scaffold.extend import InputError, RunOptions, run_options, warn
-from scaffold_generators.tasks.problems import Answer, Job, raw_option, solve_all
+from scaffold_generators.tasks.problems import UNKNOWN, Answer, Job, raw_option, solve_all
 from scaffold_generators.tasks.sat import prose
+from scaffold_generators.tasks.sat.formula import Clause
 from scaffold_generators.tasks.sat.prose_teacher import ProseTeacher
 from scaffold_generators.tasks.sat.readers import Problem
 from scaffold_generators.tasks.sat.search import EXACT_LIMITS, LIMITS, Search
-from scaffold_generators.tasks.sat.stories import report
 from scaffold_generators.tasks.sat.stories.files import Story, read_puzzles
 from scaffold_generators.tasks.sat.stories.reading import READER
 from scaffold_generators.tasks.sat.stories.search import StorySearch
@@ -29,6 +29,7 @@ READING_CONCURRENCY = 64  # the conditions of a puzzle are read in one batch
 STORIES_AT_ONCE = 8  # enough to keep that batch full; more would only delay the first answer
 
 T = TypeVar("T")
+CAVEAT = "The answer is for this reading. Nothing proves that the reading is right."
 
 
 @click.command()
@@ -74,7 +75,7 @@ def sat(files: tuple[str, ...], raw: bool, in_prose: bool, reader: str | None, o
 
 def _story_job(story: Story, model: str, reader: str, *, checked: bool) -> Job:
     search = StorySearch(story, reader=reader, checked=checked, bounded=model == BUNDLED)
-    read, so_far = partial(report.answer, search), partial(report.so_far, search)
+    read, so_far = partial(_story_answer, search), partial(_story_so_far, search)
     return Job(story.name, search.scaffold, search.task, read, so_far)
 
 
@@ -125,3 +126,43 @@ def _teacher_of(puzzles: list[prose.Puzzle]) -> GeneratorLike:
         return teachers[max((story for story in teachers if story in context), key=len)](context)
 
     return prose_teacher
+
+
+def _story_answer(search: StorySearch, value: str) -> Answer:
+    """The verdict, after a run that gave `value`. Raises ValueError if that is no answer."""
+    assignment, shown = search.assignment(value), _story_so_far(search)
+    fields, lines = {**shown.fields, "note": CAVEAT}, list(shown.lines)
+    if assignment is not None:
+        fields["assignment"] = [[holds, name] for name, holds in assignment.items()]
+        lines += [
+            "Assignment:",
+            *(f"  {'yes' if holds else 'no ':3}  {name}" for name, holds in assignment.items()),
+        ]
+    return Answer("unsat" if assignment is None else "sat", "", fields, [*lines, CAVEAT])
+
+
+def _story_so_far(search: StorySearch) -> Answer:
+    """An unknown answer, with how each condition was read."""
+    reading = search.reading
+    if reading is None:
+        return Answer(UNKNOWN)
+
+    def spell(clause: Clause) -> list[Any]:
+        return [[literal > 0, reading.names[abs(literal) - 1]] for literal in clause]
+
+    story = [*search.story.aside, *reading.story]
+    lines = ["Not taken as conditions:", *(f"  {sentence}" for sentence in story)] if story else []
+    fields: dict[str, Any] = {"conditions": [], "reading": [], "clauses": [], "story": story}
+    lines.append("Reading:")
+    for number, (condition, formula) in enumerate(zip(reading.conditions, reading.formulas, strict=True), 1):
+        clauses = list(map(spell, formula))
+        fields["conditions"].append(condition.text)
+        fields["clauses"].append(None if condition.fault else clauses)
+        fields["reading"].append(None if condition.fault else spell(tuple(dict.fromkeys(sum(formula, ())))))
+        written = [" or ".join(f"{'' if sign else 'not '}[{name}]" for sign, name in c) for c in clauses]
+        lines.append(f"{number:3}. {condition.text}")
+        lines += [
+            f"       {text}"
+            for text in written or [f"not read: {condition.fault}" if condition.fault else "always true"]
+        ]
+    return Answer(UNKNOWN, "", fields, lines)
