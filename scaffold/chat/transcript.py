@@ -83,9 +83,9 @@ class Transcript:
         self._answer_schema = schema
         self._where = ""  # tells the model where the whole history is
         self._must_answer = must_answer
-        self._summarizer = Summarizer(self.window, lambda: self._drops or must_answer())
+        self._summarizer = Summarizer(self.window, (lambda: True) if self._drops else must_answer)
         self._sent: tuple[list[Message], tuple[ToolSchema, ...]] = [], ()
-        self._keep, self._kept_as = keep or self._shelve_turns, ""
+        self._keep, self._kept_as = keep, ""
         self._left_out: list[Turn] = []
         self._reply: tuple[int, Message] = -1, {}  # the latest, with the number of turns before it
         if capture := _CAPTURE.get():
@@ -250,7 +250,8 @@ class Transcript:
 
     def _leave_out(self, old: int, notes: str) -> None:
         self._left_out += self.turns[:old]
-        where = self._keep(as_text(list(chain.from_iterable(self._left_out)))) if prompt_version() > 1 else ""
+        keep = self._keep or self._shelve_turns
+        where = keep(as_text(list(chain.from_iterable(self._left_out)))) if prompt_version() > 1 else ""
         self.notes, self.turns = notes + self.footer + where, self.turns[old:]
 
     def _shelve_turns(self, text: str) -> str:

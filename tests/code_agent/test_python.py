@@ -2,6 +2,7 @@
 
 import gc
 import re
+import time
 import weakref
 from contextlib import suppress
 
@@ -100,9 +101,18 @@ def test_the_model_is_told_which_modules_there_are():
 def test_a_run_that_has_ended_lets_go_of_its_inputs(block):
     variable = Variable(Document("words"))
     alive = weakref.ref(variable)
-    with suppress(BudgetExceeded):
-        runtime = Runtime(lambda _: f"```python\n{block}\n```", limits=Limits(requests=1))
-        runtime.run_sync(code_agent(), "Go", text=variable)
-    del variable
-    gc.collect()
-    assert alive() is None
+    gc.disable()
+    try:
+        with suppress(BudgetExceeded):
+            runtime = Runtime(lambda _: f"```python\n{block}\n```", limits=Limits(requests=1))
+            runtime.run_sync(code_agent(), "Go", text=variable)
+        del variable
+        for _ in range(200):  # a worker's thread may not yet have dropped its last job
+            if not block.startswith("done"):  # an error and its traceback form a circle
+                gc.collect()
+            if alive() is None:
+                break
+            time.sleep(0.01)
+        assert alive() is None
+    finally:
+        gc.enable()
