@@ -82,7 +82,9 @@ nav:
       - docs/journal.md
       - docs/runs.md
       - docs/pausing.md
+      - docs/serving.md
       - docs/postgres.md
+      - docs/deploying.md
       - docs/viewing.md
       - docs/events.md
       - docs/tracing.md

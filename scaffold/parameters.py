@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import json
 from collections.abc import Callable, Sequence
 from typing import Any, get_type_hints
 
@@ -48,7 +49,7 @@ class Parameters:
             raise InputError(f"{self.name}({', '.join(self.signature.parameters)}): {error}") from None
         for name, value in bound.arguments.items():
             parameter = self.signature.parameters[name]
-            if (adapter := self._adapter(parameter)) is None:
+            if (adapter := self.adapter(parameter)) is None:
                 continue
             try:
                 if parameter.kind is parameter.VAR_POSITIONAL:
@@ -61,7 +62,7 @@ class Parameters:
                 raise InputError(f"The argument {name} cannot be {value!r:.80}: {explain(error)}") from None
         return bound
 
-    def _adapter(self, parameter: inspect.Parameter) -> TypeAdapter[Any] | None:
+    def adapter(self, parameter: inspect.Parameter) -> TypeAdapter[Any] | None:
         if parameter.name not in self._adapters:
             kind = parameter.annotation
             if kind is parameter.empty:
@@ -86,3 +87,9 @@ def from_word(adapter: TypeAdapter[Any], word: str) -> Any:
         except ValidationError as parsed:
             not_json = parsed.errors()[0]["type"] == "json_invalid" and not word.startswith(("[", "{"))
             raise (plain if not_json else parsed) from None
+
+
+def from_json(adapter: TypeAdapter[Any], value: Any) -> Any:
+    if type(value) is str and not value.isascii():  # pydantic's JSON parser refuses a lone surrogate
+        return adapter.validate_python(value)
+    return adapter.validate_json(json.dumps(value))  # as JSON, a strict model takes its dates and tuples

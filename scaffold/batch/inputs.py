@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import inspect
-import json
 import os
 import re
 from collections.abc import AsyncGenerator, AsyncIterable, Callable, Iterable, Iterator, Mapping
@@ -16,7 +15,7 @@ from ..files.errors import warn
 from ..files.json_files import Records
 from ..files.tables import TABLES, parse_rows
 from ..files.text import suffix_of
-from ..parameters import Parameters, from_word
+from ..parameters import Parameters, from_json, from_word
 
 Inputs: TypeAlias = str | os.PathLike[str] | Iterable[Any] | AsyncIterable[Any]
 """The path of a table or of a file of JSON records ("-" is standard input), or the values themselves."""
@@ -104,7 +103,7 @@ class Binder:
             if item.line is None:
                 bound = self._check(args, kwargs)
             else:
-                bound = self._parameters.bind(args, kwargs, _from_cell if is_row else _from_json)
+                bound = self._parameters.bind(args, kwargs, _from_cell if is_row else from_json)
         except InputError as error:
             raise InputError(self._unknown_keys(value) or error.message, line=item.line) from None
         return bound.args, bound.kwargs
@@ -203,9 +202,3 @@ def _from_cell(adapter: TypeAdapter[Any], cell: str | dict[str, str]) -> Any:
     if type(value) is int and re.fullmatch(r"\s*-?\d{1,3}\.000\s*", cell):
         raise InputError(f"{cell} may be {value} or {value * 1000}. Write it without the point")
     return value
-
-
-def _from_json(adapter: TypeAdapter[Any], value: Any) -> Any:
-    if type(value) is str and not value.isascii():  # pydantic's JSON parser refuses a lone surrogate
-        return adapter.validate_python(value)
-    return adapter.validate_json(json.dumps(value))  # as JSON, a strict model takes its dates and tuples

@@ -18,7 +18,7 @@ from ..runtime.errors import JournalError
 from .output import error_line, warn
 
 _GROUP = "scaffold.commands"
-_OWN = ("run", "resume", "ask", "view", "export", "runs", "copy", "prune", "map", "eval", "cache")
+_OWN = ("run", "resume", "serve", "ask", "view", "export", "runs", "copy", "prune", "map", "eval", "cache")
 
 
 class Script(click.Command):

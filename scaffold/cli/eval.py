@@ -12,12 +12,12 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ..record.display import shorten
+from ..record.display import json_text, shorten
 from ..redaction import Redactor, redact
 from ..runtime.errors import ScaffoldError
 from .map import job_options, noted, plan_for
 from .options import RunOptions, in_a_folder, run_options
-from .output import json_text, say
+from .output import say
 from .session import open_session
 
 if TYPE_CHECKING:

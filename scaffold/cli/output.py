@@ -9,17 +9,15 @@ import sys
 import sysconfig
 import time
 import traceback
-from collections.abc import Iterable, MappingView
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
-from ..record.display import shorten
+from ..record.display import json_text, shorten
 from ..record.journal import QuestionRecord
 from ..redaction import describe, redact
 from ..runtime.errors import Question, ScaffoldError
 from ..runtime.stats import Result
 from ..runtime.terminal import printable
-from ..runtime.values import to_json
 
 _UNSAFE = re.compile("[\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 _NOT_ASCII = re.compile("[^\x00-\x7e]")
@@ -58,11 +56,6 @@ def _for_stdout(document: str) -> str:
     return (_UNSAFE if is_utf8 else _NOT_ASCII).sub(lambda found: json.dumps(found[0])[1:-1], document)
 
 
-def question_fields(question: Question | QuestionRecord) -> dict[str, Any]:
-    fields = {"id": question.id, "path": question.path, "value": question.value, "schema": question.schema}
-    return fields if question.deadline is None else {**fields, "deadline": question.deadline}
-
-
 def question_line(question: Question | QuestionRecord) -> str:
     value, schema, path = question.value, question.schema, question.path
     kinds = [each.get("enum") or each.get("type") for each in schema.get("anyOf", [schema])]
@@ -83,23 +76,6 @@ def local_time(seconds: float) -> str:
 def one_line(text: str) -> str:
     """For a listing, in which a user's text must not pass for another entry."""
     return printable(text).translate({10: "\\n", 0x2028: "\\u2028", 0x2029: "\\u2029"})
-
-
-def json_text(value: object) -> str:
-    text = to_json(value, _handle)
-    try:  # JSON has no NaN or Infinity
-        return json.dumps(json.loads(text, parse_constant=lambda _: None), ensure_ascii=False)
-    except (RecursionError, ValueError):
-        return text
-
-
-def _handle(value: object) -> str:
-    """A result is not to be lost for having no JSON."""
-    if hasattr(value, "tolist"):  # an array
-        return to_json(value.tolist(), _handle)
-    if isinstance(value, range | MappingView):
-        return to_json(list(cast(Iterable[object], value)), _handle)
-    return json.dumps(redact(str(value)))
 
 
 def error_line(error: BaseException) -> str:

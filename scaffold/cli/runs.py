@@ -7,9 +7,10 @@ from typing import Any
 import anyio
 import click
 
+from ..record.display import question_fields
 from ..record.journal import JournalReader, RunRecord
 from ..record.journal.runs import cancel_run, delete_runs
-from .output import local_time, one_line, question_fields, question_line, say, say_json, warn
+from .output import local_time, one_line, question_line, say, say_json, warn
 from .view import journal_as_input
 
 _HEADINGS = "ID", "SCAFFOLD", "STATUS", "STARTED", "REQUESTS", "COST"

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import anyio
 import click
 
+from ..record.display import question_fields
 from ..record.journal import call_id, retire
 from ..record.journal.answers import Typed
 from ..record.journal.identity import Call
@@ -26,7 +27,7 @@ from ..runtime.limits import Limits
 from ..runtime.routing import GeneratorLike
 from ..runtime.stats import Result
 from .options import RunOptions
-from .output import error_line, question_fields, question_line, say, say_json, say_result, warn
+from .output import error_line, question_line, say, say_json, say_result, warn
 
 if TYPE_CHECKING:
     from ..record.progress import Progress
@@ -101,9 +102,16 @@ class Session:
 
 @contextmanager
 def open_session(
-    options: RunOptions, *, model: GeneratorLike | None = None, limits: Limits | None = None
+    options: RunOptions,
+    *,
+    model: GeneratorLike | None = None,
+    limits: Limits | None = None,
+    live: bool = True,
 ) -> Iterator[Session]:
-    """A session for the flags. `model` and `limits` are the command's defaults, which the flags override."""
+    """A session for the flags. `model` and `limits` are the command's defaults, which the flags override.
+
+    With `live`, a terminal shows the open frames.
+    """
     journal = options.journal
     if journal and options.html and locate(journal) == options.html.resolve():
         raise click.UsageError("--html would overwrite the journal")
@@ -132,7 +140,7 @@ def open_session(
         session = Session(runtime, options, None)
         if options.html and journal:
             stack.callback(_write_page, session, journal, options.html)
-        if sys.stderr.isatty():
+        if live and sys.stderr.isatty():
             session.progress = stack.enter_context(_live_tree())
         yield session
 

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+import json
+from collections.abc import Iterable, Mapping, MappingView
+from typing import Any, cast
 
+from ..redaction import redact
 from ..runtime.values import to_json
 
 
@@ -28,3 +30,26 @@ def show_arguments(args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> str:
 
 def shorten(text: str, length: int) -> str:
     return text if len(text) <= length else text[: length - 1] + "…"
+
+
+def json_text(value: object) -> str:
+    text = to_json(value, _handle)
+    try:  # JSON has no NaN or Infinity
+        return json.dumps(json.loads(text, parse_constant=lambda _: None), ensure_ascii=False)
+    except (RecursionError, ValueError):
+        return text
+
+
+def _handle(value: object) -> str:
+    """A result is not to be lost for having no JSON."""
+    if hasattr(value, "tolist"):  # an array
+        return to_json(value.tolist(), _handle)
+    if isinstance(value, range | MappingView):
+        return to_json(list(cast(Iterable[object], value)), _handle)
+    return json.dumps(redact(str(value)))
+
+
+def question_fields(question: Any) -> dict[str, Any]:
+    """Of a `Question` or a `QuestionRecord`."""
+    fields = {"id": question.id, "path": question.path, "value": question.value, "schema": question.schema}
+    return fields if question.deadline is None else {**fields, "deadline": question.deadline}

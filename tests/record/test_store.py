@@ -244,3 +244,20 @@ def test_a_cancelled_run_s_owner_is_told_and_cannot_undo_it(store, location):
     assert [row.status for row in store.rows(QuestionRow, run)] == ["withdrawn"]
     assert not store.cancel(end(store, claim(store, seen), "done"))
     assert (store.note(run, b"n"), store.note(run, b"x")) == ("\\u0000", None)
+
+
+def test_a_server_finds_its_clients_runs_and_those_that_are_due(store):
+    def add(id, own=False, client="ann", **fields):
+        question = one_of_each(id)[4]._replace(deadline=fields.pop("deadline", None))
+        return store.create(new(id, client=client, **fields), lambda: [frame(1), step(2), question], own=own)
+
+    first = add("new")
+    add("stopped", client="bob", status="interrupted")
+    add("late", status="paused", deadline=TIME)
+    add("early", status="paused", deadline=TIME + 2)
+    add("owned", own=True), add("done", status="done"), add("other", scaffold="other")
+    last = add("unserved", client=None, deadline=TIME)
+    assert [run.id for run in store.due(["solve", "x"], TIME + 1, 9)] == ["new", "stopped", "late"]
+    assert [run.id for run in store.latest("ann", 2)] == ["other", "done"]
+    assert (store.latest(None, 1), store.latest("ann", 9, first.number + 1)) == ([last], [first])
+    assert (store.last_number(first), [*store.rows(FrameRow, first, 1)]) == (2, [])

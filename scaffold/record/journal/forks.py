@@ -68,7 +68,7 @@ def create_fork(
 def _frame(frames: dict[bytes, FrameRow], id: str, run_id: str) -> FrameRow:
     found = [row for key, row in frames.items() if len(id) >= _SHORTEST_ID and key.hex().startswith(id)]
     if len(found) != 1:
-        raise InputError(f"The run {run_id} has no frame {id!r}. Its page shows each frame's id")
+        raise InputError(f"The run {run_id} has no frame {id!r:.80}. Its page shows each frame's id")
     return found[0]
 
 

@@ -18,7 +18,7 @@ from .identity import Call, id_of
 from .keys import digest
 from .store.protocol import QuestionRow, RunRow, Store
 
-ARGUMENTS = b"arguments"  # the key of a note
+ARGUMENTS, VALUE = b"arguments", b"value"  # the keys of notes
 
 FRESH: set[tuple[str, str]] = set()  # ids that must not lead to a run of format 1, because they were retired
 

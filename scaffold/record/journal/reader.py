@@ -15,7 +15,7 @@ from ...redaction import Redactor
 from .delta import Piece, apply
 from .encryption import Secrets
 from .store import Location, connect
-from .store.protocol import FrameRow, QuestionRow, RunRow, SpentRow, StepRow, Store, damaged
+from .store.protocol import FrameRow, Numbered, QuestionRow, RunRow, SpentRow, StepRow, Store, damaged
 
 T = TypeVar("T")
 
@@ -139,22 +139,11 @@ class JournalReader:
 
     def spent(self, run: RunRecord) -> tuple[int, float]:
         """The requests sent and the US dollars spent in all of a run's visits, with those in flight at a kill."""
-        own = [row for row in self._store.rows(SpentRow, run) if not (row.budget or row.replayed)]
-        return sum(row.requests for row in own), sum((row.cost for row in own), 0.0)
+        return read_spent(self._store, run)
 
     def questions(self, run: RunRecord) -> list[QuestionRecord]:
         """A run's questions, oldest first."""
-        found = []
-        for row in self._store.rows(QuestionRow, run):
-            answer = Secrets(self._store, Redactor(content=True)).blank(row.answer) if row.answer else "null"
-            try:
-                path, value, schema, answer = map(json.loads, (row.path, row.value, row.schema, answer))
-            except ValueError as error:
-                raise damaged(self._store.name, f"question {row.id}: {error}") from None
-            found.append(
-                _record(QuestionRecord, row, path=tuple(path), value=value, schema=schema, answer=answer)
-            )
-        return found
+        return read_questions(self._store, run)
 
     def frames(self, run: RunRecord) -> Iterator[FrameRecord]:
         """A run's frames in the order of their first opening. A memoized one may come before its parent."""
@@ -174,6 +163,25 @@ class JournalReader:
 def _record(kind: type[T], row: object, **given: Any) -> T:
     names: tuple[str, ...] = kind.__slots__  # type: ignore[attr-defined]
     return kind(*[given[name] if name in given else getattr(row, name) for name in names])
+
+
+def read_spent(store: Store, run: Numbered) -> tuple[int, float]:
+    own = [row for row in store.rows(SpentRow, run) if not (row.budget or row.replayed)]
+    return sum(row.requests for row in own), sum((row.cost for row in own), 0.0)
+
+
+def read_questions(store: Store, run: Numbered) -> list[QuestionRecord]:
+    found = []
+    for row in store.rows(QuestionRow, run):
+        answer = Secrets(store, Redactor(content=True)).blank(row.answer) if row.answer else "null"
+        try:
+            path, value, schema, answer = map(json.loads, (row.path, row.value, row.schema, answer))
+        except ValueError as error:
+            raise damaged(store.name, f"question {row.id}: {error}") from None
+        found.append(
+            _record(QuestionRecord, row, path=tuple(path), value=value, schema=schema, answer=answer)
+        )
+    return found
 
 
 def _read_steps(store: Store, run: RunRecord | RunRow) -> Iterator[StepRecord]:

@@ -21,13 +21,13 @@ from ...runtime.hooks import Fork, Hook
 from ...runtime.protocol import Reply, ToolCall, ToolResult
 from ...runtime.query import Query
 from ...runtime.requests.live import LiveQuery
-from ..display import shorten, show, show_arguments
+from ..display import json_text, shorten, show, show_arguments
 from .activity import Work
 from .format_1 import OldNames, OldSteps
 from .identity import Names
 from .input_files import InputFiles
 from .keys import LANE, FrameState
-from .lookup import Wanted
+from .lookup import VALUE, Wanted
 from .questions import Questions
 from .races import Race
 from .requests import Requests
@@ -54,7 +54,9 @@ class Recorder(Hook):
         visit.read_earlier_visits()
         self.visit, self.run_id, call = visit, visit.run.id, wanted.call
         self.prompt_version = visit.run.prompts
-        self.input_files = InputFiles(visit, call.given)
+        self.input_files = InputFiles(
+            visit, call.given if visit.run.client is None else ()
+        )  # a client names none
         self.account: JournalAccount | None = None
         self.rejected: tuple[ProtocolError, tuple[int, ...]] | None = None
         old = OldSteps(visit, visit.run.call in wanted.old_ids) if visit.run.old_visits else None
@@ -118,6 +120,8 @@ class Recorder(Hook):
             status = "paused" if waits and not isinstance(frame.run.verdict, RunCancelled) else "cancelled"
         elif error is None:
             status, outcome = "done", self._preview(show(_start_of(value)), frame)
+            if frame.depth == 1 and visit.run.client is not None:
+                visit.note(VALUE, visit.redact(json.dumps(json.loads(json_text(value)))), visit.top.frame)
         elif isinstance(error, Exception):
             status, outcome = "failed", self._preview(describe(error, visit.redact_errors), frame)
         else:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import AsyncIterator, Callable, Iterator, Mapping, Sequence
 from contextlib import asynccontextmanager, closing, contextmanager, nullcontext, suppress
+from contextvars import ContextVar
 from dataclasses import asdict
 from time import time
 from typing import Any
@@ -30,6 +31,9 @@ from .tools import forget_threads, wait_for_threads
 from .visit import Visit
 
 _CANCEL_SECONDS = 5
+
+EXPECTED: ContextVar[RunRow | None] = ContextVar("scaffold.expected", default=None)
+"""A run as a server saw it. It is claimed only if it is still so: meanwhile it may have been cancelled, or finished."""
 
 
 @asynccontextmanager
@@ -104,6 +108,14 @@ def _claim(store: Store, wanted: Wanted) -> tuple[RunRow, RunRow, dict[str, obje
     limits = codec.dumps(asdict(wanted.limits))
     while True:  # until no other process has come between looking and claiming
         found = choose(store, wanted)
+        if (
+            (seen := EXPECTED.get())
+            and seen.id == wanted.run_id
+            and not (
+                found and (found.number, found.visit, found.status) == (seen.number, seen.visit, seen.status)
+            )
+        ):
+            raise in_use(store, seen.id)
         if found and found.alive:
             raise in_use(store, found.id)
         if found and wanted.fork not in (None, found.parent):
@@ -125,6 +137,7 @@ def _claim(store: Store, wanted: Wanted) -> tuple[RunRow, RunRow, dict[str, obje
             continue
         done = found.status == "done"
         run = found._replace(visit=found.visit + 1, limits=limits, status="done" if done else "running")
+        run = run._replace(crashes=found.crashes + (found.owner is not None))
         if done and found.limits == limits:  # after an edit, it pays only for the answers that it reuses
             run = run._replace(since=run.visit)
         if (
@@ -205,7 +218,7 @@ def _end(visit: Visit, recorder: Recorder | None, wanted: Wanted, error: BaseExc
     # The same objects, as the run has left them, are still the same call.
     state = wanted.state_now() if wanted.state and status != "done" else ""
     states = run.states if state in run.states else f"{run.states} {state}"
-    visit.update(status=status, error=reason, states=states, owner=None)
+    visit.update(status=status, error=reason, states=states, crashes=0, owner=None)
 
 
 def _status(visit: Visit, error: BaseException | None) -> str:
@@ -216,6 +229,20 @@ def _status(visit: Visit, error: BaseException | None) -> str:
     if isinstance(error, RunCancelled) and error.run_id == visit.run.id:
         return "cancelled"
     return "failed" if isinstance(error, Exception) else "interrupted"
+
+
+def fail_run(store: Store, seen: RunRow, reason: str) -> None:
+    """Mark a run as failed, if it has not begun since it was `seen`, or was broken off in that one visit."""
+    found = store.run(seen.id)
+    if found is None or (found.visit, found.status) not in (
+        (seen.visit, seen.status),
+        (seen.visit + 1, "interrupted"),
+    ):
+        return
+    if run := store.claim(found, found._replace(visit=found.visit + 1)):
+        failed = run._replace(status="failed", error=storable(reason), crashes=0, owner=None)
+        if written := store.append(run, {RunRow: {None: failed}}):
+            written.result()
 
 
 def retire(path: Location, run_id: str) -> None:

@@ -24,7 +24,7 @@ from ....extras import needs
 from ....runtime.errors import JournalError
 from ....runtime.hooks import logger
 from .protocol import Batch, RunRow, taken_over
-from .sql import TABLES, WRITES, SqlStore
+from .sql import INDEXES, TABLES, WRITES, SqlStore
 
 with needs("postgres", "A journal in PostgreSQL"):
     from .connections import Connection, Connections
@@ -74,9 +74,8 @@ _SCHEMA = (
         for kind, table in TABLES.items()
     ),
     "CREATE INDEX ON scaffold.runs (call, number) WHERE status != 'done'",
-    "CREATE INDEX ON scaffold.runs (old_visits) WHERE old_visits > 0",
     "CREATE INDEX ON scaffold.questions (run)",
-    "CREATE INDEX ON scaffold.states (run)",
+    *(index.replace(" ON ", " ON scaffold.") for index in INDEXES),
 )
 
 

@@ -166,6 +166,15 @@ class Store(Protocol):
     def runs(self) -> list[RunRow]:
         """All the runs, oldest first."""
 
+    def latest(self, client: str | None, limit: int, before: int | None = None) -> list[RunRow]:
+        """A client's runs, or with None anyone's, newest first; with `before`, from below that number."""
+
+    def due(self, scaffolds: Sequence[str], now: float, limit: int) -> list[RunRow]:
+        """Served runs without an owner that are new, were broken off, or have passed a deadline. Oldest first."""
+
+    def last_number(self, run: Numbered) -> int:
+        """The highest of its frames and steps."""
+
     def run(self, run_id: str) -> RunRow | None: ...
 
     def resumable(self, call: str, state: str | None = None) -> RunRow | None:
@@ -180,8 +189,8 @@ class Store(Protocol):
     def last_place(self) -> int | None:
         """The highest N of the ids that end in `-N`, as those of a job's runs do."""
 
-    def rows(self, kind: type[R], run: Numbered) -> Iterator[R]:
-        """A run's rows of one kind: frames and steps by number, questions as they were asked."""
+    def rows(self, kind: type[R], run: Numbered, after: int = 0) -> Iterator[R]:
+        """A run's rows of one kind: frames and steps by number, above `after`, and questions as they were asked."""
 
     def note(self, run: Numbered, key: bytes) -> str | None: ...
 

@@ -48,6 +48,14 @@ TABLES: dict[type, str] = {
     QuestionRow: "questions",
     StateRow: "states",
 }
+_TO_SERVE = "client IS NOT NULL AND status IN ('running', 'interrupted')"
+INDEXES = (
+    "CREATE INDEX states_of_run ON states (run)",
+    "CREATE INDEX old_runs ON runs (old_visits) WHERE old_visits > 0",
+    "CREATE INDEX runs_of_client ON runs (client, number) WHERE client IS NOT NULL",
+    f"CREATE INDEX to_serve ON runs (status) WHERE {_TO_SERVE}",
+    "CREATE INDEX deadlines ON questions (deadline) WHERE status = 'open'",
+)
 _FIRST = "(CAST(:run AS BIGINT) << 32)"
 _OF_RUN = f"number BETWEEN {_FIRST} AND {_FIRST} + 4294967295"
 _RUNS = f"SELECT {', '.join(RunRow._fields[:-1])}, alive(owner) FROM runs"
@@ -126,6 +134,25 @@ class SqlStore(Store):
     def runs(self) -> list[RunRow]:
         return self._runs("ORDER BY number")
 
+    def latest(self, client: str | None, limit: int, before: int | None = None) -> list[RunRow]:
+        own = "" if client is None else "client = :client AND"
+        query = f"WHERE {own} number < :before ORDER BY number DESC LIMIT :limit"
+        return self._runs(query, client=client, before=before or 1 << 62, limit=limit)
+
+    def due(self, scaffolds: Sequence[str], now: float, limit: int) -> list[RunRow]:
+        names = {f"name{n}": name for n, name in enumerate(scaffolds)}
+        query = f"""WHERE number IN (SELECT number FROM runs WHERE {_TO_SERVE}
+            UNION SELECT run FROM questions WHERE status = 'open' AND deadline <= :now)
+            AND client || '' IS NOT NULL AND status IN ('running', 'interrupted', 'paused')
+            AND scaffold IN (:{", :".join(names)}) AND NOT alive(owner) ORDER BY number LIMIT :limit"""
+        return self._runs(query, now=now, limit=limit, **names)
+
+    def last_number(self, run: Numbered) -> int:
+        last = (
+            f"(SELECT max(number) - {_FIRST} FROM {table} WHERE {_OF_RUN})" for table in ("frames", "steps")
+        )
+        return max(number or 0 for number in self._execute(f"SELECT {', '.join(last)}", run=run.number)[0])
+
     def run(self, run_id: str) -> RunRow | None:
         return self._run("id = :id", id=run_id)
 
@@ -150,7 +177,7 @@ class SqlStore(Store):
         ((last,),) = self._execute(query)
         return None if last is None else int(last)
 
-    def rows(self, kind: type[R], run: Numbered) -> Iterator[R]:
+    def rows(self, kind: type[R], run: Numbered, after: int = 0) -> Iterator[R]:
         make: Any = kind._make
         columns = (f"{name} - {_FIRST}" if name in ("number", "base") else name for name in kind._fields)
         select = f"SELECT {', '.join(columns)} FROM {TABLES[kind]}"
@@ -160,7 +187,6 @@ class SqlStore(Store):
             return
         query = f"""{select} WHERE number > {_FIRST} + :after AND number <= {_FIRST} + 4294967295
             ORDER BY number LIMIT {_PAGE}"""
-        after = 0
         while page := self._execute(query, run=run.number, after=after):
             yield from map(make, page)
             after = page[-1][0]

@@ -20,7 +20,7 @@ from typing import Any, TypeVar
 
 from ....runtime.errors import JournalError
 from .protocol import Batch, RunRow, damaged
-from .sql import WRITES, SqlStore
+from .sql import INDEXES, WRITES, SqlStore
 
 T = TypeVar("T")
 
@@ -103,8 +103,7 @@ _NEW_TABLES = (
 _TIDY_UP = (
     "DROP TABLE IF EXISTS races",
     "CREATE INDEX IF NOT EXISTS questions_of_run ON questions (run)",
-    "CREATE INDEX states_of_run ON states (run)",
-    "CREATE INDEX old_runs ON runs (old_visits) WHERE old_visits > 0",
+    *INDEXES,
     f"PRAGMA user_version = {VERSION}",
 )
 
