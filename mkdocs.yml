@@ -73,6 +73,7 @@ nav:
       - docs/workspace.md
       - docs/code-agent.md
       - docs/documents.md
+      - docs/formats.md
       - docs/extending.md
   - Models:
       - docs/models.md

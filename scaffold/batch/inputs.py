@@ -6,15 +6,18 @@ import inspect
 import os
 import re
 from collections.abc import AsyncGenerator, AsyncIterable, Callable, Iterable, Iterator, Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple, TypeAlias
 
 from pydantic import TypeAdapter, ValidationError
 
-from ..files import LIMIT, InputError, Source, open_text
+from ..files import LIMIT, InputError, Source
+from ..files.binary import copied, is_binary, parsing
 from ..files.errors import warn
 from ..files.json_files import Records
+from ..files.sheets import Shown, read_workbook, sheet_rows, split_sheet
 from ..files.tables import TABLES, parse_rows
-from ..files.text import suffix_of
+from ..files.text import as_text, open_bytes, suffix_of
 from ..parameters import Parameters, from_json, from_word
 
 Inputs: TypeAlias = str | os.PathLike[str] | Iterable[Any] | AsyncIterable[Any]
@@ -64,15 +67,27 @@ async def read_items(inputs: Inputs, binder: Binder) -> AsyncGenerator[Item, Non
 
 def read_file(path: Source, binder: Binder) -> Iterator[tuple[int, Any]]:
     """Each whole record, with its line."""
-    with open_text(path) as file:
-        first = file.readline(2**16)
-        # A pipe has no suffix. There, a table is known by a header that names a parameter.
-        is_header = not _JSON.match(first) and any(map(binder.parameter, re.split(r"[,;|\t]", first)))
-        if suffix_of(path) in TABLES or is_header:
-            for line, row in parse_rows(file, path, keep_going=True, start=first):
-                yield line, Cells(row) if isinstance(row, dict) else row
-        else:
-            yield from Records(file, path, LIMIT, keep_going=True, start=first)
+    path, sheet = split_sheet(path)
+    with open_bytes(path) as stream:
+        if is_binary(stream, path):
+            with copied(stream, path) as (copy, kind), parsing("a spreadsheet", path):
+                book = read_workbook(copy, kind)
+            yield from _as_cells(sheet_rows(book, sheet, path))
+            return
+        if sheet is not None:
+            raise InputError(f"is not a workbook, so it has no sheet {sheet!r}", path=path)
+        with as_text(stream, path) as file:
+            first = file.readline(2**16)
+            # A pipe has no suffix. There, a table is known by a header that names a parameter.
+            is_header = not _JSON.match(first) and any(map(binder.parameter, re.split(r"[,;|\t]", first)))
+            if suffix_of(path) in TABLES or is_header:
+                yield from _as_cells(parse_rows(file, path, keep_going=True, start=first))
+            else:
+                yield from Records(file, path, LIMIT, keep_going=True, start=first)
+
+
+def _as_cells(rows: Iterable[tuple[int, Any]]) -> Iterator[tuple[int, Any]]:
+    return ((line, Cells(row) if isinstance(row, dict) else row) for line, row in rows)
 
 
 class Binder:
@@ -193,6 +208,11 @@ class Binder:
 def _from_cell(adapter: TypeAdapter[Any], cell: str | dict[str, str]) -> Any:
     if not isinstance(cell, str):
         return adapter.validate_python(cell)
+    if isinstance(cell, Shown):  # a number or a date gets the cell's own value, and text gets what it shows
+        with suppress(ValidationError):
+            if not isinstance(value := from_word(adapter, cell.value), str):
+                return value
+        cell = str(cell)
     try:
         value = from_word(adapter, cell)
     except ValidationError:

@@ -41,7 +41,7 @@ check for a repeat, and only a limit makes it answer."""
     "files",
     multiple=True,
     metavar="FILE",
-    help="A file (text, PDF, DOCX, HTML, CSV, JSON or an image) or a folder to answer from. Repeatable.",
+    help="A file (text, PDF, Office, HTML, CSV, JSON or an image) or a folder to answer from. Repeatable.",
 )
 @click.option(
     "--mcp", "servers", multiple=True, metavar="COMMAND|URL", help="Use this MCP server's tools. Repeatable."
@@ -123,7 +123,7 @@ def _open(paths: tuple[str, ...]) -> list[Document | Image]:
     return [
         Image.open(path)
         if path.lower().endswith(_IMAGES)
-        else Document.open(path, name=path if counts[name] > 1 else None)
+        else Document.open(path, name=path if counts[name] > 1 else None, links=False)
         for path, name in zip(paths, names, strict=True)
     ]
 

@@ -51,7 +51,7 @@ def job_options(command: Callable[..., None]) -> Callable[..., None]:
 def map(
     target: str, inputs: str, placement: Placement, budget: dict[str, float], options: RunOptions
 ) -> None:
-    """Run a scaffold on each record of a JSON file, or each row of a CSV file.
+    """Run a scaffold on each record of a JSON file, or each row of a CSV file or a spreadsheet.
 
     Columns, and the keys of an object that has only parameters, give keyword arguments. Any other value is the
     one argument. Results keep the order of the inputs, and a failure is a row of its own. Limits that do not

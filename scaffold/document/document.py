@@ -12,7 +12,7 @@ from dataclasses import replace
 from itertools import pairwise
 from typing import Any, Self
 
-from ..files.errors import Source
+from ..files.errors import Source, warn
 from ..files.json_files import Records
 from ..files.tables import parse_rows
 from ..runtime.frame import CURRENT
@@ -52,39 +52,56 @@ class Document:
 
     @classmethod
     def open(
-        cls, path: Source, *, name: str | None = None, encoding: str | None = None, raw: bool = False
+        cls,
+        path: Source,
+        *,
+        name: str | None = None,
+        encoding: str | None = None,
+        raw: bool = False,
+        links: bool = True,
     ) -> Self:
         """A handle to the text of a file, of a folder's files, or of standard input for "-".
 
-        PDF, DOCX and HTML are converted to text. This reads everything through once, keeping only an index.
+        PDF, Office files, HTML and notebooks are converted to text. This reads everything through once, keeping
+        only an index.
 
         Args:
             name: None is the file's own.
             encoding: None tells it from the bytes, as `scaffold.files.open_text` does.
             raw: Take the characters as they are: HTML keeps its markup, and CSV and JSON are of the kind "text".
+            links: False leaves out where the links in HTML and Office files lead, and keeps their text.
 
         Raises:
             InputError: It cannot be read or has no text. Later reads raise it too if the text has changed.
         """
         document = cls("", name=name or ("input" if path == "-" else os.path.basename(os.path.abspath(path))))
         document.path = os.fspath(path)
-        document._source, document._layout = load(path, encoding, raw)
+        document._source, document._layout = load(path, encoding, raw, links)
         document._stop = document._source.length
         return document
 
     @property
     def kind(self) -> Kind:
-        """One of "table" (CSV or TSV), "json", "folder" and "text". A part of any document is text."""
+        """One of "table" (CSV, a workbook or a sheet), "json", "folder" and "text". Any other part is text."""
+        if (self.start, self._stop) in self._layout.sheets.values():
+            return "table"
         return self._layout.kind if len(self) == self._source.length else "text"
 
     @property
     def files(self) -> dict[str, Self]:
         """A folder's files, by their paths in it. Empty for any other kind."""
-        ranges = self._layout.files if self.kind == "folder" else {}
-        files = {name: self[start:stop] for name, (start, stop) in ranges.items()}
-        for name, file in files.items():
-            file.name = name
-        return files
+        return self._parts(self._layout.files if self.kind == "folder" else {})
+
+    @property
+    def sheets(self) -> dict[str, Self]:
+        """A workbook's sheets, by their names. Empty for any other document."""
+        return self._parts(self._layout.sheets if len(self) == self._source.length else {})
+
+    def _parts(self, ranges: dict[str, tuple[int, int]]) -> dict[str, Self]:
+        parts = {name: self[start:stop] for name, (start, stop) in ranges.items()}
+        for name, part in parts.items():
+            part.name = name
+        return parts
 
     @property
     def skipped(self) -> dict[str, str]:
@@ -103,9 +120,12 @@ class Document:
         Raises:
             InputError: A row or a record is broken.
         """
-        path = self.path or self.name
-        with io.TextIOWrapper(io.BufferedReader(_Bytes(self)), "utf-8", "surrogatepass") as file:
-            for _, row in Records(file, path) if self.kind == "json" else parse_rows(file, path):
+        path, (table, *others) = self.path or self.name, self.sheets.values() or [self]
+        if others:
+            warn(f"only its first sheet, {table.name!r}, is read as rows. `sheets` has them all", path=path)
+        with io.TextIOWrapper(io.BufferedReader(_Bytes(table)), "utf-8", "surrogatepass") as file:
+            rows = parse_rows(file, path, delimiter="," if self._layout.sheets else None)
+            for _, row in Records(file, path) if self.kind == "json" else rows:
                 yield row
 
     @property

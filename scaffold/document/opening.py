@@ -13,8 +13,8 @@ from ..extras import MissingExtra
 from ..files.errors import InputError, Source, warn
 from ..files.tables import TABLES
 from ..files.text import as_text, open_bytes, read_all, suffix_of
-from .formats import Section, convert
-from .sources import Copied, InPlace, TextSource, blocks_of
+from .formats import SHEET, Section, convert
+from .sources import BLOCK, Copied, InPlace, TextSource, blocks_of
 
 Kind = Literal["text", "table", "json", "folder"]
 
@@ -29,6 +29,7 @@ class Layout:
     Attributes:
         places: Where each file and page starts, in order.
         files: The range of each file of a folder.
+        sheets: The range of each sheet of a workbook.
         skipped: Why each of its other files was left out.
     """
 
@@ -36,16 +37,19 @@ class Layout:
     places: list[tuple[int, str]] = field(default_factory=list)
     files: dict[str, tuple[int, int]] = field(default_factory=dict)
     skipped: dict[str, str] = field(default_factory=dict)
+    sheets: dict[str, tuple[int, int]] = field(default_factory=dict)
 
 
-def load(path: Source, encoding: str | None, raw: bool) -> tuple[TextSource, Layout]:
+def load(path: Source, encoding: str | None, raw: bool, links: bool = True) -> tuple[TextSource, Layout]:
     layout = Layout()
     if path != "-" and os.path.isdir(path):
         layout.kind = "folder"
-        return Copied(_folder(Path(path), encoding, raw, layout), path), layout
+        return Copied(_folder(Path(path), encoding, raw, links, layout), path), layout
     with open_bytes(path) as stream:
-        if not raw and (sections := convert(stream, path, encoding)):
-            return Copied([_joined(sections, "", 0, layout)], path), layout
+        if not raw and (sections := convert(stream, path, encoding, links)):
+            source = Copied(_marked(sections, "", 0, layout), path)
+            layout.kind = "table" if layout.sheets else "text"
+            return source, layout
         if not raw:
             layout.kind = (
                 "table" if suffix_of(path) in TABLES else "json" if suffix_of(path) in _JSON else "text"
@@ -55,20 +59,20 @@ def load(path: Source, encoding: str | None, raw: bool) -> tuple[TextSource, Lay
             return InPlace(file, path) if ordinary else Copied(blocks_of(file), path), layout
 
 
-def _folder(folder: Path, encoding: str | None, raw: bool, layout: Layout) -> Iterator[str]:
+def _folder(folder: Path, encoding: str | None, raw: bool, links: bool, layout: Layout) -> Iterator[str]:
     from .folders import walk
 
     offset = 0
     for name, path in walk(folder, layout.skipped):
         try:
-            sections = _sections(path, encoding, raw)
+            sections = _sections(path, encoding, raw, links)
         except (InputError, MissingExtra) as error:
             layout.skipped[name] = error.reason if isinstance(error, InputError) else error.message
             continue
         name = _encodable(name)
         layout.places.append((offset, name))
         heading = f"[File {name}]\n"
-        text = _joined(sections, f"{name}, ", offset + len(heading), layout)
+        text = "".join(_marked(sections, f"{name}, ", offset + len(heading), layout))
         layout.files[name] = offset + len(heading), offset + len(heading) + len(text)
         yield (text := heading + text + ("\n" if text.endswith("\n") else "\n\n"))
         offset += len(text)
@@ -82,9 +86,9 @@ def _folder(folder: Path, encoding: str | None, raw: bool, layout: Layout) -> It
         yield "".join(f"[Skipped: {reason}]\n" for reason in reasons)  # so that the model knows what it lacks
 
 
-def _sections(path: Path, encoding: str | None, raw: bool) -> list[Section]:
+def _sections(path: Path, encoding: str | None, raw: bool, links: bool) -> list[Section]:
     with open_bytes(path) as stream:
-        if not raw and (sections := convert(stream, path, encoding)):
+        if not raw and (sections := convert(stream, path, encoding, links)):
             return sections
         with as_text(stream, path, encoding) as file:
             text = read_all(file, path)
@@ -93,16 +97,18 @@ def _sections(path: Path, encoding: str | None, raw: bool) -> list[Section]:
     return [("", text)]
 
 
-def _joined(sections: Iterable[Section], within: str, offset: int, layout: Layout) -> str:
-    """The sections as one text that starts at `offset`, each under a line that a model can cite."""
-    pieces = []
+def _marked(sections: Iterable[Section], within: str, offset: int, layout: Layout) -> Iterator[str]:
+    """The pieces of a text that starts at `offset`, with each section under a line that a model can cite."""
     for place, text in sections:
         if place:
             layout.places.append((offset, within + place))
-            text = f"[{place.capitalize()}]\n{_encodable(text)}\n\n"
-        pieces.append(text)
-        offset += len(text)
-    return "".join(pieces)
+            yield (label := _encodable(f"[{place[0].upper()}{place[1:]}]\n"))
+            offset += len(label)
+            if place.startswith(SHEET) and not within:
+                layout.sheets[place.removeprefix(SHEET)] = offset, offset + len(text)
+        yield from (_encodable(text[start : start + BLOCK]) for start in range(0, len(text), BLOCK))
+        yield (end := "\n\n" if place else "")
+        offset += len(text) + len(end)
 
 
 def _encodable(text: str) -> str:

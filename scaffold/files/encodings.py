@@ -91,6 +91,15 @@ def encoding_of(start: bytes, path: Source) -> str:
     return DEFAULT
 
 
+def widest(label: str) -> str | None:
+    """The encoding that browsers take a label for, or None. They read Latin-1 as Windows-1252, as we do anyway."""
+    try:
+        name = codecs.lookup(label).name
+    except LookupError:
+        return None
+    return None if name == "iso8859-1" else _WIDEST.get(name, name)
+
+
 def _guess(start: bytes, strays: int) -> str | None:
     import chardet
 

@@ -29,7 +29,7 @@ def parse_rows(
     *,
     keep_going: bool = False,
     start: str = "",
-    delimiters: str = _DELIMITERS,
+    delimiter: str | None = None,
 ) -> Iterator[tuple[int, dict[str, str] | InputError]]:
     """The line number of each row, and its cells by the names in the header. Cells stay text.
 
@@ -49,9 +49,9 @@ def parse_rows(
         sample.append(line)
         if (size := size + len(line)) > _SAMPLED:
             break
-    if sample and (declared := _DECLARED.fullmatch(sample[0])):
-        sample[0], delimiters = "\n", declared[1]
-    delimiter = max(delimiters, key=lambda delimiter: _fit(sample, delimiter))
+    if sample and not delimiter and (declared := _DECLARED.fullmatch(sample[0])):
+        sample[0], delimiter = "\n", declared[1]
+    delimiter = delimiter or max(_DELIMITERS, key=lambda delimiter: _fit(sample, delimiter))
     advice = f". Put a cell that holds {delimiter!r} in double quotes"
     for number, row in named_rows(_rows(chain(sample, lines), delimiter, path), path, advice):
         if isinstance(row, InputError) and not keep_going:

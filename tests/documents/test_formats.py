@@ -1,17 +1,21 @@
 import gzip
 import io
+import json
 import os
 import pickle
 import subprocess
 import sys
 import zipfile
 
+import pptx
 import pypdf
 import pytest
 from matplotlib.backends.backend_pdf import PdfPages
 from matplotlib.figure import Figure
+from pptx.chart.data import CategoryChartData
 
 from scaffold import Document, InputError
+from scaffold.document.formats import cache, html
 from scaffold.extend import MissingExtra
 
 
@@ -35,16 +39,6 @@ def docx(body):
     return archive(
         {"word/document.xml": f'<w:document xmlns:w="{space}"><w:body>{body}</w:body></w:document>'}
     )
-
-
-@pytest.fixture
-def saved(tmp_path):
-    def saved(name, content):
-        (path := tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return path
-
-    return saved
 
 
 @pytest.mark.parametrize(
@@ -93,6 +87,101 @@ def test_a_page_gives_what_a_reader_sees(saved, encoding):
     assert Document.open(path, raw=True, encoding=encoding).read() == page
 
 
+@pytest.mark.parametrize(
+    ("page", "text"),
+    [
+        ("<font size=2>line<br>" * 3000, "\n".join(["line"] * 3000)),
+        ("<div>" * 20_000 + "deep" + "</b>" * 20_000, "deep"),
+        ("<h1>Open<p>text</html><p>after", "# Open\n\ntext\n\nafter"),
+        ("<table><tr><td><b>a<td><i>b<tr><td><a>1<td>2", "| a | b |\n| --- | --- |\n| 1 | 2 |"),
+        ("<table><tr><td><h2>Menu</h2><td><p>one<p>two</table>", "## Menu\n\none\n\ntwo"),
+        ("<ol start=3><li><b>x<li value=7>y<ol type=a><li>z</ol></ol>", "3. x\n7. y\n   a. z"),
+        ("<del><p>old<p>words</del>", "~~old~~\n\n~~words~~"),
+        ("<pre>  a\n b</pre><blockquote>c<br>d", "```\n  a\n b\n```\n\n> c\n> d"),
+        ("<input type=checkbox checked>Paid <input value=12>", "☒ Paid 12"),
+        ("<span class=a>19</span><span class=b>99</span>", "19 99"),
+        ("<math><mfrac><mn>1</mn><msup><mi>x</mi><mn>2</mn></msup></mfrac></math>", r"\frac{1}{x^{2}}"),
+    ],
+    ids=range(11),
+)
+def test_a_page_is_read_as_a_browser_shows_it(saved, caplog, page, text):
+    assert (Document.open(saved("a.html", page)).read(), caplog.messages) == (text + "\n", [])
+
+
+def test_hidden_text_is_named_and_the_targets_of_links_can_be_left_out(saved, caplog):
+    path = saved("a.html", '<p>See\n<a href="/far">this</a><span style="display: none">0001</span>')
+    assert Document.open(path).read() == "See [this](/far)\n"
+    assert Document.open(path, links=False).read() == "See this\n"
+    assert "'0001' (line 2)" in caplog.text
+
+
+def test_a_page_past_a_limit_is_named(saved, monkeypatch):
+    monkeypatch.setattr("scaffold.document.formats.conversion.LIMIT", 10_000)
+    with pytest.raises(InputError, match=r"wide\.html: has more text than the limit"):
+        Document.open(saved("wide.html", "<table>" + "<tr><td colspan=999>a" * 99))
+    monkeypatch.setattr(html, "TAGS", 10)
+    with pytest.raises(InputError, match=r"long\.html: has more than the limit of 10 tags"):
+        Document.open(saved("long.html", "<p>a" * 11))
+
+
+def test_slides_have_their_tables_charts_and_notes(tmp_path, caplog):
+    deck = pptx.Presentation()
+    first, second, _ = (deck.slides.add_slide(deck.slide_layouts[layout]) for layout in (1, 6, 6))
+    first.shapes.title.text, first.placeholders[1].text = "Plan", "Grow\nin Asia"
+    first.placeholders[1].text_frame.paragraphs[1].level = 1
+    first.notes_slide.notes_text_frame.text = "Say hello"
+    table = second.shapes.add_table(2, 2, 0, 0, 9, 9).table
+    table.cell(0, 0).text, table.cell(1, 1).text = "a", "2"
+    table.cell(0, 0).merge(table.cell(1, 0))
+    (data := CategoryChartData(number_format="0%")).categories = ["East"]
+    data.add_series("Q1", [0.2])
+    second.shapes.add_chart(51, 0, 0, 9, 9, data)
+    deck.slides._sldIdLst.insert(
+        0, deck.slides._sldIdLst[1]
+    )  # the order shown is not that of the parts' names
+    deck.save(path := tmp_path / "a.pptx")
+    assert Document.open(path).read() == (
+        "[Slide 1]\n| a |  |\n| --- | --- |\n| a | 2 |\n\nChart\n\n|  | Q1 |\n| --- | --- |\n| East | 20% |\n\n"
+        "[Slide 2]\n# Plan\n\n* Grow\n  * in Asia\n\nNotes: Say hello\n\n[Slide 3]\n(No text.)\n\n"
+    )
+    assert caplog.messages == [f"{path}: these slides have no text, and may be pictures: 3"]
+
+
+def test_a_notebook_has_its_text_output_and_no_base64(saved):
+    outputs = [
+        {"output_type": "stream", "text": ["10%\r", "100%\n"]},
+        {"output_type": "display_data", "data": {"image/png": "QUJD" * 99, "text/plain": "<Figure>"}},
+        {"output_type": "display_data", "data": {"text/html": "<b>42</b>", "text/plain": "<HTML object>"}},
+        {"output_type": "error", "traceback": ["\x1b[31mKeyError\x1b[0m: 'a'"]},
+    ]
+    cells = [
+        {"cell_type": "markdown", "source": ["# Title\n", "![plot](data:image/png;base64,QUJD)"]},
+        {"cell_type": "code", "source": "run()", "outputs": outputs},
+    ]
+    path = saved("a.ipynb", text := json.dumps({"cells": cells}))
+    assert Document.open(path).read() == (
+        "[Cell 1]\n# Title\n![plot](data:)\n\n[Cell 2]\n```\nrun()\n```\n\n"
+        "Output:\n```\n100%\n<Figure> (A picture.)\n42\nKeyError: 'a'\n```\n\n"
+    )
+    assert Document.open(path, raw=True).read() == text
+
+
+def test_a_file_is_converted_once_and_warns_each_time(saved, tmp_path, monkeypatch, caplog):
+    monkeypatch.setenv("SCAFFOLD_CACHE", str(tmp_path / "cache"))
+    calls, read = [], html.read
+    monkeypatch.setattr(html, "read", lambda *arguments: calls.append(1) or read(*arguments))
+    page = "<p>one<p hidden>two"
+    assert Document.open(saved("a.html", page), name="a") == Document.open(saved("b.html", page), name="a")
+    assert (len(calls), len(caplog.messages)) == (1, 2) and "b.html" in caplog.messages[1]
+    (entry,) = (tmp_path / "cache" / "documents").iterdir()
+    entry.write_bytes(entry.read_bytes()[:-2])  # cut short
+    assert (Document.open(tmp_path / "a.html").read(), len(calls)) == ("one\n", 2)
+    monkeypatch.setattr(cache, "CAPACITY", entry.stat().st_size)
+    os.utime(entry, (0, 0))
+    assert Document.open(saved("a.html", "<p>new")).read() == "new\n"
+    assert not entry.exists() and len(list(entry.parent.iterdir())) == 1
+
+
 def locked():
     writer = pypdf.PdfWriter(io.BytesIO(pdf("secret")))
     writer.encrypt("password", algorithm="RC4-128")
@@ -106,9 +195,11 @@ def locked():
         ("scan.pdf", lambda: pdf(""), "no text: it may be a scan"),
         ("cut.pdf", lambda: pdf("text")[:300], "cannot be read as a PDF"),
         ("locked.pdf", locked, "password"),
-        ("cut.docx", lambda: docx("")[:40], "cannot be read as a Word file"),
+        ("cut.docx", lambda: docx("")[:40], "cannot be read as an Office file"),
         ("pictures.docx", lambda: docx(""), "has no text"),
-        ("sheet.xlsx", lambda: archive({"xl/workbook.xml": ""}), "Save the sheet as CSV"),
+        ("sheet.xlsx", lambda: archive({"xl/workbook.xml": ""}), "cannot be read as a spreadsheet"),
+        ("a.zip", lambda: archive({"a.txt": "text"}), "Unpack it"),
+        ("cut.ipynb", lambda: '{"cells": 1}', "is not a notebook"),
         ("old.doc", lambda: b"\xd0\xcf\x11\xe0" + bytes(99), "Save it as DOCX"),
         ("app.html", lambda: "<script>draw()</script>", "has no text"),
     ],
@@ -120,8 +211,10 @@ def test_what_has_no_text_says_why(saved, name, make, message):
 
 def test_without_the_extra_a_page_is_read_as_it_is_and_a_pdf_is_refused(saved, monkeypatch, caplog):
     content = pdf("text")
-    for module in "pypdf", "markdownify":
+    for module in "pypdfium2", "lxml":
         monkeypatch.setitem(sys.modules, module, None)
+    for module in "html", "pdf":
+        monkeypatch.delitem(sys.modules, f"scaffold.document.formats.{module}", raising=False)
     assert Document.open(saved("a.html", "<p>text")).read() == "<p>text"
     assert "documents extra" in caplog.text
     with pytest.raises(MissingExtra, match="documents"):

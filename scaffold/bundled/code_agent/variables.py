@@ -73,9 +73,11 @@ class Variable:
 
     def __init__(self, value: Any) -> None:
         self.value = value
-        self.kind = (
+        self.kind: str = (
             value.kind if isinstance(value, Document) else "text" if isinstance(value, str) else "data"
         )
+        if isinstance(value, Document) and len(value.sheets) > 1:
+            self.kind = "workbook"
 
     @cached_property
     def fingerprint(self) -> str:
@@ -100,6 +102,10 @@ class Variable:
             first = next(rows, None)
             count = (first is not None) + sum(1 for _ in rows)
             return f"list of {count:,} dicts, one a row, with str values. The first: {_row(first or {})}"
+        if self.kind == "workbook":
+            sheets = _contents(value)
+            lines = (f"{name!r}: {_sheet(rows)}" for name, rows in islice(sheets.items(), 12))
+            return f"dict from the name of each of {len(sheets)} sheets to its rows. {'; '.join(lines)}"
         if self.kind == "folder":
             files = value.files
             return f"dict from path to str, {len(files):,} files, {len(value):,} characters: {_start(list(files))}"
@@ -214,12 +220,28 @@ def _contents(document: Document) -> Any:
         return document.read()
     if document.kind == "folder":
         return {path: file.read() for path, file in document.files.items()}
+    if len(sheets := document.sheets) > 1:
+        return {name: _rows_or_text(sheet) for name, sheet in sheets.items()}
     rows = list(document.rows())
     if document.kind == "json" and not rows and not document.read().strip():
         raise InputError("is empty", path=document.path)
     lines = not (document.path or "").lower().removesuffix(".gz").endswith(".json")
     is_list = lines or len(rows) != 1 or document.read(0, 4096).lstrip().startswith("[")
     return plain(rows if is_list else rows[0])
+
+
+def _rows_or_text(sheet: Document) -> list[Any] | str:
+    """A cover sheet or a form is no table, and must not keep the code from the other sheets."""
+    try:
+        return list(sheet.rows()) or sheet.read()
+    except InputError:
+        return sheet.read()
+
+
+def _sheet(rows: list[Any] | str) -> str:
+    if isinstance(rows, str):
+        return f"no table, but a str: {_start(rows)}"
+    return f"list of {len(rows):,} dicts with str values, the first {_row(rows[0])}"
 
 
 def _start(value: object) -> str:
