@@ -78,6 +78,7 @@ nav:
   - Models:
       - docs/models.md
       - docs/hosted.md
+      - docs/billing.md
       - docs/local.md
   - Run and inspect:
       - docs/journal.md

@@ -10,6 +10,10 @@ from typing import TYPE_CHECKING, Any
 from .extras import MissingExtra, needs
 from .files import InputError, Source, parse_records, read_records, read_text
 from .files.cache import cache_folder
+from .providers.billing import Billing
+from .providers.call_formats import split_calls
+from .providers.replies import calls_left_in, cut_prompt, ending_of
+from .providers.unknowns import Allowed, Unknown, warn_once
 from .providers.usage import Report
 from .redaction import describe, redact
 from .runtime.calls.pausing import prompt_version
@@ -27,7 +31,7 @@ from .runtime.messages import (
     with_text,
 )
 from .runtime.models import from_spec
-from .runtime.prices import Service
+from .runtime.prices import Quote
 from .runtime.profiles import ModelProfile
 from .runtime.protocol import Reasoning
 from .runtime.query import ModelInfo, Query
@@ -43,6 +47,8 @@ if TYPE_CHECKING:
     from .runtime.requests.typed import Output
 
 __all__ = [
+    "Allowed",
+    "Billing",
     "Fork",
     "InputError",
     "Misconfigured",
@@ -51,20 +57,24 @@ __all__ = [
     "ModelProfile",
     "Output",
     "Query",
+    "Quote",
     "Reasoning",
     "Report",
     "RunOptions",
     "Script",
-    "Service",
     "Session",
     "Source",
     "TokenEstimator",
+    "Unknown",
     "as_messages",
     "cache_folder",
     "call_schema",
+    "calls_left_in",
     "count_besides_text",
     "count_messages",
+    "cut_prompt",
     "describe",
+    "ending_of",
     "error_line",
     "from_spec",
     "load_object",
@@ -85,8 +95,10 @@ __all__ = [
     "run_options",
     "say",
     "say_json",
+    "split_calls",
     "text_of",
     "warn",
+    "warn_once",
     "with_text",
 ]
 

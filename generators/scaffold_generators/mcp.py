@@ -236,7 +236,7 @@ async def _list_tools(client: Client) -> list[types.Tool]:
     for _ in range(_MOST_PAGES):
         page = await client.list_tools(cursor=cursor)
         tools += page.tools
-        if not (cursor := page.next_cursor):
+        if (cursor := page.next_cursor) is None:  # an empty string is a cursor too
             return tools
     raise ValueError(f"its list of tools goes on past {_MOST_PAGES} pages")
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, TypeVar, cast
 
 from ..runtime.models import check_generator
@@ -13,7 +13,11 @@ C = TypeVar("C")
 
 
 def metered(
-    client: C, *, using: GeneratorLike | None = None, prices: Mapping[str, tuple[float, float]] | None = None
+    client: C,
+    *,
+    using: GeneratorLike | None = None,
+    prices: Mapping[str, tuple[float, float]] | None = None,
+    allow: Iterable[str] = (),
 ) -> C:
     """A client like `client`, whose model requests inside a frame are requests of that frame.
 
@@ -26,12 +30,14 @@ def metered(
             None asks the client's own server.
         prices: US dollars for an input token and for an output token, by the model's name. They take the place
             of the price list that comes with the `hosted` extra.
+        allow: Routes, fields and tools that may pass although we cannot count them, by the names that errors give.
 
     Raises:
         TypeError: It is no such client.
         ValueError: A price is not two numbers, or `prices` comes with `using`.
     """
-    from .meter import Meter  # here, so that `import scaffold` does not pay for them
+    from ..providers.unknowns import Allowed  # here, so that `import scaffold` does not pay for them
+    from .meter import Meter
     from .transports import http_library, middleware, with_transports
 
     if using is not None:
@@ -40,7 +46,9 @@ def metered(
             raise ValueError(
                 "prices are for the client's own server. With using=, the generator has the price"
             )
-    meter = Meter(using, {name: _checked(name, price) for name, price in (prices or {}).items()})
+    meter = Meter(
+        using, {name: _checked(name, price) for name, price in (prices or {}).items()}, Allowed(allow)
+    )
     if http_library(client) is not None:
         return cast(C, _named(with_transports(client, meter)))
     sdk: Any = client
@@ -49,6 +57,7 @@ def metered(
             f"metered takes an OpenAI, Anthropic or httpx2 client; got {client!r:.60}. "
             "For a framework, meter the client that you give it"
         )
+    meter.signer = getattr(sdk, "_prepare_request", None)  # where both SDKs sign; they have no public way
     http = with_transports(sdk._client, meter)
     # The SDKs' own subclass closes its connections when it is collected, and these are the original's too.
     http.__class__ = next(kind for kind in type(http).__mro__ if not hasattr(kind, "__del__"))

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from urllib.parse import quote
 
 from ..runtime.calls.run import Run
+from ..runtime.errors import Misconfigured
 from ..runtime.protocol import Message
 from .exchange import Exchange
 from .formats import UNREADABLE
@@ -22,7 +23,8 @@ class Turns:
 
     Attributes:
         run: The run that had it. One that is resumed is another, with the same id.
-        tokens: Those of the last request and its reply, which include all before them.
+        tokens: Those of the last request and its reply, which include all before them that the server still has.
+        besides: The part of those that was instructions and tools, which each request sends anew.
         weight: The bytes that it does not share with the turns that it continues.
     """
 
@@ -30,6 +32,7 @@ class Turns:
     run_id: str
     messages: tuple[Message, ...]
     tokens: int
+    besides: int
     weight: int
 
 
@@ -59,11 +62,11 @@ async def ask_for_size(exchange: Exchange) -> int | None:
     url = exchange.original.url
     url = url.copy_with(path=f"{url.path.rstrip('/')}/{quote(id, safe='')}")
     try:
-        response = await exchange.send(exchange.request("GET", url))
+        response = await exchange.send(await exchange.request("GET", url))
         try:
             usage = json.loads(await response.aread())["usage"]
         finally:
             await response.aclose()
         return max(int(usage["input_tokens"] + usage["output_tokens"]), 0)
-    except (exchange.http.HTTPError, *UNREADABLE):
+    except (exchange.http.HTTPError, Misconfigured, *UNREADABLE):
         return None

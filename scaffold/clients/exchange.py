@@ -13,7 +13,9 @@ from ..runtime.errors import Misconfigured
 from ..runtime.resources.budgets import BUDGET
 from .delivery import Delivery
 from .formats import FORMATS, UNREADABLE
-from .routes import format_of
+from .formats.events import FrameSplitter, Splitter
+from .routes import route_of
+from .signing import Signer, is_signed, sign_again
 
 _OF_THE_BODY = (b"content-length", b"transfer-encoding")
 
@@ -25,26 +27,36 @@ class Exchange:
         http: The HTTP library.
         original: Its request, as the client made it.
         send: Sends a request of that library by the client's own connections.
+        signer: Signs a request as the client does.
 
     Raises:
         Misconfigured: We cannot read the request, and so cannot count it.
     """
 
     def __init__(
-        self, frame: LiveFrame, http: Any, original: Any, send: Callable[[Any], Awaitable[Any]]
+        self,
+        frame: LiveFrame,
+        http: Any,
+        original: Any,
+        send: Callable[[Any], Awaitable[Any]],
+        signer: Signer | None,
     ) -> None:
         self.frame, self.http, self.original, self.send = frame, http, original, send
-        self.route = f"{original.method} {original.url.path}"
-        self.delivery = Delivery()
+        path = original.url.path
+        self.route = f"{original.method} {path}"
+        self._limits = {name for budget in BUDGET.get().chain() for name in budget.allowed}
+        self.delivery, self._signer = Delivery(), signer
+        route = route_of(original.method, path)
         with self.reading():
-            if (name := format_of(original.method, original.url.path)) is None:
+            if route.kind != "metered":
                 raise ValueError("only Chat Completions, Responses and Anthropic's Messages are metered")
-            self.format = FORMATS[name]
+            self.format = FORMATS[route.format]
             self.body: dict[str, Any] = json.loads(original.content)
             self.question = self.format.read_request(self.body)
-        self.streamed = bool(self.body.get("stream"))
+        self.streamed = route.frames or bool(self.body.get("stream"))
+        self.framing = FrameSplitter if route.frames else Splitter
         self.host: str = original.url.host
-        self.model = str(self.body.get("model") or self.host)
+        self.model = str(route.model or self.body.get("model") or self.host)
 
     @contextmanager
     def reading(self) -> Iterator[None]:
@@ -67,9 +79,9 @@ class Exchange:
         return redact(text, *values, *(word for value in values for word in value.split()))
 
     def is_limited(self, *limits: str) -> bool:
-        return any(name in budget.allowed for budget in BUDGET.get().chain() for name in limits)
+        return not self._limits.isdisjoint(limits)
 
-    def changed(self, changes: Mapping[str, Any]) -> Any:
+    async def changed(self, changes: Mapping[str, Any]) -> Any:
         """The request with these fields of its body set."""
         if not changes:
             return self.original
@@ -78,9 +90,9 @@ class Exchange:
             content = json.dumps({**self.body, **changes}, separators=(",", ":")).encode()
         else:  # writing a long history anew would be most of what we add to a request
             content = b"%b,%b" % (content[:-1], json.dumps(changes)[1:].encode())
-        return self.request("POST", self.original.url, content)
+        return await self.request("POST", self.original.url, content)
 
-    def request(self, method: str, url: Any, content: bytes = b"") -> Any:
+    async def request(self, method: str, url: Any, content: bytes = b"") -> Any:
         """Another request with the same headers, time-outs and key."""
         headers = [pair for pair in self.original.headers.raw if pair[0].lower() not in _OF_THE_BODY]
         headers.append((b"Content-Length", b"%d" % len(content)))
@@ -89,4 +101,6 @@ class Exchange:
             method, url, headers=headers, stream=stream, extensions=self.original.extensions
         )
         request.read()
+        if is_signed(headers):
+            await sign_again(request, self._signer)
         return request

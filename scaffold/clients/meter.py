@@ -3,23 +3,33 @@
 from __future__ import annotations
 
 import weakref
-from collections.abc import Mapping, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from time import monotonic
+from typing import Any
+
+import anyio.lowlevel
 
 from ..providers import catalog
+from ..providers.billing import Billing
+from ..providers.features import Features
+from ..providers.unknowns import TOKEN_LIMITS, Allowed, Unknown, is_limited
+from ..runtime.calls.live import LiveFrame
 from ..runtime.errors import FrameOverflow, GeneratorError, Misconfigured
+from ..runtime.frozen import changed
 from ..runtime.models import Model, at_depth
 from ..runtime.profiles import ModelProfile
-from ..runtime.protocol import Message, Text
+from ..runtime.protocol import Message, Reply, Request, Text, Usage
 from ..runtime.requests.gen import first_to_answer
 from ..runtime.requests.sending import ask
 from ..runtime.routing import GeneratorLike
 from .conversations import Conversations, Turns, ask_for_size
 from .exchange import Exchange
 from .relay import Relay
-from .sizes import Count, at_a_glance, gauge_for, leading_system
+from .routes import without_ids
+from .signing import Signer
+from .sizes import Count, at_a_glance, gauge_for, leading_system, readable_turns
 from .threads import in_a_thread
 from .writer import Writer
 
@@ -32,12 +42,33 @@ _WAYS_OUT = (
 class Meter:
     """The settings of one metered client, and what it has learned of its server."""
 
-    def __init__(self, using: GeneratorLike | None, prices: Mapping[str, tuple[float, float]]) -> None:
-        self.using, self.prices = using, prices
+    def __init__(
+        self, using: GeneratorLike | None, prices: Mapping[str, tuple[float, float]], allowed: Allowed
+    ) -> None:
+        self.using, self.prices, self.allowed = using, prices, allowed
+        self.signer: Signer | None = None
         self._profiles: dict[tuple[str, str], ModelProfile] = {}
         self._caps: dict[str, int] = {}
         self._tokenizer: Count | None = None
         self._kept = Conversations()
+
+    def pass_unread(
+        self, frame: LiveFrame, request: Any, kind: str
+    ) -> Callable[[], Awaitable[object]] | None:
+        """For a request that goes to its server unread, what to await first. None if its route is refused."""
+        path = request.url.path if request.url.path in self.allowed else without_ids(request.url.path)
+        route = f"{request.method} {without_ids(path)}"
+        if kind == "refused" and path not in self.allowed:
+            return None
+        if kind == "uncounted":
+            if is_limited(frame, "cost") and path not in self.allowed:
+                frame.run.warn_once(f"The cost of {route} is not counted against the limit cost")
+            return anyio.lowlevel.checkpoint
+        limits = "requests", "hosted_requests", *TOKEN_LIMITS
+        self.allowed.check(
+            [Unknown(path, f"The route {route} is not known, and a model may write there", limits)]
+        )
+        return partial(ask, frame, Model(_Unread(route), None), Request("", frame=frame), 0)
 
     async def answer(self, exchange: Exchange) -> None:
         """Fill the exchange's delivery."""
@@ -59,17 +90,23 @@ class Meter:
         if kept and not ours and kept.run_id == frame.run_id:
             kept = None  # the run is being resumed, and has yet to come to those turns
         # Only this run's: after a restart we would not have another's, and the journal's key must not change.
-        turns = (*(kept.messages if kept and ours else ()), *question.turns)
+        before = kept.messages if kept and ours and exchange.format.keeps_turns else ()
+        turns = (*before, *question.turns)
         with exchange.reading():
-            counted = gauge.take(question, turns)
+            billing = Billing(profile, exchange.body, exchange.host, self.allowed)
+            new = question.turns if billing.features.plain else readable_turns(exchange)
+            counted = gauge.take(question, (*before, *new))
         size, earlier = gauge.estimator.at_least(counted), kept and kept.tokens
         if question.continues and kept is None and (frame.bound or exchange.is_limited("cost")):
             earlier = await ask_for_size(exchange)
-        if earlier:
-            size = max(counted, earlier + gauge.of_messages(question.turns))
-
+        if earlier:  # the server's own count, which knows what it has compacted or dropped
+            size = earlier + gauge.of_messages(new) + max(gauge.besides - (kept.besides if kept else 0), 0)
+        elif question.continues:
+            billing.features.stored += filter(
+                exchange.body.get, ("previous_response_id", "conversation", "thread")
+            )
         most = gauge.estimator.at_most(size if earlier else counted)
-        relay = Relay(exchange, profile, gauge, size, most, self._caps)
+        relay = Relay(exchange, billing, gauge.count, size, most, self._caps)
         if relay.price is None and exchange.is_limited("cost"):
             remedy = "Give it" if catalog.has_prices() else "Install the hosted extra, or give it"
             raise Misconfigured(
@@ -77,13 +114,13 @@ class Meter:
                 f'metered(client, prices={{"{name}": (INPUT, OUTPUT)}}), or limit output_tokens instead'
             )
         own = question.request.max_tokens
-        request = replace(
-            question.request,
-            prompt=(*question.instructions, *turns),
-            max_tokens=own and own * question.choices,
-            frame=frame,
-            on_text=(lambda _: None) if exchange.streamed else None,  # so that it is never cut and sent again
+        request = changed(
+            changed(question.request, "prompt", (*question.instructions, *turns)), "frame", frame
         )
+        if own and question.choices > 1:
+            request = changed(request, "max_tokens", own * question.choices)
+        if exchange.streamed:  # a listener, so that it is never cut and sent again
+            request = changed(request, "on_text", lambda _: None)
         try:
             text = await ask(frame, Model(relay, None), request, 0)
         except GeneratorError as error:
@@ -100,7 +137,7 @@ class Meter:
             elif question.continues and frame.bound and sent > frame.bound:
                 what = "The request does not fit with the turns that the server keeps"
                 raise FrameOverflow(what, allowed=frame.bound, used=sent, partial=str(text))
-            self._keep(exchange, raw.get("id"), turns, text, sent + written)
+            self._keep(exchange, raw.get("id"), turns, text, sent + written, gauge.besides)
         return relay.deliver(raw)
 
     async def _generate(self, exchange: Exchange, using: GeneratorLike) -> None:
@@ -113,6 +150,9 @@ class Meter:
             if question.continues and kept is None:
                 raise ValueError(f"this client does not hold the response {question.continues}")
             turns = (*(kept.messages if kept else ()), *question.turns)
+            for each in Features(exchange.body).unknown:
+                if each.name == "item_reference":
+                    raise ValueError("the generator in using= cannot look up an item_reference")
             if not turns:
                 raise ValueError("it has no messages")
         models = at_depth(frame.run.models.known(using) or await frame.run.load(using), frame.depth)
@@ -135,16 +175,22 @@ class Meter:
             on_text=writer.write if live else None,
         )
         text = await first_to_answer(frame, models, request, 0)
-        self._keep(exchange, f"resp_{writer.id}", turns, text, 0)
+        self._keep(exchange, exchange.format.id_prefix + writer.id, turns, text, 0, 0)
         writer.finish(text.reply)
 
     def _keep(
-        self, exchange: Exchange, id: str | None, turns: Sequence[Message], text: Text, tokens: int
+        self,
+        exchange: Exchange,
+        id: str | None,
+        turns: Sequence[Message],
+        text: Text,
+        tokens: int,
+        besides: int,
     ) -> None:
-        if exchange.format.keeps_turns:
+        if exchange.format.keeps_turns or exchange.body.get("thread"):
             weight = len(exchange.original.content) + len(text) + 8 * len(turns)
             run = exchange.frame.run
-            kept = Turns(weakref.ref(run), run.id, (*turns, text.message), tokens, weight)
+            kept = Turns(weakref.ref(run), run.id, (*turns, text.message), tokens, besides, weight)
             for name in filter(None, (id, exchange.body.get("conversation") and exchange.question.continues)):
                 self._kept.put(name, kept)
 
@@ -164,6 +210,18 @@ class Meter:
         self._tokenizer = self._tokenizer or await in_a_thread(catalog.tokenizer)
         _measure_frames_with(self._tokenizer, exchange)
         return self._tokenizer
+
+
+class _Unread:
+    """Stands for a request that we cannot read, so that it counts as one."""
+
+    hosted, price = True, (0, 0)
+
+    def __init__(self, route: str) -> None:
+        self.name = route
+
+    async def generate(self, request: Request) -> Reply:
+        return Reply("", usage=Usage(estimated=True))
 
 
 def _measure_frames_with(count: Count, exchange: Exchange) -> None:

@@ -3,7 +3,7 @@
 The SDK has its own retries, so a provider's error goes back to it as the response that it was, and each of its
 attempts comes here as a new request. `Reply.raw` and `GeneratorError.raw` hold what it takes to give the response
 again from a journal: `status`, `body` and `streamed`; `broke` if the connection did; and for a reply its `id`, and
-the `tokens` in and out if they were reported. They hold no header.
+the `tokens` that the model last read and wrote, if they were reported. They hold no header.
 """
 
 from __future__ import annotations
@@ -11,23 +11,25 @@ from __future__ import annotations
 import json
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import aclosing
 from hashlib import sha256
 from typing import Any
 
 import anyio
 
+from ..providers.billing import Billing
+from ..providers.replies import calls_left_in, cut_prompt, ending_of
+from ..providers.unknowns import Unknown
 from ..runtime.errors import GeneratorError
-from ..runtime.prices import Service
-from ..runtime.profiles import ModelProfile
+from ..runtime.prices import Quote
 from ..runtime.protocol import Prompt, Reply, Request, ToolSchema, Usage
+from ..runtime.reasoning import split_reasoning
 from .delivery import Head
 from .exchange import Exchange
 from .formats import UNREADABLE, Answer
 from .formats.base import without_credentials
-from .formats.events import Splitter, data_of
-from .sizes import Gauge
+from .sizes import Count
 
 # These do not shape the answer, and frameworks fill some of them at random, which would defeat the journal.
 _LABELS = frozenset({"metadata", "prompt_cache_key", "safety_identifier", "user"})
@@ -39,7 +41,6 @@ _TOO_HIGH = re.compile(
     r"(?:supports at most|maximum context length is|max_model_len=(?:max_total_tokens=)?"
     r"|max_\w*tokens\W+(?:must be less than or equal to|must be <=|is \[1,))\W*([1-9]\d*)"
 )
-_TOOL_PROMPT = 600  # tokens of Anthropic's own words on using tools
 
 
 class Relay:
@@ -57,45 +58,47 @@ class Relay:
     def __init__(
         self,
         exchange: Exchange,
-        profile: ModelProfile,
-        gauge: Gauge,
+        billing: Billing,
+        count: Count,
         size: int,
         most: int,
         caps: dict[str, int],
     ) -> None:
-        self.exchange, self._profile, self._size, self._caps = exchange, profile, size, caps
-        self._most = most + _TOOL_PROMPT * (profile.is_claude and bool(exchange.body.get("tools")))
+        self.exchange, self.billing, self.size, self._most, self._caps = exchange, billing, size, most, caps
         self._attempt: _Attempt | None = None
+        self._quote: Quote | None = None
         self._added = self._refused = False
-        self.name, self.provider, self.address = exchange.model, exchange.format.provider, exchange.host
-        self.fingerprint = _fingerprint(exchange) if exchange.frame.run.hooks else self.name
-        self.count_tokens = gauge.count
-        question, tier = exchange.question, exchange.body.get("service_tier")
+        self.name, self.provider, self.fingerprint = exchange.model, exchange.format.provider, exchange.model
+        if exchange.frame.run.hooks:  # only the journal and the spans read these
+            url = exchange.original.url
+            self.fingerprint, self.address = _fingerprint(exchange), f"{url.scheme}://{url.netloc.decode()}"
+        self.count_tokens = count
+        question, profile = exchange.question, billing.profile
         self._own, self._cap = question.request.max_tokens, caps.get(self.name) or profile.max_output_tokens
         self.min_output_tokens = min(question.least, self._own or question.least) * question.choices
         self.max_output_tokens = self._cap * question.choices if self._cap and not self._own else None
-        self._service = Service(tier if tier in ("priority", "flex") else "")
-        rates = profile.prices and profile.prices.rates(size, self._service)
-        self.price = (rates["input"], rates["output"]) if rates else None
+        self.price = billing.price(size)
 
     def count_prompt(self, prompt: Prompt, prefill: str, tools: tuple[ToolSchema, ...]) -> int:
-        return self._size
+        return self.size
 
-    def highest_price(self, input_tokens: int) -> tuple[float, float] | None:
-        prices, long_lived = self._profile.prices, b'"ttl"' in self.exchange.original.content
-        return prices.highest(input_tokens, self._most, self._service, long_lived) if prices else None
+    def quote_request(self, request: Request, size: int) -> Quote:
+        if self._quote is None:
+            self.billing.check()
+            limited = self.exchange.is_limited("cost", "output_tokens")
+            self._quote = self.billing.quote(self._most) if limited else Quote(0, 0)
+        return self._quote
 
     async def generate(self, request: Request) -> Reply:
-        exchange = self.exchange
-        # A stream may not show its reasoning, and then only a report can count it.
-        reasons = (
-            self._profile.reasons or self._profile.is_openai_reasoner or exchange.body.get("reasoning_effort")
-        )
-        needs_usage = exchange.streamed and reasons and exchange.is_limited("output_tokens", "cost")
+        exchange, profile, features = self.exchange, self.billing.profile, self.billing.features
+        # A stream shows neither reasoning nor what is billed apart, and then only a report can count it.
+        reasons = profile.reasons or profile.is_openai_reasoner or exchange.body.get("reasoning_effort")
+        unseen = reasons or features.kinds or features.hidden or features.stored or features.uses
+        needs_usage = exchange.streamed and unseen and exchange.is_limited("output_tokens", "cost")
         for_usage = exchange.format.usage_fields(exchange.body) if needs_usage else {}
-        self._attempt = _Attempt(self, request.on_text, hide_usage=bool(for_usage))
+        self._attempt = _Attempt(self, request, hide_usage=bool(for_usage))
         return await self._attempt.send(
-            exchange.changed({**self._cap_fields(request.max_tokens), **for_usage})
+            await exchange.changed({**self._cap_fields(request.max_tokens), **for_usage})
         )
 
     def _cap_fields(self, max_tokens: int | None) -> dict[str, Any]:
@@ -113,13 +116,13 @@ class Relay:
             return True
         return False
 
-    def usage(self, answer: Answer) -> Usage:
+    def usage(self, answer: Answer) -> tuple[Usage, list[Unknown]]:
         tokens, guess = answer.report.tokens, None
         # Some servers fill their report with zeros.
         if answer.unfinished > 0 or not tokens.get("input") or (not tokens["output"] and answer.pieces()):
             pieces = answer.pieces()  # in a stream each is at least a token
-            guess = self._size, max(self.count_tokens("".join(pieces)), len(pieces))
-        return answer.report.usage(self._profile, self._service, guess)
+            guess = self.size, max(self.count_tokens("".join(pieces)), len(pieces))
+        return self.billing.usage(answer.report, answer.endings, guess)
 
     def deliver(self, raw: Mapping[str, Any]) -> None:
         """Give the client what it has not had of the response: of the one that just came, or of a replayed one."""
@@ -147,14 +150,14 @@ class _Attempt:
             that is the ending, so no loop acts on a reply that the journal lacks, or that a limit has cut short.
     """
 
-    def __init__(self, relay: Relay, on_text: Callable[[str], None] | None, *, hide_usage: bool) -> None:
+    def __init__(self, relay: Relay, request: Request, *, hide_usage: bool) -> None:
         self.head: Head | None = None
         self.held: list[bytes] = []
         self.broken: Exception | None = None
-        self._exchange, self._relay, self._on_text, self._hide_usage = (
+        self._exchange, self._relay, self._request, self._hide_usage = (
             relay.exchange,
             relay,
-            on_text,
+            request,
             hide_usage,
         )
         self._answer = Answer(unfinished=relay.exchange.question.choices)
@@ -191,7 +194,7 @@ class _Attempt:
             return
         self._raw.update(status=response.status_code, streamed=True)
         exchange.delivery.open(self.head)
-        splitter = Splitter()
+        splitter = exchange.framing()
         with anyio.CancelScope() as exchange.delivery.reading:
             async with aclosing(response.aiter_bytes()) as chunks:
                 async for chunk in chunks:
@@ -203,9 +206,10 @@ class _Attempt:
             raise exchange.http.ReadError("the stream was closed before its end")
 
     def _take(self, event: bytes) -> None:
-        answer, data = self._answer, data_of(event)
-        before, done = len(answer.text), data.startswith(b"[DONE]")
+        answer, data = self._answer, event
+        before = len(answer.text), len(answer.reasoning)
         try:
+            done = (data := self._exchange.framing.data(event)).startswith(b"[DONE]")
             fields = json.loads(data) if data and not done else {}
             self._exchange.format.read_event(fields, answer)
         except UNREADABLE as error:
@@ -219,11 +223,18 @@ class _Attempt:
         else:
             self._passed.append(event)
             self._exchange.delivery.write(event)
-        self._tell(answer.text[before:])
+        if "response" not in fields or not any(before):  # the last event of Responses repeats it all
+            self._tell(*before)
 
-    def _tell(self, pieces: list[str]) -> None:
-        if self._on_text is not None and (text := "".join(pieces)):
-            self._on_text(text)
+    def _tell(self, texts: int = 0, thoughts: int = 0) -> None:
+        """Pass on the pieces that came after that many."""
+        answer, request = self._answer, self._request
+        for listener, pieces in (
+            (request.on_reasoning, answer.reasoning[thoughts:]),
+            (request.on_text, answer.text[texts:]),
+        ):
+            if listener is not None and (text := "".join(pieces)):
+                listener(text)
 
     def _judge(self) -> Reply:
         raw, answer = self._raw, self._answer
@@ -240,7 +251,7 @@ class _Attempt:
                 self._exchange.format.read_reply(json.loads(raw["body"]), answer)
             except UNREADABLE as error:
                 raise self._unreadable(error, raw["body"]) from None
-            self._tell(answer.text)
+            self._tell()
         if answer.error:
             raise self._failure(f"failed: {answer.error}", billed=True)
         if answer.unfinished > 0:
@@ -249,17 +260,37 @@ class _Attempt:
             )
         raw["id"] = answer.id
         if answer.tokens:
-            raw["tokens"] = [answer.tokens.input, answer.tokens.output]
+            raw["tokens"] = list(answer.report.context)
         extra = {"reasoning_content": reasoning} if (reasoning := "".join(answer.reasoning)) else None
-        usage = self._relay.usage(answer)
+        usage = self._checked(*self._relay.usage(answer))
         return Reply("".join(answer.text), answer.finish, answer.stop, usage, answer.tool_calls, extra, raw)
+
+    def _checked(self, usage: Usage, unknown: list[Unknown]) -> Usage:
+        """Raises unless the reply is one that the client's loop can take at its word."""
+        answer, billing, question = self._answer, self._relay.billing, self._exchange.question
+        name, allowed, tools = self._exchange.model, billing.allowed, question.request.tools
+        for reason in answer.endings:
+            if ending_of(reason) == "broken" and reason not in allowed:
+                raise GeneratorError(f"{name} broke off its reply ({reason})", usage=usage)
+        in_text = tools and not answer.calls and not answer.cut and "tool_call_in_text" not in allowed
+        if in_text and calls_left_in(split_reasoning("".join(answer.text))[0], tools)[1]:
+            raise GeneratorError(
+                f"{name} wrote a tool call that its server left in the text. Switch on the server's parser of tool "
+                'calls, or give the client allow=["tool_call_in_text"] if your loop reads such calls itself',
+                usage=usage,
+            )
+        whole_prompt = not (question.continues or billing.features.shrinks)
+        if whole_prompt and (cut := cut_prompt(billing.profile, question.turns, self._relay.size, usage)):
+            raise cut
+        allowed.check(unknown, usage)
+        return usage
 
     def _failure(self, what: str, billed: bool) -> GeneratorError:
         """The provider's own, which the client is given in the place of this."""
         exchange = self._exchange
         if "body" in self._raw and self.broken is None:
             self._raw["body"] = exchange.redact(self._raw["body"])
-        usage = self._relay.usage(self._answer) if billed else None
+        usage = self._relay.usage(self._answer)[0] if billed else None
         error = GeneratorError(f"{exchange.route} {exchange.redact(what)[:_QUOTED]}", usage=usage)
         error.raw = self._raw
         return error
@@ -270,7 +301,7 @@ class _Attempt:
         self._answer.unfinished = 1  # whatever it reported is not to be trusted
         return GeneratorError(
             f"The reply to {exchange.route} cannot be read ({exchange.explain(error)}): {quoted}",
-            usage=self._relay.usage(self._answer),
+            usage=self._relay.usage(self._answer)[0],
         )
 
 
@@ -278,6 +309,8 @@ def _fingerprint(exchange: Exchange) -> str:
     """All that shapes the answer and is not in the prompt. A new address or key does not."""
     left_out = _LABELS | {exchange.format.turns}
     options = {name: value for name, value in exchange.body.items() if name not in left_out}
+    if exchange.streamed:
+        options.setdefault("stream", True)  # Bedrock says so in the path
     for name in ("tools", "mcp_servers"):
         options[name] = [without_credentials(each) for each in options.get(name) or ()]
     written = json.dumps([exchange.format.turns, exchange.format.provider, options], sort_keys=True)

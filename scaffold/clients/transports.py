@@ -26,7 +26,7 @@ from ..runtime.functions import is_async
 from .delivery import Delivery, leaving_on_purpose
 from .exchange import Exchange
 from .meter import Meter
-from .routes import asks_a_model
+from .routes import route_of
 from .threads import call_on_the_loop, frame_here, in_a_thread, on_the_loop
 from .unmetered import note_metered, note_no_frame
 
@@ -64,14 +64,14 @@ class _Transport:
         self.http, self.inner, self.meter = http, inner, meter
         self.owner = owner  # collected, an SDK's client would close the connections that we use
 
-    def _frame(self, request: Any) -> LiveFrame | None:
-        """The frame whose request this is, if it asks a model."""
-        if not asks_a_model(request.method, request.url.path):
+    def _frame(self, request: Any, kind: str) -> LiveFrame | None:
+        """The frame whose request this is, unless its route is known to be free."""
+        if kind == "free":
             return None
-        if (frame := frame_here()) is None:
-            note_no_frame(request.url)
-        else:
+        if (frame := frame_here()) is not None:
             note_metered(request.url)
+        elif kind in ("metered", "refused"):
+            note_no_frame(request.url)
         return frame
 
     @contextmanager
@@ -96,13 +96,18 @@ class _Transport:
 
 class AsyncTransport(_Transport):
     async def handle_async_request(self, request: Any) -> Any:
-        if (frame := self._frame(request)) is None:
+        kind = route_of(request.method, request.url.path).kind
+        if (frame := self._frame(request, kind)) is None:
             return await self.inner.handle_async_request(request)
         with self._as_themselves(request):
+            if kind != "metered" and (counted := self.meter.pass_unread(frame, request, kind)):
+                if on_the_loop(frame):
+                    await counted()
+                return await self.inner.handle_async_request(request)
             if not on_the_loop(frame):
                 raise Misconfigured("A run stays on one event loop. In a thread, use a sync client")
             await request.aread()
-            exchange = Exchange(frame, self.http, request, self.inner.handle_async_request)
+            exchange = Exchange(frame, self.http, request, self.inner.handle_async_request, self.meter.signer)
             delivery = exchange.delivery
             if not exchange.streamed:
                 await self.meter.answer(exchange)
@@ -126,16 +131,21 @@ class SyncTransport(_Transport):
     """The request goes to the run's loop, where the budgets are, and from there to a worker thread to be sent."""
 
     def handle_request(self, request: Any) -> Any:
-        if (frame := self._frame(request)) is None:
+        kind = route_of(request.method, request.url.path).kind
+        if (frame := self._frame(request, kind)) is None:
             return self.inner.handle_request(request)
         with self._as_themselves(request):
+            if kind != "metered" and (counted := self.meter.pass_unread(frame, request, kind)):
+                if not on_the_loop(frame):
+                    call_on_the_loop(frame, counted)
+                return self.inner.handle_request(request)
             if on_the_loop(frame):
                 raise Misconfigured(
                     "A sync client would block the run's event loop. Use the async client, or call this code "
                     "in a thread: await anyio.to_thread.run_sync(function) or await asyncio.to_thread(function)"
                 )
             request.read()
-            exchange = Exchange(frame, self.http, request, self._send)
+            exchange = Exchange(frame, self.http, request, self._send, self.meter.signer)
             delivery = exchange.delivery
             call_on_the_loop(frame, partial(delivery.start, frame, partial(self.meter.answer, exchange)))
             return self._response(delivery, _of(_SyncBody, self.http.SyncByteStream)(delivery, frame))

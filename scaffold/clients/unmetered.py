@@ -19,7 +19,7 @@ from ..runtime.calls.run import Run
 from ..runtime.limits import Limits
 from ..runtime.requests.admission import SENDING
 from ..runtime.resources.budgets import BUDGET
-from .routes import asks_a_model
+from .routes import route_of
 from .threads import frame_here
 
 logger = logging.getLogger("scaffold")
@@ -35,9 +35,10 @@ _HTTP_LOGGERS = logging.getLogger("httpx2"), logging.getLogger("httpx")
 
 
 def _info(http: logging.Logger, message: object, *args: Any, **options: Any) -> None:
-    if len(args) > 1 and hasattr(args[1], "path"):
+    if len(args) > 1 and args[1] is not _METERED.get() and hasattr(args[1], "path"):
         _note_response(args[0], args[1])
-    type(http).info(http, message, *args, **{**options, "stacklevel": options.get("stacklevel", 1) + 1})
+    if http.isEnabledFor(logging.INFO):
+        type(http).info(http, message, *args, **{**options, "stacklevel": options.get("stacklevel", 1) + 1})
 
 
 def watching(run: Run) -> AbstractContextManager[None]:
@@ -79,7 +80,7 @@ def note_no_frame(url: Any) -> None:
 
 def _note_response(method: str, url: Any) -> None:
     frame = frame_here()
-    if frame is None or url is _METERED.get() or not asks_a_model(method, url.path):
+    if frame is None or route_of(method, url.path).kind not in ("metered", "refused"):
         return
     sending = SENDING.get()
     if sending is not None and sending.frame is frame:  # a generator's own, which is counted

@@ -18,7 +18,7 @@ from .formats.base import Json
 class Writer:
     def __init__(self, exchange: Exchange) -> None:
         self.id = os.urandom(12).hex()
-        self._exchange = exchange
+        self._exchange, self._body = exchange, {"model": exchange.model, **exchange.body}
         self._written: list[str] = []
         self._numbers = count()
 
@@ -27,7 +27,7 @@ class Writer:
         if piece:
             self._open(has_text=True)
             self._written.append(piece)
-            self._send([self._exchange.format.write_text(piece, self.id, self._exchange.body)])
+            self._send([self._exchange.format.write_text(piece, self.id, self._body)])
 
     def finish(self, reply: Reply) -> None:
         """Give the reply, or what has not been streamed of it."""
@@ -37,7 +37,7 @@ class Writer:
             reply = replace(reply, finish="tool_calls", stop=None)
         if not exchange.streamed:
             delivery.open(Head.made(200, streamed=False))
-            delivery.write(json.dumps(format.write_reply(reply, self.id, exchange.body)).encode())
+            delivery.write(json.dumps(format.write_reply(reply, self.id, self._body)).encode())
             return
         if not reply.text.startswith(written := "".join(self._written)):
             raise GeneratorError(
@@ -45,17 +45,15 @@ class Writer:
             )
         self.write(reply.text[len(written) :])
         self._open(has_text=False)
-        self._send(format.write_closing(reply, self.id, exchange.body))
+        self._send(format.write_closing(reply, self.id, self._body))
         delivery.write(format.last_line.encode())
 
     def _open(self, has_text: bool) -> None:
         exchange = self._exchange
         if exchange.delivery.head is None:
             exchange.delivery.open(Head.made(200, streamed=True))
-            self._send(exchange.format.write_opening(self.id, exchange.body, has_text))
+            self._send(exchange.format.write_opening(self.id, self._body, has_text))
 
     def _send(self, events: Iterable[Json]) -> None:
-        encode = self._exchange.format.encode
-        self._exchange.delivery.write(
-            "".join(encode(event, next(self._numbers)) for event in events).encode()
-        )
+        encode, write = self._exchange.format.encode, self._exchange.framing.write
+        self._exchange.delivery.write(b"".join(write(encode(event, next(self._numbers))) for event in events))

@@ -25,6 +25,7 @@ _PROVIDERS = {
     "fireworks": "fireworks_ai",
     "x": "xai",
     "generativelanguage": "gemini",
+    "aiplatform": "vertex_ai",
 }
 
 _loading = threading.Lock()
@@ -35,7 +36,9 @@ def look_up(name: str, host: str) -> ModelProfile:
     """The model as this host sells it, or else as its maker does. The first call reads a file of some megabytes."""
     with _loading:
         entries = _entries()
-    names = [*(f"{_PROVIDERS.get(label, label)}/{name}" for label in host.split(".")[::-1]), name]
+    sellers = (_PROVIDERS.get(label.rpartition("-")[2], label) for label in host.split(".")[::-1])
+    # Bedrock's names, such as anthropic.claude-haiku-4-5, are listed under its newer endpoint alone.
+    names = [*(f"{seller}/{name}" for seller in sellers), name, f"bedrock_mantle/{name}"]
     entry = next((entries[each] for each in names if each in entries), {})
     return ModelProfile.from_entry(name, entries.get(entry.get("alias_of"), entry))
 

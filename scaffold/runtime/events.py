@@ -49,6 +49,14 @@ class TextGenerated(Event):
 
 
 @frozen
+class ReasoningGenerated(Event):
+    """A piece of the reasoning that comes beside the reply to request `id`."""
+
+    id: int
+    text: str
+
+
+@frozen
 class RequestAnswered(Event):
     """Request `id` got its reply: from the generator, or from a journal if `replayed`."""
 

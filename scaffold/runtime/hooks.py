@@ -32,7 +32,7 @@ class Hook:
     """Override what you need; the runtime calls only that.
 
     Attributes:
-        wants_text: Ask generators to stream, and get `TextGenerated` events.
+        wants_text: Ask generators to stream, and get `TextGenerated` and `ReasoningGenerated` events.
     """
 
     wants_text = False

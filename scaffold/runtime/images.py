@@ -27,7 +27,7 @@ def image_tokens(part: Mapping[str, Any], model: str) -> int:
     source = part.get("image_url") or part.get("source") or ""
     fields = source if isinstance(source, Mapping) else {"url": source}
     width, height = _size(fields) or _UNKNOWN
-    return ModelProfile(model).image_tokens(width, height, fields.get("detail", part.get("detail")))
+    return ModelProfile.named(model).image_tokens(width, height, fields.get("detail", part.get("detail")))
 
 
 def _size(fields: Mapping[str, Any]) -> tuple[int, int] | None:

@@ -17,6 +17,7 @@ from .errors import GeneratorError, Misconfigured
 from .functions import is_async
 from .messages import count_messages, remembering
 from .pace import Pace
+from .prices import Quote
 from .profiles import ModelProfile
 from .protocol import Prompt, Reasoning, Request, ToolSchema, check_reasoning, tools_as_text
 from .routing import Choice, GeneratorLike
@@ -53,7 +54,9 @@ class Model:
             getattr(generator, "name", "") or getattr(generator, "__name__", type(generator).__name__)
         )
         declared = getattr(generator, "profile", None)
-        self.profile = profile = declared if isinstance(declared, ModelProfile) else ModelProfile(self.name)
+        self.profile = profile = (
+            declared if isinstance(declared, ModelProfile) else ModelProfile.named(self.name)
+        )
         self.fingerprint: str = getattr(generator, "fingerprint", self.name)
         self.provider: str = getattr(generator, "provider", "python")
         self.hosted: bool = getattr(generator, "hosted", False)
@@ -67,9 +70,7 @@ class Model:
         self.min_output_tokens: int = getattr(generator, "min_output_tokens", 1)
         self.least_share: int = getattr(generator, "least_share", 0)
         self.price: tuple[float, float] | None = getattr(generator, "price", profile.price)
-        self.highest_price: Callable[[int], tuple[float, float] | None] = getattr(
-            generator, "highest_price", lambda _: self.price
-        )
+        self.quote: Callable[[Request, int], Quote] = getattr(generator, "quote_request", self._quote)
         self.defaults: Mapping[str, Any] = getattr(generator, "defaults", {})
         self.address: str | None = getattr(generator, "address", None)
         self.pace = Pace()
@@ -94,6 +95,11 @@ class Model:
             chat = (*prompt, {"role": "assistant", "content": prefill}) if prefill else prompt
             size = count_messages(chat, self._recall, self.name)
         return size + self.count(tools_as_text(tools)) if tools else size
+
+    def _quote(self, request: Request, size: int) -> Quote:
+        highest = getattr(self.generator, "highest_price", None)
+        price = highest(size) if highest else self.price
+        return Quote(size * price[0], price[1]) if price else Quote(None, 0)
 
     def cost(self, input_tokens: int, output_tokens: int) -> float | None:
         return None if self.price is None else input_tokens * self.price[0] + output_tokens * self.price[1]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Mapping
 from datetime import UTC, datetime
@@ -25,6 +26,10 @@ KINDS = {
     "audio_output": ("output_cost_per_audio_token", "output"),
     "image_output": ("output_cost_per_image_token", "output"),
 }
+_FEES = {
+    "web_search": 0.01,
+    "file_search": 0.0025,
+}  # OpenAI's and Anthropic's for one use, where the list has none
 _LONG = re.compile(r"input_cost_per_token(_above_(\d+)k_tokens)")
 
 
@@ -34,6 +39,20 @@ class Service(NamedTuple):
     tier: str = ""
     speed: str = ""
     region: str = ""
+
+
+class Quote(NamedTuple):
+    """The most that one request can use.
+
+    Attributes:
+        fixed: US dollars for its input and any fees; None if the price is not known.
+        per_token: US dollars for an output token.
+        passes: How often the provider may write up to the request's cap.
+    """
+
+    fixed: float | None
+    per_token: float
+    passes: int = 1
 
 
 class Prices:
@@ -48,14 +67,27 @@ class Prices:
         ]
         self._bands = sorted(bands, key=lambda band: band[0], reverse=True)
         self._rates: dict[object, dict[str, float] | None] = {}
+        self._dearest: dict[object, tuple[float, float] | None] = {}
 
     def rates(self, input_tokens: int, service: Service, off_peak: bool = False) -> dict[str, float] | None:
         """The price of each kind of token in a request of that length; None if it is not known."""
-        start, long, band = next((each for each in self._bands if input_tokens > each[0]), (-1, "", {}))
+        start, long, band = self._band(input_tokens)
         if (key := (start, service, off_peak)) not in self._rates:
             entry = {**self.entry, **band, **(self.entry["off_peak_pricing"] if off_peak else {})}
             self._rates[key] = _read_rates(entry, long, service)
         return self._rates[key]
+
+    def dearest(
+        self, input_tokens: int, services: tuple[Service, ...], kinds: frozenset[str]
+    ) -> tuple[float, float] | None:
+        """The most for an input token and for an output token, which may be cached, reasoning or of these kinds."""
+        if (key := (self._band(input_tokens)[0], services, kinds)) not in self._dearest:
+            each = [rates for service in services if (rates := self.rates(input_tokens, service))]
+            written = {"output", "reasoning", *(kind for kind in kinds if KINDS[kind][1] == "output")}
+            sides = {"input", "cache_write", *kinds} - written, written
+            sent, most = (max((rates[kind] for rates in each for kind in side), default=0) for side in sides)
+            self._dearest[key] = (sent, most) if each else None
+        return self._dearest[key]
 
     def cost(self, tokens: Tokens, service: Service) -> float | None:
         hours = self.entry.get("off_peak_pricing")
@@ -66,14 +98,36 @@ class Prices:
         for kind, count in tokens.items():
             if whole := KINDS[kind][1]:
                 own[whole] = own.get(whole, 0) - count
-        return sum(max(count, 0) * rates[kind] for kind, count in own.items())
+        return math.fsum([count * rates[kind] for kind, count in own.items() if count > 0])
 
-    def highest(self, ours: int, most: int, service: Service, long_lived: bool) -> tuple[float, float] | None:
-        """The most for each of our input tokens and for an output token, if the provider counts and caches `most`."""
-        if (rates := self.rates(most, service)) is None:
-            return None
-        dearest = max(rates["input"], rates["cache_write_1h" if long_lived else "cache_write"])
-        return dearest * most / max(ours, 1), rates["output"]
+    def fees(self, uses: Mapping[str, int], search_size: str) -> float:
+        """What a request costs besides its tokens, if the provider ran its own tools that often."""
+        total: float = self.entry.get("input_cost_per_request", 0)
+        for tool, count in uses.items():
+            listed = self.entry.get("search_context_cost_per_query", {}) if tool == "web_search" else {}
+            total += count * listed.get(f"search_context_size_{search_size}", _FEES.get(tool, 0))
+        return total
+
+    def lacks(self, service: Service) -> list[str]:
+        """The parts of a service that may cost more than the list says, each as `FIELD=VALUE`."""
+        entry, (tier, speed, region) = self.entry, service
+        if (maker := entry.get("litellm_provider")) is None:  # the user's own price is for any service
+            return []
+        # Flex and batch are never dearer, and Anthropic's priority is paid for in advance.
+        cheap = "", "flex", "batches", "priority" if maker == "anthropic" else ""
+        factors = entry.get("provider_specific_entry") or {}
+        known = {
+            f"service_tier={tier}": tier in cheap or f"input_cost_per_token_{tier}" in entry,
+            f"speed={speed}": not speed or speed in factors,
+            f"inference_geo={region}": maker != "anthropic" or region in ("", "us", *factors),
+        }
+        return [name for name in known if not known[name]]
+
+    def _band(self, input_tokens: int) -> tuple[int, str, Mapping[str, Any]]:
+        for band in self._bands:
+            if input_tokens > band[0]:
+                return band
+        return -1, "", {}
 
 
 def _read_rates(entry: Mapping[str, Any], long: str, service: Service) -> dict[str, float] | None:

@@ -6,6 +6,7 @@ import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 from typing import Any
 
 from .prices import Prices, Service
@@ -24,6 +25,7 @@ class ModelProfile:
         prefill: Whether it continues an assistant's message.
         structured_output: Whether it can be held to a schema.
         reasons: Whether it can reason before it answers.
+        must_reason: Whether its reasoning cannot be switched off.
         prices: Set by `priced` or `from_entry`.
     """
 
@@ -35,7 +37,14 @@ class ModelProfile:
     prefill: bool | None = None
     structured_output: bool | None = None
     reasons: bool | None = None
+    must_reason: bool = False
     prices: Prices | None = None
+
+    @staticmethod
+    @lru_cache(maxsize=256)
+    def named(name: str) -> ModelProfile:
+        """That of a model of which only the name is known."""
+        return ModelProfile(name)
 
     @classmethod
     def from_entry(cls, name: str, entry: Mapping[str, Any]) -> ModelProfile:
@@ -48,28 +57,41 @@ class ModelProfile:
             bool(entry.get(f"supports_{each}")) if reads else None for each in features
         )
         window, own_limit = (reads + writes, reads) if apart else (reads or None, None)
-        return cls(name, window, own_limit, writes or None, vision, prefill, schemas, reasons, Prices(entry))
+        must = bool(entry.get("thinking_always_on")) or entry.get("supports_none_reasoning_effort") is False
+        return cls(
+            name, window, own_limit, writes or None, vision, prefill, schemas, reasons, must, Prices(entry)
+        )
 
     def priced(self, input: float, output: float) -> ModelProfile:
         """A copy with one price for every input token and one for every output token, in US dollars."""
         return replace(self, prices=Prices({"input_cost_per_token": input, "output_cost_per_token": output}))
 
-    @property
+    @cached_property
     def price(self) -> tuple[float, float] | None:
         """US dollars for an input token and an output token of an ordinary request."""
         rates = self.prices and self.prices.rates(1, Service())
         return (rates["input"], rates["output"]) if rates else None
 
-    @property
+    @cached_property
+    def provider(self) -> str | None:
+        """Whose price it has, by the list's name for them."""
+        return self.prices.entry.get("litellm_provider") if self.prices else None
+
+    @cached_property
     def is_claude(self) -> bool:
         return "claude" in self.name.lower()
 
-    @property
+    @cached_property
     def is_openai_reasoner(self) -> bool:
         """These reason unseen, and take their cap only as `max_completion_tokens`."""
         return bool(re.match(r"o\d|gpt-[5-9]", self.name))
 
-    @property
+    @cached_property
+    def always_searches(self) -> bool:
+        """Whether each request has the fee of a web search."""
+        return bool(re.search(r"-search-(?:api|preview)|\bsonar\b", self.name))
+
+    @cached_property
     def binds_reasoning(self) -> bool:
         """Whether signed reasoning is valid only after the very tools and messages that it followed.
 

@@ -108,6 +108,7 @@ class Request:
         logprobs: Whether the reply must have its `logprobs`.
         options: Only for a generator whose `chooses` is true. Reply with the likeliest of these texts, and with
             the log-probability of each as `logprobs`.
+        on_reasoning: Like `on_text`, for reasoning that is no part of the reply's text.
     """
 
     prompt: Prompt
@@ -125,6 +126,7 @@ class Request:
     reasoning: Reasoning | None = None
     logprobs: bool = False
     options: tuple[str, ...] = ()
+    on_reasoning: Callable[[str], None] | None = None
 
     @property
     def text(self) -> str:

@@ -154,3 +154,15 @@ async def test_what_is_no_command_or_url_is_bad_input(target):
     with pytest.raises(InputError):
         async with mcp_tools(target):
             pass
+
+
+async def test_an_empty_cursor_does_not_end_the_list_of_tools():
+    from types import SimpleNamespace
+
+    from scaffold_generators import mcp
+
+    class Client:
+        async def list_tools(self, cursor):
+            return SimpleNamespace(tools=[cursor], next_cursor={None: "", "": "b", "b": None}[cursor])
+
+    assert await mcp._list_tools(Client()) == [None, "", "b"]

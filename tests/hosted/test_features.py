@@ -88,6 +88,21 @@ def test_one_bad_schema_does_not_cost_the_others_theirs(provider, ask):
     assert ["response_format" in request for request in provider.requests] == [True, False, False, True]
 
 
+@pytest.mark.parametrize(
+    "said",
+    [
+        "output_config.format: 'discriminator' is not supported",
+        "Schemas contain too many unions",
+        "Bad request",
+    ],
+)
+def test_a_server_that_has_taken_a_schema_keeps_getting_them(provider, ask, said):
+    provider.script("1", provider.Answer(said, status=400), "2", "3", "4")
+    model = provider.model()
+    assert [ask(model, output=kind).value for kind in (int, float, float, int)] == [1, 2, 3, 4]
+    assert ["response_format" in request for request in provider.requests] == [True, True, False, False, True]
+
+
 def test_a_bad_request_is_not_blamed_on_its_schema(provider, ask):
     provider.script(*[provider.Answer("Bad request", status=400)] * 2, "1")
     model = provider.model()

@@ -223,5 +223,7 @@ def test_a_process_prints_nothing_of_its_own_and_reaches_only_the_model(provider
     provider.script("one", provider.Answer(status=400), provider.Answer("two", "odd_reason"), "three")
     command = [sys.executable, "-W", "error", "-c", GUARD + PROGRAM, str(provider.port)]
     done = subprocess.run(command, env=provider.env, cwd=tmp_path, capture_output=True, text=True)
-    assert (done.stdout.split(), done.stderr) == (["one", "failed", "two", "three"], "")
+    assert done.stdout.split() == ["one", "failed", "two", "three"]
+    [ours] = done.stderr.splitlines()
+    assert ours.startswith("anything ended its reply with odd_reason")
     assert "from-dotenv" not in str(provider.headers)

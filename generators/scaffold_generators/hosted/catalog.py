@@ -39,6 +39,11 @@ class Listing:
     def is_claude(self) -> bool:
         return self.provider == "anthropic" or self.profile.is_claude
 
+    @property
+    def is_own_server(self) -> bool:
+        """Whether the model is not listed, or runs on a server of the user's."""
+        return self.profile.structured_output is None and not self.is_claude
+
 
 def look_up(name: str, options: Mapping[str, Any]) -> Listing:
     """Raises `GeneratorError` if LiteLLM cannot tell the provider."""
@@ -57,6 +62,7 @@ def look_up(name: str, options: Mapping[str, Any]) -> Listing:
             f"Unknown model {redact(name)!r}. Write PROVIDER/MODEL, such as openai/gpt-4o-mini, "
             "or hf:NAME for a local model"
         ) from None
+    model = model.removeprefix("responses/")  # it names the API, and is no part of the model's name
     info: Mapping[str, Any]
     try:
         info = get_model_info_helper(model, provider, catalog_only=True, preserve_unset_costs=True)
@@ -64,7 +70,7 @@ def look_up(name: str, options: Mapping[str, Any]) -> Listing:
         info = {}
     profile = ModelProfile.from_entry(model, {key: value for key, value in info.items() if value is not None})
     if provider in (*_NO_ADDRESS, "ollama_chat"):  # a server of one's own may differ from what is listed
-        profile = replace(profile, vision=None, structured_output=None, reasons=None)
+        profile = replace(profile, vision=None, structured_output=None, reasons=None, must_reason=False)
     return Listing(route, provider, replace(profile, prefill=True) if provider == "hosted_vllm" else profile)
 
 

@@ -11,10 +11,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from scaffold import Message, Prompt, Request
-from scaffold.extend import as_messages
+from scaffold.extend import Misconfigured, Reasoning, as_messages
 
 from ..wrapping import wrapped
-from . import claude, schemas
+from . import claude, schemas, servers
 from .catalog import Listing
 from .messages import CALL_FIELDS, REASONING_FIELDS, encodable, has_reasoning, sendable, signatures
 
@@ -39,9 +39,13 @@ _REFUSALS = {
     "max_tokens": r"(?=.*\bmax_tokens\b).*\buse\W+max_completion_tokens",
     "stream_options": r".*(?:stream_options|include_usage)",
     "stream": r".*\bstream(?:ing)?\b",
+    "chat_template_kwargs": r".*chat_template_kwargs",
     "reasoning": _UNSUPPORTED + rf".*(?:{'|'.join(REASONING_FIELDS + CALL_FIELDS)})",
 }
-_BAD_SCHEMA = re.compile(r"invalid schema|schema conversion|schema is too|grammar", re.IGNORECASE)
+_BAD_SCHEMA = re.compile(r"(?<!json.)(?<!response.)\bschemas?\b|grammar", re.IGNORECASE)
+_BAD_LEVEL = re.compile(
+    r"reasoning[._ ]effort|support (?:thinking|reasoning)|thinking.?(?:budget|level|config)", re.I
+)
 _BAD_SIGNATURE = re.compile(
     r"invalid\W+(?:signature|data)\W.*thinking|thinking.*cannot be modified", re.IGNORECASE
 )
@@ -82,7 +86,7 @@ class Dialect:
         self.listing = listing
         self.options = options
         self.refused: set[str] = set()
-        self.thinks_first = False
+        self.thinks_first = self._takes_schemas = False
         self._unstopped: deque[int] = deque(maxlen=1024)
         self._refused_schemas: deque[int] = deque(maxlen=1024)
         self._on_trial: deque[int] = deque(maxlen=1024)
@@ -90,13 +94,13 @@ class Dialect:
         self.thinking = claude.thinking_of(listing, options)
         if listing.profile.structured_output is False or "response_format" in options:
             self.refused.add("response_format")
-        thinks = listing.is_claude and (options.get("thinking") or options.get("reasoning_effort"))
-        if not (listing.profile.prefill and not thinks if prefill is None else prefill):
+        self._prefill_given = prefill is not None
+        if not (listing.profile.prefill if prefill is None else prefill):
             self.refused.add("prefill")
 
     def call(self, request: Request, max_tokens: int | None, wrap: bool = True) -> Call:
         """`wrap` allows a schema to be put in an object of its own."""
-        chat = self.chat(request.prompt, request.prefill)
+        chat = self.chat(request.prompt, request.prefill, request.reasoning)
         messages = [sendable(message, "reasoning" not in self.refused, self._stale) for message in chat]
         call = Call(
             {**self.options, "model": self.listing.route, "messages": messages, "max_retries": 0}, max_tokens
@@ -104,7 +108,7 @@ class Dialect:
         if any(map(has_reasoning, messages)):
             call.features.add("reasoning")
         if request.prefill:
-            self._add_prefill(call, request.prefill)
+            self._add_prefill(call, request.prefill, request.reasoning)
         self._add(call, "stop", self._stops(request, call.repeated) or None)
         self._add(call, "temperature", request.temperature)
         self._add(call, "top_p", request.top_p)
@@ -120,19 +124,24 @@ class Dialect:
             self._add(call, "stream_options", {"include_usage": True})
         self._add_tools(call, request)
         self._add_schema(call, request, wrap)
+        if request.reasoning:
+            self._add_level(call, request.reasoning)
         if self.listing.is_claude:
-            claude.fit_thinking(call.arguments, self.thinking, max_tokens)
+            thinking = (
+                claude.thinking_of(self.listing, call.arguments) if request.reasoning else self.thinking
+            )
+            claude.fit_thinking(call.arguments, thinking, max_tokens)
             if "cache_control" not in self.refused and claude.cache_prefix(
                 call.arguments, request, self.listing.provider
             ):
                 call.features.add("cache_control")
         return call
 
-    def chat(self, prompt: Prompt, prefill: str) -> list[Message]:
+    def chat(self, prompt: Prompt, prefill: str, level: Reasoning | None) -> list[Message]:
         messages = as_messages(prompt)
         if prefill.strip():
             messages.append({"role": "assistant", "content": prefill})
-            if "prefill" in self.refused:
+            if not self._prefills(level):
                 messages.append({"role": "user", "content": CONTINUE})
         return messages
 
@@ -143,16 +152,61 @@ class Dialect:
             self._stale |= signed
             return True
         constrained = "response_format" in call.features
-        if constrained and _BAD_SCHEMA.search(complaint):
+        of_format = re.match(_REFUSALS["response_format"], complaint, re.IGNORECASE | re.DOTALL)
+        if constrained and (_BAD_SCHEMA.search(complaint) or (of_format and self._takes_schemas)):
             self._refused_schemas.append(_hash(request.schema))
             return True
         for feature, pattern in _REFUSALS.items():
             if feature in call.features and re.match(pattern, complaint, re.IGNORECASE | re.DOTALL):
                 self.drop(feature)
                 return True
+        if request.reasoning and _BAD_LEVEL.search(complaint):
+            return False
         if constrained:  # many servers do not say what they object to
             self._on_trial.append(hash(request.text))
         return constrained
+
+    def served(self, request: Request, call: Call) -> None:
+        """A server that has taken one schema takes the option, whatever it says of another."""
+        self._takes_schemas |= "response_format" in call.features
+        if call.on_trial and self._takes_schemas:
+            self._refused_schemas.append(_hash(request.schema))
+        elif call.on_trial:
+            self.drop("response_format")
+
+    def check_level(self, level: Reasoning | None) -> None:
+        profile = self.listing.profile
+        if level == "off" and profile.must_reason:
+            raise Misconfigured(
+                f'{profile.name} always reasons, so it cannot take reasoning="off". Use "low"'
+            )
+        if level not in (None, "off") and profile.reasons is False:
+            raise Misconfigured(
+                f'{profile.name} does not reason, so it cannot take reasoning="{level}". Use "off"'
+            )
+
+    def _add_level(self, call: Call, level: Reasoning) -> None:
+        """LiteLLM turns `reasoning_effort` into each provider's own setting. A chat template needs a variable too."""
+        arguments = call.arguments
+        arguments.pop("thinking", None)
+        if self.listing.profile.reasons is False:
+            return
+        arguments["reasoning_effort"] = "none" if level == "off" else level
+        arguments["drop_params"] = False
+        if servers.has_chat_template(self.listing) and "chat_template_kwargs" not in self.refused:
+            body = arguments.get("extra_body", {})
+            variables = {**body.get("chat_template_kwargs", {}), "enable_thinking": level != "off"}
+            arguments["extra_body"] = {**body, "chat_template_kwargs": variables}
+            call.features.add("chat_template_kwargs")
+
+    def _prefills(self, level: Reasoning | None) -> bool:
+        """Claude takes no prefill while it thinks."""
+        thinks = (
+            level != "off" if level else self.options.get("thinking") or self.options.get("reasoning_effort")
+        )
+        return "prefill" not in self.refused and (
+            self._prefill_given or not (self.listing.is_claude and thinks)
+        )
 
     def drop(self, feature: str) -> None:
         if feature not in self.refused:
@@ -197,10 +251,10 @@ class Dialect:
                 call, "response_format", schemas.response_format(wrapped(schema) if call.wrapped else schema)
             )
 
-    def _add_prefill(self, call: Call, prefill: str) -> None:
+    def _add_prefill(self, call: Call, prefill: str, level: Reasoning | None) -> None:
         provider = self.listing.provider
         call.repeated = prefill
-        if "prefill" in self.refused or not prefill.strip():
+        if not self._prefills(level) or not prefill.strip():
             return
         call.features.add("prefill")
         if self.listing.is_claude or provider in ("deepseek", "hosted_vllm"):  # these never echo

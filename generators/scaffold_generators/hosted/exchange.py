@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import json
 import uuid
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from contextlib import suppress
+from contextvars import ContextVar
 from typing import Any
 
 import litellm
+from litellm.integrations.custom_logger import CustomLogger
 
 from scaffold import ToolCall
 from scaffold.extend import Report
@@ -17,28 +19,37 @@ from .dialect import Call
 from .messages import CALL_FIELDS, REASONING_FIELDS, is_object
 from .replies import Answer, LiveText
 
+_BODIES: ContextVar[list[object] | None] = ContextVar("scaffold.hosted.bodies", default=None)
+_ENDINGS = "finish_reason", "finishReason", "stop_reason", "stopReason", "done_reason"
+
+
+class _Tap(CustomLogger):
+    """Hands us a reply's body as it came. The option `logger_fn` would not reach LiteLLM's bridge to Responses."""
+
+    def log_post_api_call(self, kwargs: Any, response_obj: Any, start_time: Any, end_time: Any) -> None:
+        if (bodies := _BODIES.get()) is not None:
+            bodies.append(kwargs.get("original_response"))
+
+
+_TAP = _Tap()
+
 
 async def whole(call: Call) -> Answer:
+    if _TAP not in litellm.input_callback:
+        litellm.input_callback.append(_TAP)
     raw: list[object] = []
-    their_logger = call.arguments.get("logger_fn")
-
-    def keep_raw(details: Mapping[str, Any]) -> None:
-        raw.append(details.get("original_response"))
-        if their_logger is not None:
-            their_logger(details)
-
-    answer = _read(await litellm.acompletion(**{**call.arguments, "logger_fn": keep_raw}))
-    if raw and '"stop_sequence"' in str(raw[-1]):  # Anthropic says which, and LiteLLM drops it
-        with suppress(ValueError, LookupError, TypeError):
-            answer.stop = json.loads(str(raw[-1]))["stop_sequence"]
-    return answer
+    _BODIES.set(raw)  # each request has a context of its own
+    answer, original = _read(await litellm.acompletion(**call.arguments)), _Original()
+    with suppress(ValueError, IndexError):
+        original.add(json.loads(str(raw[-1])))
+    return original.correct(answer)
 
 
 async def streamed(call: Call, live: LiveText) -> Answer:
     stream: Any = await litellm.acompletion(**call.arguments)
     chunks, ending = [], None
-    calls = _StreamedCalls()
-    endings = _watch_endings(stream.completion_stream)
+    calls, original = _StreamedCalls(), _Original()
+    original.watch(stream)
     try:
         async for chunk in stream:
             chunks.append(chunk)
@@ -55,11 +66,11 @@ async def streamed(call: Call, live: LiveText) -> Answer:
     response: Any = litellm.stream_chunk_builder(chunks)
     answer = _read(response)
     answer.content, answer.tool_calls = live.content, _tool_calls(calls.calls)
-    answer.native_finish = str(endings[-1] if endings else finish).lower()
+    answer.native_finish = str(_field(ending, "native_finish_reason") or finish).lower()
     answer.stop = _field(ending, "stop_reason")
     if not any(_field(chunk, "usage") for chunk in stream.chunks):  # then LiteLLM made the figures up
         answer.report = Report()
-    return answer
+    return original.correct(answer)
 
 
 class _StreamedCalls:
@@ -91,18 +102,55 @@ class _StreamedCalls:
         return is_object(call.arguments) and arguments.lstrip()[:1] in ("", "{")
 
 
-def _watch_endings(source: Any) -> list[object]:
-    """A list that gains the provider's own reasons for ending. Some of LiteLLM's parsers turn "error" into "stop"."""
-    endings: list[object] = []
-    if (parse := getattr(source, "chunk_parser", None)) is not None:
+class _Original:
+    """What the provider itself sent. LiteLLM turns endings that it does not know into "stop", and drops usage."""
+
+    def __init__(self) -> None:
+        self._report = Report()
+        self._ending: object = None
+        self._stop: object = None
+
+    def watch(self, stream: Any) -> None:
+        """See each event before LiteLLM does: in the provider's parser, or as OpenAI's client gives it."""
+        own_parser = hasattr(stream.completion_stream, "chunk_parser")
+        holder, name = (stream.completion_stream, "chunk_parser") if own_parser else (stream, "chunk_creator")
+        parse = getattr(holder, name)
 
         def watch(chunk: Any) -> Any:
-            choices = chunk.get("choices") if isinstance(chunk, dict) else None
-            endings.extend(choice["finish_reason"] for choice in choices or () if choice.get("finish_reason"))
+            if type(chunk).__module__.startswith("openai."):
+                self.add(chunk.model_dump(mode="json", warnings=False))
+            elif own_parser and isinstance(chunk, dict):
+                if (response := chunk.get("response")) and response.get(
+                    "usage"
+                ):  # LiteLLM has added its own cost
+                    self.add({**response, "usage": {**response["usage"], "cost": None}})
+                else:
+                    self.add(chunk)
             return parse(chunk)
 
-        source.chunk_parser = watch
-    return endings
+        setattr(holder, name, watch)
+
+    def add(self, document: object) -> None:
+        if not isinstance(document, dict):
+            return
+        with suppress(ValueError, LookupError, TypeError, AttributeError):  # a format that only LiteLLM reads
+            self._report.add(document)
+        holders = [document, document.get("delta")]
+        holders += [*(document.get("choices") or ()), *(document.get("candidates") or ())]
+        for holder in holders:
+            if isinstance(holder, dict):
+                # Beside a finish_reason, vLLM's stop_reason is the stop that matched.
+                names = _ENDINGS[:1] if "finish_reason" in holder else _ENDINGS
+                reasons = (*map(holder.get, names), (holder.get("incomplete_details") or {}).get("reason"))
+                self._ending = next(filter(None, reasons), self._ending)
+                self._stop = holder.get("stop_sequence") or self._stop
+
+    def correct(self, answer: Answer) -> Answer:
+        if self._report.tokens.get("input") or self._report.tokens.get("output"):
+            answer.report = self._report
+        answer.native_finish = str(self._ending or answer.native_finish).lower()
+        answer.stop = self._stop or answer.stop
+        return answer
 
 
 def _read(response: Any) -> Answer:
@@ -149,7 +197,10 @@ def _new_id() -> str:
 def _report(response: Any) -> Report:
     report = Report()
     if usage := _field(response, "usage"):
-        report.add({"usage": usage.model_dump(warnings=False)})
+        report.add(
+            {"usage": usage.model_dump(warnings=False), "service_tier": _field(response, "service_tier")}
+        )
+        report.trust()
     return report
 
 

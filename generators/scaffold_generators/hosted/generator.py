@@ -3,31 +3,40 @@
 from __future__ import annotations
 
 import json
+import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
+from urllib.parse import urlsplit
 
 import litellm
 from litellm.exceptions import UnsupportedParamsError
 
 from scaffold import FrameOverflow, GeneratorError, Prompt, Reply, Request, ToolSchema, Usage
 from scaffold.extend import (
-    Service,
+    Allowed,
+    Billing,
+    Quote,
+    Reasoning,
     TokenEstimator,
+    Unknown,
+    as_messages,
     count_messages,
+    cut_prompt,
     prompt_tools,
     read_prompted,
     redact,
     remembering,
+    warn_once,
 )
 
 from . import exchange, failures, loop, servers
 from .catalog import address_of, credentials, look_up
 from .dialect import Call, Dialect
 from .messages import encodable
-from .options import SAMPLING, checked, fingerprint, pop_price
+from .options import SAMPLING, body_fields, checked, fingerprint, pop_price
 from .replies import Answer, LiveText, judge
 
 Failure = GeneratorError | FrameOverflow
@@ -42,6 +51,7 @@ class Hosted:
         window: The context window in tokens. None takes it from LiteLLM's map, if the model is listed.
         prefill: Whether the provider continues an assistant's message. None takes it from the map.
         native_tools: Whether the server takes tools. With False they are put in the prompt; None finds out.
+        allow: Options, fields and endings that may pass although we do not know them, by the names that errors give.
         **litellm_options: For `litellm.acompletion`: `api_base`, `api_key`, `timeout` (seconds) and so on.
             `max_tokens` caps every reply, and `input_cost_per_token` with `output_cost_per_token` (US
             dollars) sets the price.
@@ -60,6 +70,7 @@ class Hosted:
         window: int | None = None,
         prefill: bool | None = None,
         native_tools: bool | None = None,
+        allow: Iterable[str] = (),
         **litellm_options: Any,
     ) -> None:
         _restore_filters()
@@ -81,7 +92,11 @@ class Hosted:
         for name, least in (("retries", 0), ("window", 1), ("max_output_tokens", 1)):
             if (value := getattr(self, name)) is not None and (type(value) is not int or value < least):
                 raise ValueError(f"{name} must be a whole number, {least} or more; got {value!r}")
-        self.price = profile.price
+        self._allowed, self._fields = Allowed(allow), body_fields(options, listing)
+        location = options.get("vertex_location") or os.environ.get("VERTEXAI_LOCATION", "global")
+        on_vertex = self.provider.startswith("vertex_ai")
+        self._host = f"{location}-aiplatform.googleapis.com" if on_vertex else _host_of(self.address)
+        self.price = self._billing(Request("")).price(1)
         self.fingerprint = fingerprint(self.name, options)
         self._dialect = Dialect(listing, options | servers.ollama_options(listing, options, window), prefill)
         self.least_share = self._dialect.thinking.get("budget_tokens", 0) * 2
@@ -106,20 +121,33 @@ class Hosted:
         """Exact for OpenAI's models, and an estimate for the others."""
         return litellm.utils.token_counter(self._listing.route, text=encodable(text)) if text else 0
 
-    def count_prompt(self, prompt: Prompt, prefill: str = "", tools: tuple[ToolSchema, ...] = ()) -> int:
+    def count_prompt(
+        self,
+        prompt: Prompt,
+        prefill: str = "",
+        tools: tuple[ToolSchema, ...] = (),
+        reasoning: Reasoning | None = None,
+    ) -> int:
         """The tokens of a request's text and images, with a few for the marks around each message."""
         if tools and self._counts_prompted:
             prompt, tools = prompt_tools(Request(prompt, prefill, tools=tools)).prompt, ()
-        messages = self._dialect.chat(prompt, prefill)
+        messages = self._dialect.chat(prompt, prefill, reasoning)
         schemas = "".join(json.dumps(vars(tool), default=dict, ensure_ascii=False) for tool in tools)
         return (
             count_messages(messages, self._recall, self.name) + self._recall(schemas) + 2 * len(messages) + 3
         )
 
     def highest_price(self, input_tokens: int) -> tuple[float, float] | None:
-        """What a cost limit reserves for a token, when the provider may count more of them than we did."""
-        prices, most = self.profile.prices, self._estimator.at_most(input_tokens)
-        return prices.highest(input_tokens, most, Service(), False) if prices else None
+        """What a cost limit reserves for a token of a request that is plain text, at the tier that it asks for."""
+        billing = Billing(
+            self.profile, {"service_tier": "default", **self._fields}, self._host, self._allowed
+        )
+        quote = billing.quote(self._estimator.at_most(input_tokens))
+        return None if quote.fixed is None else (quote.fixed / max(input_tokens, 1), quote.per_token)
+
+    def quote_request(self, request: Request, size: int) -> Quote:
+        """The most that the request can use. Raises `Misconfigured` if it must not be sent."""
+        return self._checked(request).quote(self._estimator.at_most(size))
 
     async def generate(self, request: Request) -> Reply:
         """Send one HTTP request.
@@ -129,27 +157,54 @@ class Hosted:
             FrameOverflow: The provider found the request, or the request with its reply, too long.
         """
         _restore_filters()
+        billing = self._checked(request)
         if (
             request.tools
             and self._native_tools is None
             and servers.may_be_llama_cpp(self._listing, self.address)
         ):
             reach = {**self._dialect.options, **credentials(self._listing, self._dialect.options)}
-            self._native_tools = await loop.run(lambda _: servers.takes_tools(reach), None)
+            self._native_tools = await loop.run(partial(servers.takes_tools, reach))
         # Ollama cannot be made to call a tool.
         forced = self.provider == "ollama_chat" and request.tool_choice not in (None, "auto")
         prompted = bool(request.tools) and (self._native_tools is False or forced)
         sent = prompt_tools(request) if prompted else request
-        outcome = await loop.run(partial(self._attempt, sent, not prompted), sent.on_text)
+        attempt = partial(self._attempt, sent, billing, not prompted)
+        outcome, call, unknown = await loop.run(attempt, sent.on_text, sent.on_reasoning)
+        self._allowed.check(unknown, outcome.usage)  # here, where the run's limits are known
         if not isinstance(outcome, Reply):
             raise outcome  # from here, so that it has no cause: LiteLLM's exceptions hold keys
+        if request.reasoning == "off" and (outcome.extra or {}).get("reasoning_content", "").strip():
+            warn_once(f'{self.name} reasons in spite of reasoning="off"')
+        elif request.reasoning not in (None, "off") and not call.arguments.keys() & {
+            "thinking",
+            "reasoning_effort",
+        }:
+            warn_once(
+                f"{self.name} went without reasoning in a request whose cap on output left no room for it"
+            )
         return read_prompted(request, outcome) if prompted else outcome
 
-    async def _attempt(self, request: Request, wrap: bool, sink: loop.Sink) -> Reply | Failure:
-        size = self.count_prompt(request.prompt, request.prefill, request.tools)
+    def _billing(self, request: Request) -> Billing:
+        tools = [*self._fields.get("tools", ()), *({"type": "function"} for _ in request.tools)]
+        body = {**self._fields, "tools": tools, "messages": as_messages(request.prompt)}
+        return Billing(self.profile, body, self._host, self._allowed)
+
+    def _checked(self, request: Request) -> Billing:
+        self._dialect.check_level(request.reasoning)
+        billing = self._billing(request)
+        billing.check()
+        return billing
+
+    async def _attempt(
+        self, request: Request, billing: Billing, wrap: bool, on_text: loop.Sink, on_reasoning: loop.Sink
+    ) -> tuple[Reply | Failure, Call, list[Unknown]]:
+        size = self.count_prompt(request.prompt, request.prefill, request.tools, request.reasoning)
         call = self._dialect.call(request, self._cap(size, self._wanted(request)), wrap)
         call.arguments.update(credentials(self._listing, call.arguments))
-        live = LiveText(sink, request, call.repeated, self._dialect.thinks_first, call.wrapped)
+        live = LiveText(
+            on_text, request, call.repeated, self._dialect.thinks_first, call.wrapped, on_reasoning
+        )
         try:
             answer = await (
                 exchange.streamed(call, live) if "stream" in call.features else exchange.whole(call)
@@ -159,23 +214,24 @@ class Hosted:
             adapted = isinstance(failure, GeneratorError) and failure.adapted
             needs_prompting = "tools" in call.features and self._native_tools is False
             if adapted and isinstance(error, UnsupportedParamsError) and not needs_prompting:
-                return await self._attempt(request, wrap, sink)  # LiteLLM's own refusal: nothing was sent
+                # LiteLLM's own refusal: nothing was sent.
+                return await self._attempt(request, billing, wrap, on_text, on_reasoning)
             if failures.may_be_billed(error) or live.content or live.reasoning:
-                failure.usage = self._usage(size, Answer(live.reasoning + live.content))
-            return failure
-        if call.on_trial:
-            self._dialect.drop("response_format")
-        usage = self._usage(size, answer)
-        if not usage.estimated:
-            self._estimator.observe(size, usage.input_tokens)
+                failure.usage = self._usage(billing, size, Answer(live.reasoning + live.content))[0]
+            return failure, call, []
+        self._dialect.served(request, call)
+        usage, unknown = self._usage(billing, size, answer)
+        if answer.report.context[0]:
+            self._estimator.observe(size, answer.report.context[0])
             self._estimator.narrow()
-        outcome = judge(self.name, self._dialect, request, call, answer, usage)
+        outcome = judge(self.name, self._dialect, request, call, answer, usage, self._allowed)
         if isinstance(outcome, Reply):
-            if overflow := self._overflow(request, size, call, answer, outcome):
-                return overflow
+            if overflow := self._overflow(request, size, call, answer, outcome, billing.features.shrinks):
+                return overflow, call, unknown
+            live.settle_reasoning((outcome.extra or {}).get("reasoning_content", ""))
             live.settle(outcome.text)
             outcome = replace(outcome, logprobs=answer.logprobs) if request.logprobs else outcome
-        return outcome
+        return outcome, call, unknown
 
     def _wanted(self, request: Request) -> int | None:
         return min(
@@ -211,7 +267,7 @@ class Hosted:
         return failure
 
     def _overflow(
-        self, request: Request, size: int, call: Call, answer: Answer, reply: Reply
+        self, request: Request, size: int, call: Call, answer: Answer, reply: Reply, may_shrink: bool
     ) -> Failure | None:
         """The failure, if the window cut the request or the reply."""
         usage = reply.usage or Usage()
@@ -219,6 +275,9 @@ class Hosted:
         if self.provider == "ollama_chat" and servers.ollama_cut_input(call.arguments, size, counted):
             what = f"{self.name} read only a part of the request. Give Hosted a larger window"
             return FrameOverflow(what, allowed=counted, used=max(size, counted + 1), usage=usage)
+        messages, told = call.arguments["messages"], call.arguments.get("num_ctx")
+        if not may_shrink and (cut := cut_prompt(self.profile, messages, size, usage, told)):
+            return cut
         lowered = reply.finish == "length" and cap != wanted
         if not lowered and answer.native_finish != "model_context_window_exceeded":
             return None
@@ -229,7 +288,7 @@ class Hosted:
             "The reply was cut short", allowed=allowed, used=allowed + 1, partial=reply.text, usage=usage
         )
 
-    def _usage(self, size: int, answer: Answer) -> Usage:
+    def _usage(self, billing: Billing, size: int, answer: Answer) -> tuple[Usage, list[Unknown]]:
         guess = None
         if not any(answer.report.tokens.values()):
             calls = "".join(call.name + call.arguments for call in answer.tool_calls)
@@ -237,7 +296,14 @@ class Hosted:
                 size,
                 self.count_tokens(answer.extra.get("reasoning_content", "") + answer.content + calls),
             )
-        return answer.report.usage(self.profile, Service(), guess)
+        return billing.usage(answer.report, [answer.native_finish or answer.finish], guess)
+
+
+def _host_of(address: str | None) -> str:
+    try:
+        return urlsplit(address or "").hostname or ""
+    except ValueError:  # the first request will report it
+        return ""
 
 
 def _restore_filters() -> None:

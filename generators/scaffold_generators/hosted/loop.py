@@ -14,6 +14,7 @@ import threading
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from contextvars import Context
+from functools import partial
 from typing import Any, TypeVar
 
 import anyio
@@ -31,29 +32,30 @@ _loops: dict[int, asyncio.AbstractEventLoop] = {}  # by process, since a thread 
 _starting = threading.Lock()
 
 
-async def run(work: Callable[[Sink], Coroutine[Any, Any, T]], on_text: Sink | None) -> T:
-    """Await `work(sink)` on LiteLLM's loop. What it gives to `sink` reaches `on_text` in the caller's task."""
+async def run(work: Callable[..., Coroutine[Any, Any, T]], *listeners: Sink | None) -> T:
+    """Await `work` on LiteLLM's loop, with a sink for each listener. The listeners are called in the caller's task."""
     await anyio.lowlevel.checkpoint_if_cancelled()
     call_soon = loop_caller()
-    send, receive = anyio.create_memory_object_stream[str | None](math.inf)
+    send, receive = anyio.create_memory_object_stream[tuple[Sink | None, str] | None](math.inf)
 
-    def deliver(piece: str | None) -> None:
+    def deliver(piece: tuple[Sink | None, str] | None) -> None:
         with suppress(anyio.ClosedResourceError):  # the caller has left
             send.send_nowait(piece)
 
-    def post(piece: str | None) -> None:
-        call_soon(deliver, piece)
+    def post(listener: Sink | None, text: str) -> None:
+        call_soon(deliver, (listener, text))
 
+    sinks = [partial(post, listener) for listener in listeners]
     with send, receive:
         # In a context of its own: LiteLLM's long-lived tasks would keep the caller's frame, and take it for trio.
         context = Context()
         context.run(opentelemetry.context.attach, opentelemetry.context.get_current())
-        future = context.run(lambda: asyncio.run_coroutine_threadsafe(work(post), _loop()))
-        future.add_done_callback(lambda _: post(None))
+        future = context.run(lambda: asyncio.run_coroutine_threadsafe(work(*sinks), _loop()))
+        future.add_done_callback(lambda _: call_soon(deliver, None))
         try:
             while (piece := await receive.receive()) is not None:
-                if on_text is not None:
-                    on_text(piece)
+                if piece[0] is not None:
+                    piece[0](piece[1])
         finally:
             future.cancel()
     return future.result()

@@ -4,8 +4,12 @@ from __future__ import annotations
 
 import hashlib
 import json
+from collections.abc import Mapping
 from typing import Any
 
+from litellm.types.utils import all_litellm_params
+
+from .catalog import Listing
 from .failures import SECRET_OPTION
 
 SAMPLING = ("temperature", "top_p", "top_k", "seed", "frequency_penalty", "presence_penalty")
@@ -18,6 +22,20 @@ _NOT_OPTIONS = {
     "stream": "it streams when someone listens",
     "fallbacks": "use scaffold.fallback, whose requests are budgeted",
 }
+
+# These are for LiteLLM itself, or say how to reach the provider.
+_NOT_SENT = {
+    *all_litellm_params,
+    "timeout",
+    "headers",
+    "extra_headers",
+    "extra_query",
+    "extra_body",
+    "api_version",
+}
+_NOT_SENT |= {"deployment_id", "organization", "project", "drop_params", "cache_control_injection_points"}
+_CLAUDES_SEARCHES = {"low": 1, "medium": 5, "high": 10}
+_OF_A_CLOUD = "aws_", "azure_", "vertex_", "watsonx_", "oci_"
 
 
 def checked(given: dict[str, Any]) -> dict[str, Any]:
@@ -36,6 +54,23 @@ def pop_price(options: dict[str, Any]) -> tuple[float, float] | None:
     if not all(isinstance(rate, int | float) and rate >= 0 for rate in rates):
         raise ValueError(f"Give both input_cost_per_token and output_cost_per_token, 0 or more; got {rates}")
     return rates
+
+
+def body_fields(options: Mapping[str, Any], listing: Listing) -> dict[str, Any]:
+    """The options that end up in a request's body."""
+    fields = {
+        name: value
+        for name, value in options.items()
+        if name not in _NOT_SENT and not name.startswith(_OF_A_CLOUD)
+    }
+    for point in options.get("cache_control_injection_points") or ():
+        if (point.get("control") or {}).get("ttl"):
+            fields["cache_control"] = point["control"]
+    if "web_search_options" in fields and not listing.profile.always_searches:  # LiteLLM makes a tool of it
+        search = fields.pop("web_search_options")
+        uses = _CLAUDES_SEARCHES.get(search.get("search_context_size")) if listing.is_claude else None
+        fields["tools"] = [{**search, "type": "web_search", "max_uses": uses}]
+    return {**fields, **options.get("extra_body", {})}
 
 
 def fingerprint(name: str, options: dict[str, Any]) -> str:

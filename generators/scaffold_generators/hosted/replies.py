@@ -7,15 +7,13 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from scaffold import GeneratorError, Reply, Request, ToolCall, Usage, find_stop, split_reasoning
-from scaffold.extend import Report
+from scaffold.extend import Allowed, Report, calls_left_in, ending_of, new_calls
 
 from ..wrapping import unwrapped
 from . import failures
 from .dialect import Call, Dialect
 
 _TAGS = ("<think>", "<thinking>", "</think>", "</thinking>")
-# LiteLLM reports all of these as a normal ending.
-_BROKEN = ("abort", "error", "insufficient_system_resource", "malformed", "unexpected_tool", "too_many_tool")
 
 
 @dataclass
@@ -40,14 +38,16 @@ class Answer:
 
 
 def judge(
-    name: str, dialect: Dialect, request: Request, call: Call, answer: Answer, usage: Usage
+    name: str, dialect: Dialect, request: Request, call: Call, answer: Answer, usage: Usage, allowed: Allowed
 ) -> Reply | GeneratorError:
-    if answer.refusal or answer.finish == "content_filter":
+    reason = answer.native_finish or answer.finish
+    ending = "whole" if reason in allowed else ending_of(reason)
+    if answer.refusal or answer.finish == "content_filter" or ending == "declined":
         why = failures.detail(answer.refusal or answer.native_finish, dialect.options)
         return GeneratorError(f"{name} declined to answer: {why}", usage=usage)
-    if any(word in answer.native_finish for word in _BROKEN):
-        message = f"{name} broke off its reply ({answer.native_finish})"
-        return GeneratorError(message, retryable=True, usage=usage)
+    cut = answer.finish == "length" or ending == "cut" or reason == "model_context_window_exceeded"
+    if ending not in ("whole", None) and not cut:
+        return GeneratorError(f"{name} broke off its reply ({reason})", retryable=True, usage=usage)
 
     text, reasoning = without_reasoning(answer.content, answer.extra.get("reasoning_content", ""), request)
     text = without_repeat(unwrapped(text) if call.wrapped else text, call.repeated)
@@ -57,10 +57,19 @@ def judge(
     extra = ({**answer.extra, "reasoning_content": reasoning} if reasoning else answer.extra) or None
     if found := find_stop(text, request.stop, request.prefill):
         return Reply(text[: found[0]], "stop", found[1], usage, extra=extra)
-    if answer.finish == "length":
+    if cut:
         return Reply(text, "length", None, usage, answer.tool_calls, extra)
     if answer.tool_calls:
         return Reply(text, "tool_calls", None, usage, answer.tool_calls, extra)
+    if (
+        "tools" in call.features
+        and "tool_call_in_text" not in allowed
+        and (left := calls_left_in(text, request.tools))[1]
+    ):
+        # A server of one's own may lack the parser. Elsewhere the model has slipped, and the text is no call.
+        if dialect.listing.is_own_server and request.tool_choice != "none":
+            return Reply(left[0], "tool_calls", None, usage, new_calls(request, left[1]), extra)
+        return GeneratorError(f"{name} left a tool call in its text", retryable=True, usage=usage)
 
     stopped = "stop" in call.features
     unfinished = dialect.thinks_first and "</think" not in answer.content
@@ -118,6 +127,7 @@ class LiveText:
 
     Args:
         thinks_first: The model's replies are known to start inside a reasoning block.
+        on_reasoning: Gets the reasoning.
         held: Pass nothing on before the end, as the text will be rewritten.
     """
 
@@ -128,17 +138,20 @@ class LiveText:
         repeated: str,
         thinks_first: bool = False,
         held: bool = False,
+        on_reasoning: Callable[[str], None] = lambda _: None,
     ) -> None:
         self._thinks_first, self._held = thinks_first, held
         self._sink, self._repeated = sink, repeated
         self._request = request
         self._sent, self._is_rest = "", False
+        self._on_reasoning, self._thought = on_reasoning, ""
         self.content = ""
         self.reasoning = ""
 
     def add(self, content: str, reasoning: str) -> None:
         self.content += content
         self.reasoning += reasoning
+        self.settle_reasoning(self._certain_reasoning())
         if content and not self._held:
             self.settle(self._certain())
 
@@ -152,6 +165,19 @@ class LiveText:
         if not self._sent.startswith(text):
             self._sink(text.removeprefix(self._sent))
             self._sent = text
+
+    def settle_reasoning(self, reasoning: str) -> None:
+        if reasoning.startswith(self._thought) and (new := reasoning[len(self._thought) :]):
+            self._on_reasoning(new)
+            self._thought = reasoning
+
+    def _certain_reasoning(self) -> str:
+        if "</think" not in self.content and self._thinks_first:
+            reasoning = self.reasoning + self.content
+        else:
+            reasoning = without_reasoning(self.content, self.reasoning, self._request)[1]
+        before, mark, after = reasoning.rpartition("<")
+        return before if mark and any(tag.startswith(mark + after) for tag in _TAGS) else reasoning
 
     def _certain(self) -> str:
         if any(tag.startswith(self.content.lstrip()) for tag in _TAGS):

@@ -12,15 +12,19 @@ from .catalog import Listing
 _MOST_ASKED_FOR = 32_768  # Ollama allocates the whole window, so a larger one must be the user's own choice
 
 
+def has_chat_template(listing: Listing) -> bool:
+    """Whether it is a server of one's own in OpenAI's form, such as vLLM or llama.cpp."""
+    in_openai_form = "openai", "custom_openai", "openai_like", "hosted_vllm", "llamafile", "lm_studio"
+    return listing.provider in in_openai_form and listing.is_own_server
+
+
 def may_be_llama_cpp(listing: Listing, address: str | None) -> bool:
-    in_openai_form = listing.provider in (
-        "openai",
-        "custom_openai",
-        "openai_like",
-        "hosted_vllm",
-        "llamafile",
+    return (
+        bool(address)
+        and has_chat_template(listing)
+        and listing.provider != "lm_studio"
+        and not listing.profile.window
     )
-    return bool(address) and in_openai_form and listing.profile.window is None
 
 
 async def takes_tools(arguments: Mapping[str, Any]) -> bool | None:

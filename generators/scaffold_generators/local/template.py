@@ -14,9 +14,7 @@ from typing import Any, TypeAlias
 from transformers import PreTrainedTokenizerBase
 
 from scaffold import GeneratorError, Message, Prompt, Request, ToolSchema, split_reasoning
-from scaffold.extend import Reasoning, as_messages, merge_turns, parts_of, text_of
-
-from .tool_calls import split_calls
+from scaffold.extend import Reasoning, as_messages, merge_turns, parts_of, split_calls, text_of
 
 Chat: TypeAlias = list[dict[str, Any]]
 

@@ -29,6 +29,7 @@ _ENDINGS = {"stop": "end_turn", "length": "max_tokens", "tool_calls": "tool_use"
 
 class Messages(Format):
     provider = "anthropic"
+    id_prefix = "msg_"
     caps = ("max_tokens",)
 
     def read_request(self, body: Json) -> Question:
@@ -48,7 +49,8 @@ class Messages(Format):
             request,
             tuple(self.read_messages([{"role": "system", "content": system}])) if system else (),
             least=whole(body.get("thinking") or {}, "budget_tokens", 0) + 1,
-            needs_provider="mcp_servers" if body.get("mcp_servers") else other,
+            continues=string((body.get("thread") or {}).get("previous_message_id")) or None,
+            needs_provider=next((name for name in ("mcp_servers", "compaction") if body.get(name)), other),
         )
 
     def read_messages(self, items: Iterable[Json]) -> list[Message]:
@@ -72,6 +74,17 @@ class Messages(Format):
             if parts or len(message) > 2:
                 messages.append({**message, "content": content_of(parts)})
         return messages
+
+    def read_by_the_model(self, items: list[Json]) -> list[Json]:
+        for at in reversed(range(len(items))):
+            blocks = items[at]["content"] if isinstance(items[at]["content"], list) else []
+            if starts := [
+                place
+                for place, each in enumerate(blocks)
+                if each["type"] == "compaction" and each.get("content")
+            ]:
+                return [{**items[at], "content": blocks[starts[-1] :]}, *items[at + 1 :]]
+        return items
 
     def prefill(self, messages: Sequence[Message]) -> str:
         last = messages[-1]
@@ -178,7 +191,7 @@ def _read_block(block: Json, index: int, answer: Answer, arguments: str) -> None
 
 def _read_ending(fields: Json, answer: Answer) -> None:
     answer.unfinished = 0
-    answer.cut = fields.get("stop_reason") == "max_tokens"
+    answer.end(fields.get("stop_reason"))
     answer.stop = fields.get("stop_sequence")
 
 

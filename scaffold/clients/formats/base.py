@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
+from ...providers.replies import ending_of
 from ...providers.usage import Report
 from ...runtime.protocol import Finish, Message, Reply, Request, ToolCall, ToolSchema
 
@@ -65,6 +66,7 @@ class Answer:
         calls: The id, name and arguments of each tool call, by its place in the reply.
         unseen: Other text that was generated, such as further choices.
         unfinished: How many choices have yet to end.
+        endings: The provider's reasons for ending them.
         error: What the provider reported in the place of an ending.
     """
 
@@ -78,14 +80,23 @@ class Answer:
     stop: str | None = None
     tokens: Tokens | None = None
     error: object = None
+    endings: list[str] = field(default_factory=list)
     report: Report = field(default_factory=Report)
+
+    def end(self, reason: object) -> None:
+        if reason := string(reason):
+            self.endings.append(reason)
+            self.cut |= ending_of(reason) == "cut"
 
     def read_usage(self, document: Json) -> None:
         self.report.add(document)
         if tokens := self.report.tokens:
-            kinds = "input", "output", "cache_read", "cache_write", "cache_write_1h"
-            self.tokens = Tokens(*(tokens.get(kind, 0) for kind in kinds))
-            self.tokens.cost = self.report.cost
+            cached = (
+                tokens.get("cache_read", 0),
+                tokens.get("cache_write", 0),
+                tokens.get("cache_write_1h", 0),
+            )
+            self.tokens = Tokens(tokens["input"], tokens["output"], *cached, self.report.cost)
 
     @property
     def finish(self) -> Finish:
@@ -107,6 +118,7 @@ class Format(ABC):
     Attributes:
         turns: The body's field that holds the conversation.
         keeps_turns: Whether a request can name an earlier reply in the place of the turns up to it.
+        id_prefix: How the id of such a reply starts.
         last_line: What follows the events of a stream.
         caps: The fields that cap the output.
     """
@@ -114,6 +126,7 @@ class Format(ABC):
     provider = "openai"
     turns = "messages"
     keeps_turns = False
+    id_prefix = "resp_"
     last_line = ""
     caps: tuple[str, ...]
 
@@ -155,6 +168,10 @@ class Format(ABC):
         """The start of the answer, if that is what the last message is."""
         return ""
 
+    def read_by_the_model(self, items: list[Json]) -> list[Json]:
+        """The turns from the first that the server does not drop."""
+        return items
+
     def own_cap(self, body: Json) -> int | None:
         caps = [whole(body, name) for name in self.caps if body.get(name) is not None]
         # Local servers take -1 for no cap. Of two fields, a server may heed either.
@@ -186,7 +203,7 @@ def listed(body: Json, name: str) -> list[Json]:
 
 
 def string(value: object) -> str:
-    if not isinstance(value, str | None):
+    if value is not None and not isinstance(value, str):
         raise ValueError(f"{value!r:.40} is not text")
     return value or ""
 

@@ -56,6 +56,9 @@ class Chat(Format):
     def read_messages(self, items: Iterable[Json]) -> list[Message]:
         messages: list[Message] = []
         for message in items:
+            if len(message) == 2 and type(message["role"]) is type(message.get("content")) is str:
+                messages.append(message)  # most are, and need no more
+                continue
             string(message["role"])
             if not isinstance(content := message.get("content"), str | None):
                 message = {**message, "content": content_of(content)}
@@ -67,7 +70,7 @@ class Chat(Format):
     def cap_field(self, body: Json, host: str) -> str:
         # OpenAI's reasoning models refuse the old name, and some other servers ignore the new one.
         theirs = host.endswith(("openai.com", "openai.azure.com"))
-        new = theirs or ModelProfile(str(body.get("model"))).is_openai_reasoner
+        new = theirs or ModelProfile.named(str(body.get("model"))).is_openai_reasoner
         return "max_completion_tokens" if new else "max_tokens"
 
     def usage_fields(self, body: Json) -> Json:
@@ -108,7 +111,7 @@ class Chat(Format):
                     answer.calls.setdefault(key, [id, name]).append(arguments)
             if ending := choice.get("finish_reason"):
                 answer.unfinished -= 1
-                answer.cut |= ending == "length"
+                answer.end(ending)
 
     def write_reply(self, reply: Reply, id: str, body: Json) -> Json:
         choice = {"index": 0, "message": _message(reply), "finish_reason": reply.finish, "logprobs": None}

@@ -109,7 +109,7 @@ class Responses(Format):
                     answer.text += [
                         string(part.get("text") or part.get("refusal")) for part in item["content"]
                     ]
-        answer.cut = (document.get("incomplete_details") or {}).get("reason") == "max_output_tokens"
+        answer.end((document.get("incomplete_details") or {}).get("reason") or document.get("status"))
         answer.read_usage(document)
 
     def read_event(self, event: Json, answer: Answer) -> None:
@@ -118,6 +118,8 @@ class Responses(Format):
             self.read_reply(event["response"], answer)
         elif kind == "response.output_text.delta":
             answer.text.append(string(event["delta"]))
+        elif kind in ("response.reasoning_text.delta", "response.reasoning_summary_text.delta"):
+            answer.reasoning.append(string(event["delta"]))
         elif kind.endswith(".delta") and isinstance(event.get("delta"), str):
             answer.unseen.append(event["delta"])
         elif kind == "error" or event.get("error"):

@@ -91,7 +91,12 @@ class LiveFrame(Frame):
         if limit == "depth":
             self.run.too_deep += 1
         else:
-            BUDGET.get(self.run.budget).refusals += 1
+            budget = BUDGET.get(self.run.budget)
+            left = budget.left()  # `self.left("requests")` is the lower of these two
+            hosted = limit == "requests" and left.get("hosted_requests", math.inf) < left.get(
+                "requests", math.inf
+            )
+            budget.refuse("hosted_requests" if hosted and budget.of_run.used["hosted_requests"] else limit)
         if self.run.hooks is not None:
             self.run.hooks.emit(Forced(self, limit))
 

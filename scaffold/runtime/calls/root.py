@@ -46,7 +46,13 @@ async def execute(run: Run, main: Callable[[], Awaitable[T]], model: GeneratorLi
 
     frame_token, budget_token = LIVE.set(origin), BUDGET.set(run.budget)
     try:
-        return Result(await with_tasks(in_time), run.stats(), run.id)
+        value = await with_tasks(in_time)
+        if run.budget.met_guard:
+            run.warn_once(
+                f"The run ended early because of the default limit hosted_requests={run.limits.hosted_requests}, so "
+                "its answer may be incomplete. Raise it with Limits(hosted_requests=...) or --hosted-requests"
+            )
+        return Result(value, run.stats(), run.id)
     except ScaffoldError as error:
         error.stats = run.stats()
         raise

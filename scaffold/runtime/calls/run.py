@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import logging
 import math
 import os
 import sys
@@ -65,6 +66,7 @@ class Run:
         self.queries = self.memo_hits = self.replayed = self.forced = self.too_deep = 0
         self.replayed_cost = 0.0
         self.by_model: dict[str, ModelStats] = defaultdict(ModelStats)
+        self._warnings: set[str] = set()
 
     tasks: Tasks
     deadline: anyio.CancelScope
@@ -97,6 +99,11 @@ class Run:
             raise outlived()
         self.turn_at = monotonic() + _TURN
         await anyio.lowlevel.checkpoint()
+
+    def warn_once(self, message: str) -> None:
+        if message not in self._warnings:
+            self._warnings.add(message)
+            logging.getLogger("scaffold").warning(message)
 
     def stats(self) -> Stats:
         parts = self.by_model.values()

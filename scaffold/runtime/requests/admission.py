@@ -44,7 +44,8 @@ async def admit(query: LiveQuery) -> None:
             raise run.halt
         if not (run.budget.counting or model.hosted):
             return
-        offered = offer(budget, model, query.size, query.room, asking)
+        query.quote = model.quote(query.request, query.size)
+        offered = offer(budget, model, query.quote, query.room, asking)
         if not offered.worth_waiting:
             break
         await offered.budget.wait_while(partial(_blocked, query, budget, asking, offered.budget))
@@ -61,7 +62,7 @@ async def _take_slot(query: LiveQuery) -> None:
 
 
 def _blocked(query: LiveQuery, budget: Budget, asking: int, by: Budget) -> bool:
-    offered = offer(budget, query.model, query.size, query.room, asking)
+    offered = offer(budget, query.model, query.quote, query.room, asking)
     return offered.worth_waiting and offered.budget is by
 
 
@@ -78,7 +79,7 @@ def _reserve(query: LiveQuery, budget: Budget, offered: Offer) -> None:
     query.capped_by = (offered.budget, offered.limit) if given < room and not query.shares else None
     if given < room:
         query.max_tokens = int(given)
-    query.budget, query.reservation = budget, worst_case(model, query.size, query.max_tokens)
+    query.budget, query.reservation = budget, worst_case(query.quote, query.max_tokens)
     budget.charge(one_request(model))
     budget.reserve(query.reservation)
 
@@ -88,7 +89,7 @@ async def _asking(query: LiveQuery, budget: Budget) -> int:
     streams = query.request.on_text is not None  # what its caller has heard could not be taken back
     if query.outgrew_share or streams or query.request.max_tokens or query.model.function:
         return 1
-    if offer(budget, query.model, query.size, None).tokens == math.inf:
+    if offer(budget, query.model, query.model.quote(query.request, query.size), None).tokens == math.inf:
         return 1
     await anyio.lowlevel.checkpoint()  # the first of a burst would not yet see the others
     slots, parent = query.frame.run.slots, BRANCH.get().parent

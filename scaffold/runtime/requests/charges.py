@@ -37,7 +37,10 @@ def charge_failed(query: LiveQuery, error: BaseException) -> None:
     if not isinstance(usage, Usage):
         usage = None if isinstance(error, Exception) else Usage(query.size, estimated=True)
     if usage is not None and usage.estimated:
-        usage = Usage(usage.input_tokens, max(usage.output_tokens, _most_output(query)), estimated=True)
+        worst = priced(Usage(usage.input_tokens, max(usage.output_tokens, _most_output(query))), query.model)
+        reserved = query.reservation["cost"] if query.reservation and _is_limited(query, "cost") else None
+        cost = max((each for each in (worst.cost, usage.cost, reserved) if each is not None), default=None)
+        usage = Usage(worst.input_tokens, worst.output_tokens, cost, estimated=True)
     if usage is not None:
         charge(query, priced(usage, query.model))
 
@@ -46,10 +49,13 @@ def _most_output(query: LiveQuery) -> int:
     most, longest = query.max_tokens, query.model.longest_reply
     if most is None:
         return longest
-    chain = query.budget.chain() if query.budget else ()
-    limited = any(budget.allowed.keys() & {"output_tokens", "cost"} for budget in chain)
+    limited = _is_limited(query, "output_tokens", "cost")
     # With no limit to guard, a model's whole cap would only make nonsense of the stats.
     return most if limited or query.request.max_tokens else min(most, max(_LONG_REPLY, 2 * longest))
+
+
+def _is_limited(query: LiveQuery, *limits: str) -> bool:
+    return query.budget is not None and any(budget.allowed.keys() & limits for budget in query.budget.chain())
 
 
 def charge_replayed(query: LiveQuery, reply: Reply) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from ..calls.live import LiveFrame
 from ..models import Model
+from ..prices import Quote
 from ..protocol import Request, Usage
 from ..resources.budgets import Amounts, Budget
 from ..stats import ModelStats
@@ -22,6 +23,7 @@ class LiveQuery:
     # Set for each attempt. The defaults are the class's, so that a request which needs none pays for none.
     totals: ModelStats
     has_slot = streamed = False
+    quote: Quote
     shares = False  # whether `max_tokens` is only a fair share of the budgets
     budget: Budget | None = None
     reservation: Amounts | None = None

@@ -13,7 +13,7 @@ import anyio
 from ..calls.branches import BRANCH
 from ..calls.live import LiveFrame
 from ..errors import FrameOverflow, GeneratorError
-from ..events import RequestAnswered, RequestFailed, RequestSent, TextGenerated
+from ..events import ReasoningGenerated, RequestAnswered, RequestFailed, RequestSent, TextGenerated
 from ..frozen import changed
 from ..hooks import Hooks
 from ..models import Model
@@ -116,6 +116,7 @@ def _announce(query: LiveQuery) -> Request:
         if hooks.readers:
             query.streamed = False
             request = changed(request, "on_text", partial(_stream, hooks, query))
+            request = changed(request, "on_reasoning", partial(_stream_reasoning, hooks, query))
         hooks.emit(RequestSent(frame, query.id, model.name, request))
     return request
 
@@ -125,6 +126,10 @@ def _stream(hooks: Hooks, query: LiveQuery, text: str) -> None:
     hooks.emit(TextGenerated(query.frame, query.id, text), hooks.readers)
     if query.request.on_text is not None:  # the caller listens too
         query.request.on_text(text)
+
+
+def _stream_reasoning(hooks: Hooks, query: LiveQuery, text: str) -> None:
+    hooks.emit(ReasoningGenerated(query.frame, query.id, text), hooks.readers)
 
 
 def _failed(query: LiveQuery, error: BaseException) -> float | None:

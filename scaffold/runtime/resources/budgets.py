@@ -14,11 +14,13 @@ import anyio
 
 from ..errors import BudgetExceeded, no_frame
 from ..frame import CURRENT
-from ..limits import check_limit
+from ..limits import Limits, check_limit
 
 BUDGET: ContextVar[Budget] = ContextVar("scaffold.budget")
 
 BUDGETED = ("frames", "requests", "hosted_requests", "output_tokens", "cost", "seconds")
+
+_DEFAULT = Limits()
 
 Amounts = Mapping[str, float]
 
@@ -41,6 +43,8 @@ class Budget:
         open: How many of those there are.
         most_asking: The most requests that have wanted a reservation at one time.
         refusals: How often it has stopped or cut work. A result from such work is not shared by the memo.
+        guard_only: Whether its limit on hosted requests is the default one, or a share of that.
+        met_guard: On a run's budget: whether that default has stopped work, or made a frame answer.
         account: None without a journal.
         counting: On a run's budget: whether every frame and request is charged. Until some limit needs that,
             only hosted requests are.
@@ -57,6 +61,10 @@ class Budget:
         self.reserved: dict[str, float] = defaultdict(int)
         self.open = self.most_asking = 0
         self.refusals = 0
+        self.guard_only: bool = (
+            outer.guard_only if outer else allowed.get("hosted_requests") == _DEFAULT.hosted_requests
+        )
+        self.met_guard = False
         self.account: Account | None = outer.account.open_inner(self) if outer and outer.account else None
         self._started = monotonic()
         self._line: anyio.Lock | None = None
@@ -80,8 +88,16 @@ class Budget:
     def left_for_scaffold(self) -> dict[str, float]:
         return self.left() if self.account is None else self.account.left(self)
 
-    def exceeded(self, name: str, partial: str | None = None) -> BudgetExceeded:
+    def is_default(self, limit: str) -> bool:
+        return limit == "hosted_requests" and self.guard_only
+
+    def refuse(self, limit: str) -> None:
+        """Note that `limit` has stopped or cut work."""
         self.refusals += 1
+        self.of_run.met_guard |= self.is_default(limit)
+
+    def exceeded(self, name: str, partial: str | None = None) -> BudgetExceeded:
+        self.refuse(name)
         return BudgetExceeded(limit=name, allowed=self.allowed[name], used=self.used[name], partial=partial)
 
     def postpone(self, seconds: float) -> None:
@@ -175,6 +191,7 @@ def budget(
     allowed.update((name, amount) for name, amount in given.items() if amount is not None)
 
     inner = Budget(allowed, outer)
+    inner.guard_only &= hosted_requests is None
     token = BUDGET.set(inner)
     try:
         # Only where there is a deadline: anyio cannot cancel scopes that are nested a thousand deep.

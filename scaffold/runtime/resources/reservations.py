@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 from ..errors import Misconfigured
 from ..models import Model
+from ..prices import Quote
 from ..protocol import Usage
 from .budgets import Amounts, Budget
 
@@ -39,7 +40,7 @@ class Offer(NamedTuple):
         return self.tokens < self.wanted and self.budget.open > 0
 
 
-def offer(budget: Budget, model: Model, input_tokens: int, room: int | None, asking: int = 1) -> Offer:
+def offer(budget: Budget, model: Model, quote: Quote, room: int | None, asking: int = 1) -> Offer:
     """The offer to a request whose reply may have `room` tokens, as one of `asking` that share the budgets.
 
     The worst case of a request that set no cap is the model's whole cap. That may be most of the budget, and
@@ -49,7 +50,7 @@ def offer(budget: Budget, model: Model, input_tokens: int, room: int | None, ask
     tokens, tightest, limit = math.inf, budget, ""
     for each in budget.chain():
         for name, allowed in each.allowed.items():
-            covered = _affordable(name, allowed - each.used[name] - each.reserved[name], model, input_tokens)
+            covered = _affordable(name, allowed - each.used[name] - each.reserved[name], model, quote)
             if covered < tokens:
                 tokens, tightest, limit = covered, each, name
     wanted = room or math.inf
@@ -65,28 +66,28 @@ def one_request(model: Model) -> Amounts:
     return {"requests": 1, "hosted_requests": int(model.hosted)}
 
 
-def worst_case(model: Model, input_tokens: int, max_tokens: int | None) -> Amounts:
-    price, output = model.highest_price(input_tokens) or (0, 0), max_tokens or 0
-    return {"output_tokens": output, "cost": input_tokens * price[0] + output * price[1]}
+def worst_case(quote: Quote, max_tokens: int | None) -> Amounts:
+    output = (max_tokens or 0) * quote.passes
+    return {"output_tokens": output, "cost": (quote.fixed or 0) + output * quote.per_token}
 
 
 def spent(usage: Usage) -> Amounts:
     return {"output_tokens": usage.output_tokens, "cost": usage.cost or 0}
 
 
-def _affordable(name: str, left: float, model: Model, input_tokens: int) -> float:
+def _affordable(name: str, left: float, model: Model, quote: Quote) -> float:
     if name == "output_tokens":
-        return left
+        return left // quote.passes if left < math.inf else left
     if name == "requests" or (name == "hosted_requests" and model.hosted):
         return math.inf if left >= 1 else 0
     if name != "cost" or left == math.inf:
         return math.inf
-    if (price := model.highest_price(input_tokens)) is None:
+    if quote.fixed is None:
         raise Misconfigured(
             f"A cost limit is set, but the price of {model.name} is not known. Give the generator a price "
             "(for Hosted: input_cost_per_token and output_cost_per_token), or limit output_tokens instead"
         )
-    left -= input_tokens * price[0]
+    left -= quote.fixed
     if left < 0:
         return 0
-    return math.floor(left / price[1] + 1e-9) if price[1] else math.inf
+    return math.floor(left / (quote.per_token * quote.passes) + 1e-9) if quote.per_token else math.inf
