@@ -7,7 +7,7 @@ from .files import InputError
 from .runner import Runtime
 from .runtime import events
 from .runtime.calls.combinators import all_of, any_of, gather
-from .runtime.calls.live import current_frame
+from .runtime.calls.live import current_frame, reward
 from .runtime.calls.opening import self_call
 from .runtime.calls.pausing import pause, recorded
 from .runtime.errors import (
@@ -103,6 +103,7 @@ __all__ = [
     "pause",
     "recorded",
     "recursive",
+    "reward",
     "self_call",
     "split_reasoning",
     "vote",

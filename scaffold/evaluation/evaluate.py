@@ -14,6 +14,7 @@ from ..batch.budget import is_the_jobs
 from ..batch.inputs import Arguments, Item
 from ..cli.output import error_line
 from ..files import InputError, Source
+from ..record.journal.rewards import write_scores
 from ..runner import Runtime
 from ..runtime.functions import is_async, signature_of
 from ..runtime.stats import Stats
@@ -117,6 +118,10 @@ class Evaluation:
             self._scored(record, row, next(waiting) if row.error is None else None)
             for record, row in zip(self.runs, rows, strict=True)
         ]
+        if (journal := plan.runtime.settings["journal"]) is not None:
+            # A scorer that failed has said nothing of the run, so its 0 must not be learned from.
+            known = [each for each, row in zip(scored, rows, strict=True) if row.error or not each.error]
+            write_scores(journal, {each.run_id: each.score for each in known if each.run_id})
         return Report.of(scored, self._name, sum(map(_cost, verdicts)), sum(map(_requests, verdicts)))
 
     def _call_scorer(self, item: Item) -> Row[Any]:

@@ -12,6 +12,7 @@ A run      lookup.py finds it, forks.py copies it, and runs.py owns and ends it.
            visit.py has the state of one start or resume.
 The hook   recorder.py keeps frames, and hands the rest to requests.py, tools.py (both on steps.py), races.py,
            spending.py and questions.py (with answers.py, and activity.py to tell when all work waits).
+           rewards.py has what frames and evaluations say a run was worth.
 Keys       keys.py counts places. identity.py and input_files.py say what stands at each. format_1.py has older keys.
 Storage    store/ has the databases, reader.py reads them, and upkeep.py copies and prunes them.
            codec.py, delta.py and encryption.py make the texts.

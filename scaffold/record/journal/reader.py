@@ -14,6 +14,7 @@ from ...files import InputError
 from ...redaction import Redactor
 from .delta import Piece, apply
 from .encryption import Secrets
+from .rewards import read_rewards
 from .store import Location, connect
 from .store.protocol import FrameRow, Numbered, QuestionRow, RunRow, SpentRow, StepRow, Store, damaged
 
@@ -35,6 +36,7 @@ class RunRecord:
     settled: int  # rows last touched before this visit were left behind by an edit
     alive: bool = False
     parent: str | None = None  # the run that it is a fork of
+    call: str = ""  # the same for the runs of one scaffold on the same arguments, which form a group
 
     @property
     def state(self) -> str:
@@ -150,6 +152,10 @@ class JournalReader:
         # A memoized call that was cancelled and taken over has two rows.
         latest = {row.key: row for row in self._store.rows(FrameRow, run) if row.visit >= run.settled}
         return (_record(FrameRecord, row) for row in sorted(latest.values()))
+
+    def rewards(self, run: RunRecord) -> dict[bytes, float]:
+        """The reward of each frame that has its own, by its key. The root's is the run's score, if it has one."""
+        return read_rewards(self._store, run)
 
     def steps(self, run: RunRecord) -> Iterator[StepRecord]:
         """A run's steps in the order in which they ended."""

@@ -31,6 +31,7 @@ from .lookup import VALUE, Wanted
 from .questions import Questions
 from .races import Race
 from .requests import Requests
+from .rewards import reward_key
 from .spending import JournalAccount
 from .steps import do_anew, storable
 from .store.protocol import FrameRow, StepChange
@@ -95,6 +96,8 @@ class Recorder(Hook):
         lane = outer.below(key, outer.task, outer.work)
         lane.frame = FrameState(key, outer.frame.base)
         self._open[frame] = head, lane.frame
+        if found and visit.noted(reward_key(key)):  # an edit may have taken it away
+            visit.note(reward_key(key), "", lane.frame)
         visit.put(FrameRow(*head, frame.size, "open", None, None, None), number)
         token = LANE.set(lane)
         try:
@@ -159,6 +162,10 @@ class Recorder(Hook):
 
     def reject(self) -> None:
         self._requests.reject(LANE.get())
+
+    def reward(self, frame: Frame, value: float) -> None:
+        if opened := self._open.get(live(frame)):
+            self.visit.note(reward_key(opened[1].key), repr(value), opened[1])
 
     def fork(self) -> Fork:
         return Race(self.visit, self._names)

@@ -53,6 +53,9 @@ class Journal(Protocol):
     def reject(self) -> None:
         """As `Frame.note_rejected`."""
 
+    def reward(self, frame: Frame, value: float) -> None:
+        """As `reward`."""
+
     def create_key(self) -> None:
         """Make its key file now, and not with the first secret."""
 

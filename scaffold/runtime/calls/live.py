@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Coroutine, Iterable
 from contextvars import ContextVar
 from dataclasses import dataclass
+from numbers import Real
 from types import TracebackType
 from typing import Any, cast
 
@@ -145,6 +146,15 @@ def live_frame() -> LiveFrame:
 def live(frame: Frame) -> LiveFrame:
     """The state behind a frame that the runtime handed out."""
     return cast(LiveFrame, frame)
+
+
+def reward(value: float) -> None:
+    """Say how well the current frame did, for `scaffold export`. Only a journal keeps it, and the last call counts."""
+    if not isinstance(value, Real) or not math.isfinite(value):
+        raise ValueError(f"A reward is a finite number or a bool; got {value!r:.80}")
+    frame = live_frame()
+    if frame.run.journal is not None:
+        frame.run.journal.reward(frame, float(value))
 
 
 def current_frame() -> Frame:

@@ -6,8 +6,8 @@ import math
 from collections.abc import Iterable
 from typing import Any, Literal
 
-from ..calls.live import LIVE
-from ..errors import GeneratorError, no_frame
+from ..calls.live import live_frame
+from ..errors import GeneratorError
 from ..models import at_depth
 from ..options import checked_prompt
 from ..protocol import Prompt, Request
@@ -30,9 +30,7 @@ async def choose(
         ValueError: There are no options, or one is empty or repeated.
         ProtocolError: No reply was one of the options.
     """
-    frame = LIVE.get()
-    if frame is None or not frame.depth:
-        raise no_frame()
+    frame = live_frame()
     texts = () if isinstance(options, str) else tuple(options)
     if not texts or not all(text and isinstance(text, str) for text in texts) or len(set(texts)) < len(texts):
         raise ValueError(f"options must be a list of different texts, and none empty; got {options!r:.80}")
