@@ -99,7 +99,7 @@ def eval(
 
     `scaffold eval RECIPE` measures a trained model, and has its own --help.
     """
-    from ..evaluation.evaluate import Evaluation
+    from ..evaluation.runs import Evaluation
     from ..record.saving import saving
     from ..targets import load_scaffold
 

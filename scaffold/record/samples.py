@@ -74,32 +74,32 @@ def write_samples(
 
 
 def _steps(reader: JournalReader, run: RunRecord) -> Iterator[_Step]:
-    rejected, places = _rejected_before_format_3(reader, run), _places(reader, run)
+    rejected, frames = _rejected_before_format_3(reader, run), places(reader, run)
     nowhere = dict.fromkeys(("reward", "frame", "parent", "depth"))
     for step, request in reader.requests(run):
         reply = step.outcome
         whole = step.kind == "request" and "error" not in reply and reply.get("finish") != "length"
         if whole and not step.rejected and step.number not in rejected:
             yield _Step(
-                request, reply, {"model": step.name, "run_id": run.id, **places.get(step.frame, nowhere)}
+                request, reply, {"model": step.name, "run_id": run.id, **frames.get(step.frame, nowhere)}
             )
 
 
-def _places(reader: JournalReader, run: RunRecord) -> dict[bytes, dict[str, Any]]:
+def places(reader: JournalReader, run: RunRecord) -> dict[bytes, dict[str, Any]]:
     """Each frame's place in the tree, and its reward: its own, or else that of its nearest ancestor with one."""
     rewards, children = reader.rewards(run), defaultdict(list)
     for frame in reader.frames(run):
         children[frame.parent].append(frame)
-    places: dict[bytes, dict[str, Any]] = {}
+    found: dict[bytes, dict[str, Any]] = {}
     above: dict[str, Any] = {"reward": None, "frame": None, "depth": 0}
     waiting = [(frame, above) for frame in children.pop(None, ())]
     while waiting:
         frame, above = waiting.pop()
         reward = rewards.get(frame.key, above["reward"])
         place = {"reward": reward, "frame": frame.id, "parent": above["frame"], "depth": above["depth"] + 1}
-        places[frame.key] = place
+        found[frame.key] = place
         waiting += [(child, place) for child in children.pop(frame.key, ())]
-    return places
+    return found
 
 
 def _as_steps(steps: Iterable[_Step], redact: Redactor) -> Iterator[Sample]:

@@ -5,9 +5,11 @@ import sys
 import pytest
 from click.testing import CliRunner
 
-from scaffold import InputError, Runtime
+from scaffold import InputError, Reply, Runtime, ToolCall, Usage, gen, recursive
+from scaffold.bundled import agent
 from scaffold.cli import command
 from scaffold.evaluation import evaluate
+from scaffold.testing import Scripted
 
 SOLVE = """
 from pathlib import Path
@@ -195,3 +197,24 @@ def test_workers_give_the_same_rows_without_torch():
     flags = "eval solve.py:new q.jsonl --expected answer --json --samples 2 --journal runs.db --workers 1"
     done = subprocess.run([sys.executable, "-c", code, *flags.split()], capture_output=True, check=True)
     assert json.loads(done.stdout) == result(flags="--samples 2 --journal runs.db")
+
+
+def test_a_replay_reports_the_requests_inside_its_tools_too():
+    @recursive
+    async def deeper(text: str) -> str:
+        """Asks."""
+        return await gen(text)
+
+    paid = Usage(1, 1, 0.25)
+    call = Reply("", "tool_calls", None, paid, (ToolCall("1", "deeper", '{"text": "a"}'),))
+    reports = []
+
+    async def solve(q):
+        return await agent(tools=[deeper])(q)
+
+    for model in (Scripted(call, Reply("b", usage=paid), Reply("c", usage=paid)), Scripted()):
+        reports.append(
+            evaluate(Runtime(model, journal="runs.db"), solve, [{"q": "?", "is": "c"}], expected="is")
+        )
+    assert [(each.score, each.cost, each.requests) for each in reports] == [(1, 0.75, 3)] * 2
+    assert reports[0].depth == reports[1].depth > 1

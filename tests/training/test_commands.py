@@ -58,6 +58,7 @@ def test_ctrl_c_saves_a_checkpoint_and_exits_with_130(recipe_file, monkeypatch):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="names the loopback interface")
+@pytest.mark.heavy
 def test_two_processes_under_torchrun_share_training_and_evaluation(recipe_file):
     script = recipe_file.with_name("both.py")
     script.write_text(

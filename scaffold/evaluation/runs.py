@@ -14,7 +14,9 @@ from ..batch.budget import is_the_jobs
 from ..batch.inputs import Arguments, Item
 from ..cli.output import error_line
 from ..files import InputError, Source
+from ..record.journal import JournalReader
 from ..record.journal.rewards import write_scores
+from ..record.samples import places
 from ..runner import Runtime
 from ..runtime.functions import is_async, signature_of
 from ..runtime.stats import Stats
@@ -119,6 +121,7 @@ class Evaluation:
             for record, row in zip(self.runs, rows, strict=True)
         ]
         if (journal := plan.runtime.settings["journal"]) is not None:
+            scored = list(_with_what_tools_spent(scored, rows, journal))
             # A scorer that failed has said nothing of the run, so its 0 must not be learned from.
             known = [each for each, row in zip(scored, rows, strict=True) if row.error or not each.error]
             write_scores(journal, {each.run_id: each.score for each in known if each.run_id})
@@ -159,6 +162,28 @@ class Evaluation:
             before=self._before.get(record.id),
             scorer_run_id=verdict.run_id if verdict else None,
         )
+
+
+def _with_what_tools_spent(
+    scored: list[ScoredRun], rows: Sequence[Row[Any]], journal: Source
+) -> Iterator[ScoredRun]:
+    """A replayed tool call does not reach the requests and frames inside it, so only the journal knows of those."""
+    if not any(row.stats and row.stats.replayed for row in rows):
+        yield from scored
+        return
+    with JournalReader(journal) as reader:
+        for each, row in zip(scored, rows, strict=True):
+            for run in reader.runs([row.run_id]) if row.run_id and row.stats and row.stats.replayed else ():
+                steps = [step for step in reader.steps(run) if step.current]
+                if any(step.outcome.get("inner") for step in steps):
+                    sent = [step.outcome for step in steps if step.kind == "request"]
+                    each = replace(
+                        each,
+                        cost=sum(outcome.get("usage", {}).get("cost", 0.0) for outcome in sent),
+                        requests=sum(outcome.get("attempts", 1) for outcome in sent),
+                        depth=max(place["depth"] for place in places(reader, run).values()),
+                    )
+            yield each
 
 
 def _sample(item: Item, sample: int) -> Item:
