@@ -35,11 +35,10 @@ def view(journal: str, output: str | None, follow: bool, port: int | None, ids: 
     if port is not None and not follow:
         raise click.UsageError("--port needs --follow")
     with journal_as_input():
-        run_ids = named_runs(journal, ids)
         if output is not None:
-            write_page(journal, output, run_ids)
+            write_page(journal, output, named_runs(journal, ids))
         else:
-            _follow(journal, run_ids, port or 0)
+            _follow(journal, list(ids) or None, port or 0)
 
 
 def _follow(journal: str, run_ids: list[str] | None, port: int) -> None:

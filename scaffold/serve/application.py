@@ -14,7 +14,7 @@ from starlette.routing import Route
 from ..files import InputError
 from ..runner import Runtime
 from ..runtime.errors import JournalError
-from . import chat, routes
+from . import chat, console, routes
 from .gate import Gate, check_tokens
 from .mcp import McpEndpoint
 from .offers import Offer, task_scaffold
@@ -68,6 +68,7 @@ def app(
         routes=[
             *routes.ROUTES,
             *chat.ROUTES,
+            *console.ROUTES,
             Route("/mcp", McpEndpoint(service, max_body), methods=["POST"]),
         ],
         middleware=[Middleware(Gate, service, tokens, hosts, max_body)],

@@ -25,7 +25,7 @@ from .responses import Refusal, event_stream, read_object, reply
 from .service import Service, public_id
 
 KEEP_ALIVE = 10  # seconds of silence after which a stream sends a comment
-_LISTED = 1000
+LISTED = 1000
 _SETTLING = 10  # seconds that an answer waits for its run to pause
 
 
@@ -63,7 +63,7 @@ async def start(request: Request) -> Response:
 
 async def listing(request: Request) -> Response:
     (service, client), query = parts(request), request.query_params
-    limit = min(_number("limit", query.get("limit", str(_LISTED))), _LISTED)
+    limit = min(_number("limit", query.get("limit", str(LISTED))), LISTED)
     before = (await own_run(request, query["before"])).number if query.get("before") else None
 
     def read() -> list[dict[str, Any]]:

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 from ..record.display import question_fields
 from ..record.journal.encryption import Secrets
 from ..record.journal.lookup import VALUE
-from ..record.journal.reader import read_questions, read_spent
+from ..record.journal.reader import read_cancelled, read_questions, read_spent
 from ..record.journal.store.protocol import FrameRow, RunRow, StepRow, Store
 from ..redaction import Redactor
 from .responses import Refusal
@@ -49,7 +49,11 @@ def outcome(store: Store, run: RunRow, client: str) -> dict[str, Any]:
     found = fields(store, run, client)
     if run.status == "done":
         note = store.note(run, VALUE)  # of a run that was not served, there is only the root's preview
-        found["value"] = json.loads(note) if note else next(store.rows(FrameRow, run)).outcome
+        found["value"] = (
+            json.loads(note)
+            if note
+            else next((row.outcome for row in store.rows(FrameRow, run) if row.visit), None)
+        )
     elif run.status == "failed":
         found["error"] = run.error
     return found
@@ -57,7 +61,8 @@ def outcome(store: Store, run: RunRow, client: str) -> dict[str, Any]:
 
 def usage(store: Store, run: RunRow) -> dict[str, int]:
     """Of the whole tree, in OpenAI's words."""
-    read = written = 0
+    cancelled = read_cancelled(store, run)
+    read, written = sum(each[2] for each in cancelled), sum(each[3] for each in cancelled)
     for step in store.rows(StepRow, run):
         used = json.loads(step.outcome).get("usage", {})
         read, written = read + used.get("input_tokens", 0), written + used.get("output_tokens", 0)

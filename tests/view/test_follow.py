@@ -113,7 +113,7 @@ def test_the_command_prints_its_address_and_ends_at_ctrl_c(record, journal):
     assert (taken.exit_code, f"Port {port} cannot be used" in taken.stderr) == (2, True)
 
 
-@pytest.mark.parametrize("flags", [[], ["--follow", "-o", "x"], ["-o", "x", "--port", "1"], ["--follow"]])
+@pytest.mark.parametrize("flags", [[], ["--follow", "-o", "x"], ["-o", "x", "--port", "1"], ["-o", "x"]])
 def test_bad_usage_and_a_missing_journal_are_one_line(journal, flags):
     result = CliRunner().invoke(command, ["view", str(journal), *flags])
     assert (result.exit_code, result.stderr.startswith("error: ")) == (2, True)

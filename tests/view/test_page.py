@@ -111,7 +111,7 @@ def test_the_keyboard_moves_folds_and_searches(record, show):
     page.keyboard.press("Escape")
     page.keyboard.type("NN")
     expect(page.locator(SELECTED)).to_have_text("trr, 0")
-    page.wait_for_url("**frame=6")
+    page.wait_for_url(f"**frame={page.locator('#detail .figures dd').last.inner_text()}&step=*")
     page.reload()
     expect(page.locator(SELECTED)).to_have_text("trr, 0")
 

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import closing
 
 from ...files import InputError
+from .keys import CANCELLED
 from .lookup import ARGUMENTS, existing
 from .store import connect
 from .store.protocol import FrameRow, NoteRow, RunRow, StepRow, Store, Stored
@@ -35,7 +36,11 @@ def create_fork(
         tops = [_frame(frames, id, parent_id) for id in redo]
         dropped = _with_descendants(frames, tops)
         around = _steps_around(source, parent, frames, tops)
-        notes = {bytes(row.key): row for row in source.rows(NoteRow, parent) if row.frame not in dropped}
+        notes = {
+            bytes(row.key): row
+            for row in source.rows(NoteRow, parent)
+            if row.frame not in dropped and CANCELLED not in row.key
+        }
         for key in [key for key in notes if key.endswith(b"rows") and len(key) == 20]:
             first, last = json.loads(notes[key].value)
             if any(first <= top.number <= last for top in tops):  # a `recorded` value that was made from one

@@ -11,6 +11,8 @@ from typing import Protocol
 from .activity import Work
 from .store.sqlite import DiskMap
 
+CANCELLED = b"cancelled"  # in a note's key, between a frame's key and the visit
+
 _IN_MEMORY = 2048  # distinct things that a lane counts before it moves the counts to disk
 
 
@@ -32,6 +34,7 @@ class FrameState:
         base: The number and text of the latest request here or above, which the next is stored as a change of.
         tries: The numbers of its latest request, and of the rejected ones that led up to that.
         failures: By the request's hash, the numbers of failed steps that no success has yet followed.
+        cancelled: The attempts, tokens in and out, and cost of its cancelled requests, which leave no step.
     """
 
     key: bytes
@@ -39,6 +42,7 @@ class FrameState:
     tries: tuple[int, ...] = ()
     failures: dict[int, list[int]] | None = None
     forced: str | None = None
+    cancelled: tuple[float, ...] = (0, 0, 0, 0)
 
 
 class Lane:

@@ -14,9 +14,20 @@ from ...files import InputError
 from ...redaction import Redactor
 from .delta import Piece, apply
 from .encryption import Secrets
+from .keys import CANCELLED
 from .rewards import read_rewards
 from .store import Location, connect
-from .store.protocol import FrameRow, Numbered, QuestionRow, RunRow, SpentRow, StepRow, Store, damaged
+from .store.protocol import (
+    FrameRow,
+    NoteRow,
+    Numbered,
+    QuestionRow,
+    RunRow,
+    SpentRow,
+    StepRow,
+    Store,
+    damaged,
+)
 
 T = TypeVar("T")
 
@@ -37,6 +48,10 @@ class RunRecord:
     alive: bool = False
     parent: str | None = None  # the run that it is a fork of
     call: str = ""  # the same for the runs of one scaffold on the same arguments, which form a group
+
+    @classmethod
+    def of(cls, row: RunRow) -> RunRecord:
+        return _record(cls, row)
 
     @property
     def state(self) -> str:
@@ -129,7 +144,7 @@ class JournalReader:
     def runs(self, ids: Iterable[str] | None = None) -> list[RunRecord]:
         """All runs, or those with these ids, oldest first."""
         rows = self._store.runs() if ids is None else filter(None, map(self._store.run, set(ids)))
-        return [_record(RunRecord, row) for row in sorted(rows, key=lambda row: row.number)]
+        return [RunRecord.of(row) for row in sorted(rows, key=lambda row: row.number)]
 
     def select(self, ids: Iterable[str] | None) -> list[RunRecord]:
         """As `runs`, but raises `InputError` if there are none."""
@@ -142,6 +157,18 @@ class JournalReader:
     def spent(self, run: RunRecord) -> tuple[int, float]:
         """The requests sent and the US dollars spent in all of a run's visits, with those in flight at a kill."""
         return read_spent(self._store, run)
+
+    def cancelled(self, run: RunRecord) -> list[tuple[bytes, int, int, int, float]]:
+        """Requests that were cancelled in flight leave no step. For their frames: requests, tokens in and out, cost."""
+        return read_cancelled(self._store, run)
+
+    def extent(self, run: RunRecord) -> int:
+        """A number that grows with each new frame and step."""
+        return self._store.last_number(run)
+
+    def root(self, run: RunRecord) -> FrameRecord | None:
+        rows = (row for row in self._store.rows(FrameRow, run) if row.parent is None and row.visit)
+        return next((_record(FrameRecord, row) for row in rows), None)
 
     def questions(self, run: RunRecord) -> list[QuestionRecord]:
         """A run's questions, oldest first."""
@@ -174,6 +201,12 @@ def _record(kind: type[T], row: object, **given: Any) -> T:
 def read_spent(store: Store, run: Numbered) -> tuple[int, float]:
     own = [row for row in store.rows(SpentRow, run) if not (row.budget or row.replayed)]
     return sum(row.requests for row in own), sum((row.cost for row in own), 0.0)
+
+
+def read_cancelled(store: Store, run: Numbered) -> list[tuple[bytes, int, int, int, float]]:
+    notes = (row for row in store.rows(NoteRow, run) if CANCELLED in row.key)
+    found: list[Any] = [(bytes(row.frame or b""), *json.loads(row.value)) for row in notes]
+    return found
 
 
 def read_questions(store: Store, run: Numbered) -> list[QuestionRecord]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from time import time
@@ -16,7 +17,7 @@ from ...runtime.resources.budgets import BUDGET
 from . import codec
 from .activity import Work
 from .format_1 import OldSteps
-from .keys import Lane
+from .keys import CANCELLED, FrameState, Lane
 from .spending import NOTHING, Amounts, JournalAccount, at_worst, still_refuses, used
 from .steps import StepRows, check_going_on, do_anew
 from .store.protocol import SpentRow, StepChange
@@ -94,6 +95,7 @@ class Requests:
             raise
         except BaseException:
             self._settle(sent)
+            self._note_cancelled(query, lane.frame)
             raise
         self._write(sent, key, stored, text, codec.reply_fields(reply), reply.usage)
         await visit.commit()
@@ -118,6 +120,15 @@ class Requests:
             await self.visit.confirm()
         sent.left = time()
 
+    def _note_cancelled(self, query: LiveQuery, frame: FrameState) -> None:
+        if query.attempts:
+            usage = query.usage or Usage()
+            spent = query.attempts, usage.input_tokens, usage.output_tokens, usage.cost or 0
+            frame.cancelled = tuple(map(operator.add, frame.cancelled, spent))
+            self.visit.note(
+                frame.key + CANCELLED + self.visit.number.to_bytes(4), codec.dumps(frame.cancelled), frame
+            )
+
     def _settle(self, sent: _Sent) -> None:
         query, account = sent.query, sent.account
         del self._in_flight[query.id]
@@ -135,7 +146,7 @@ class Requests:
         query, lane = sent.query, sent.lane
         usage = query.usage or usage  # of all the attempts
         fields["usage"] = codec.usage_fields(usage)
-        if query.attempts > 1:
+        if query.attempts > 1 or not (query.attempts or "text" in fields):
             fields["attempts"] = query.attempts
         if query.rejections:
             fields["rejections"] = query.rejections

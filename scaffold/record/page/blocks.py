@@ -12,6 +12,7 @@ from math import inf
 from typing import Any
 
 from ...redaction import Redactor
+from ..display import shorten
 from ..journal import JournalReader, QuestionRecord, RunRecord
 from .steps import Mark, Steps, microseconds
 from .tree import Tree
@@ -21,12 +22,24 @@ BLOCK_ROWS = 512
 _STATUSES = ("done", "failed", "cancelled", "open", "paused")
 
 
-def index(runs: list[RunRecord], first: int) -> dict[str, Any]:
-    """The list of runs, of which the page opens the one at `first`."""
-    listed = [
-        {"id": run.id, "scaffold": run.scaffold, "status": run.state, "started": run.started} for run in runs
-    ]
+def index(runs: list[RunRecord], first: int, reader: JournalReader | None = None) -> dict[str, Any]:
+    """The list of runs, of which the page opens the one at `first`. With `reader`, of their summaries."""
+    listed = [_name(run) if reader is None else summary(reader, run) for run in runs]
     return {"runs": listed, "first": first, "blockRows": BLOCK_ROWS}
+
+
+def _name(run: RunRecord) -> dict[str, Any]:
+    return {"id": run.id, "scaffold": run.scaffold, "status": run.state, "started": run.started}
+
+
+def summary(reader: JournalReader, run: RunRecord) -> dict[str, Any]:
+    root = reader.root(run)
+    texts = {"input": root.arguments if root else "", "result": run.error or (root and root.outcome) or ""}
+    return {
+        **_name(run),
+        **{key: shorten(text, 200) for key, text in texts.items()},
+        "cost": reader.spent(run)[1],
+    }
 
 
 def blocks(reader: JournalReader, run: RunRecord, redact: Redactor) -> Iterator[tuple[str, object]]:
@@ -41,7 +54,7 @@ def blocks(reader: JournalReader, run: RunRecord, redact: Redactor) -> Iterator[
     if count % BLOCK_ROWS:
         yield f"steps{count // BLOCK_ROWS}", steps.take_texts()
 
-    if steps.has_code:
+    if steps.may_have_failed_code:
         steps.mark_failed_code(reader)
     questions = [_question(record, tree, run, redact) for record in reader.questions(run)]
 
@@ -53,6 +66,8 @@ def blocks(reader: JournalReader, run: RunRecord, redact: Redactor) -> Iterator[
     marks = sorted([*steps.marks.values(), *_frame_marks(tree, steps, questions)])
     outline = {
         "error": run.error,
+        "spent": reader.spent(run),
+        "cancelled": [(tree.find(key), *spent) for key, *spent in reader.cancelled(run)],
         "names": list(names),
         "frames": _frame_columns(tree, names, run),
         "steps": steps.columns,
@@ -97,6 +112,8 @@ def _question(record: QuestionRecord, tree: Tree, run: RunRecord, redact: Redact
         "frame": tree.place(record.frame, record.asked),
         "asked": microseconds(record.asked - run.started),
         "status": record.status,
+        "schema": record.schema,
+        "deadline": record.deadline,
         "value": shown(record.value),
         "answer": shown(record.answer) if record.status == "answered" else None,
     }

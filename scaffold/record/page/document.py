@@ -26,8 +26,10 @@ _SCRIPTS = (
     "icicle",
     "plot",
     "step",
+    "answer",
     "detail",
     "follow",
+    "runs",
     "scores",
     "main",
 )
@@ -54,7 +56,7 @@ def write_page(
         runs = reader.select(run_ids)
         with saving(page, reader.path) as file:
             file.write(head)
-            file.write(element("index", index(runs, _first(runs))))
+            file.write(element("index", index(runs, _first(runs), reader)))
             if scores:
                 file.write(element("scores-data", scores))
             for number, run in enumerate(runs):

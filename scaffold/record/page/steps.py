@@ -30,15 +30,18 @@ def kind_of(step: StepRecord, after_tool: bool) -> Kind | None:
     return "retried" if outcome.get("attempts") or (outcome.get("rejections") and not after_tool) else None
 
 
-def has_code(text: object) -> bool:
-    return isinstance(text, str) and "```py" in text
+def _requests(step: StepRecord) -> int:
+    """How many attempts were sent. Older journals do not say that a request which a budget refused had none."""
+    outcome = step.outcome
+    refused = outcome.get("error", "").startswith("BudgetExceeded") and not outcome.get("usage")
+    return 0 if step.kind == "tool" else int(outcome.get("attempts", not refused))
 
 
 def reports_failed_code(request: dict[str, Any]) -> bool:
     """The code agent runs its code again on a replay, so the only record of a failure is the next request."""
     match request.get("prompt"):
-        case [*_, {"role": "assistant", "content": code}, {"role": "user", "content": str(said)}]:
-            return has_code(code) and said.startswith("Error:\n")
+        case [*_, {"role": "assistant"}, {"role": "user", "content": str(said)}]:
+            return said.startswith("Error:\n")
     return False
 
 
@@ -47,11 +50,23 @@ class Steps:
 
     def __init__(self, tree: Tree, run: RunRecord, redact: Redactor) -> None:
         self.tree, self.run, self.redact = tree, run, redact
-        names = ("frame", "base", "isTool", "size", "input", "output", "cost", "started", "lasted")
+        names = (
+            "frame",
+            "base",
+            "isTool",
+            "size",
+            "input",
+            "output",
+            "cost",
+            "started",
+            "lasted",
+            "id",
+            "requests",
+        )
         self.columns: dict[str, list[Any]] = {name: [] for name in names}
         self.marks: dict[int, Mark] = {}
         self.errors: dict[int, str] = {}  # the latest that a step raised in each frame
-        self.has_code = False
+        self.may_have_failed_code = False
         self._after_tool: set[int] = set()  # the frames whose latest step is a tool call
         self._places: dict[int | None, int] = {}
         self._texts: list[object] = []
@@ -69,6 +84,8 @@ class Steps:
             usage.get("cost") or 0,
             microseconds(step.started - self.run.started),
             microseconds(step.ended - step.started),
+            step.number,
+            _requests(step),
         )
         for column, value in zip(self.columns.values(), row, strict=True):
             column.append(value)
@@ -80,10 +97,12 @@ class Steps:
         (self._after_tool.add if step.kind == "tool" else self._after_tool.discard)(frame)
         if "error" in outcome:
             self.errors[frame] = outcome["error"]
-        self.has_code = self.has_code or has_code(outcome.get("text"))
+        self.may_have_failed_code = self.may_have_failed_code or any(
+            "or:\\n" in piece for piece in step.pieces
+        )
 
     def mark_failed_code(self, reader: JournalReader) -> None:
-        """This rebuilds every request, so it is only for runs in which a model wrote code."""
+        """This rebuilds every request, so it is only for runs in which some request may report an error."""
         for step, request in reader.requests(self.run):
             if reports_failed_code(request):
                 place = self._places[step.number]

@@ -42,6 +42,9 @@ class Tree:
             self._add(FrameRecord(key, None, "(not recorded)", "", None, 0, "open", None, time, None), -1)
         return self._places[key]
 
+    def find(self, key: bytes) -> int:
+        return self._places.get(key, -1)
+
     def failures(self) -> list[int]:
         """The frames in which an error began, and not those that it only passed through."""
         failed = [place for place, frame in enumerate(self.frames) if frame.status == "failed"]

@@ -23,7 +23,7 @@ from typing import Any, NamedTuple, TypeVar, get_args, get_type_hints
 from ....extras import needs
 from ....runtime.errors import JournalError
 from ....runtime.hooks import logger
-from .protocol import Batch, RunRow, taken_over
+from .protocol import Batch, NoJournal, RunRow, taken_over
 from .sql import INDEXES, TABLES, WRITES, SqlStore
 
 with needs("postgres", "A journal in PostgreSQL"):
@@ -156,7 +156,7 @@ class PostgresStore(SqlStore):
             LEFT JOIN pg_proc ON pronamespace = schema.oid AND proname = '{_APPEND}' WHERE nspname = 'scaffold'"""
         ((_, has_tables, has_function),) = db.execute(look).fetchall()
         if not (has_tables or create):
-            raise JournalError(f"{self.name} holds no journal")
+            raise NoJournal(f"{self.name} holds no journal")
         if (
             has_tables
             and (found := db.execute("SELECT version FROM scaffold.format").fetchall()[0][0]) > VERSION

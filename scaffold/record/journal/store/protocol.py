@@ -139,6 +139,10 @@ class Numbered(Protocol):
     def number(self) -> int: ...
 
 
+class NoJournal(JournalError):
+    """No run has made it yet."""
+
+
 class RunInUse(JournalError):
     """A live process owns the run."""
 

@@ -186,10 +186,13 @@ class SqlStore(Store):
             yield from map(make, self._execute(f"{select} WHERE run = :run {order}", run=run.number))
             return
         query = f"""{select} WHERE number > {_FIRST} + :after AND number <= {_FIRST} + 4294967295
-            ORDER BY number LIMIT {_PAGE}"""
-        while page := self._execute(query, run=run.number, after=after):
+            ORDER BY number LIMIT :size"""
+        size = 1  # for those who want only the root
+        while page := self._execute(query, run=run.number, after=after, size=size):
             yield from map(make, page)
-            after = page[-1][0]
+            if len(page) < size:
+                return
+            after, size = page[-1][0], _PAGE
 
     def note(self, run: Numbered, key: bytes) -> str | None:
         rows = self._execute(

@@ -7,6 +7,7 @@ dies, whereas a process id could be reused.
 from __future__ import annotations
 
 import math
+import mmap
 import os
 import re
 import sqlite3
@@ -19,7 +20,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from ....runtime.errors import JournalError
-from .protocol import Batch, RunRow, damaged
+from .protocol import Batch, NoJournal, RunRow, damaged
 from .sql import INDEXES, WRITES, SqlStore
 
 T = TypeVar("T")
@@ -176,7 +177,7 @@ class SqliteStore(SqlStore):
     def _begin_snapshot(self) -> None:
         self._db.execute("BEGIN")
         if not (found := self._format()):
-            raise JournalError(f"{self.path} is empty, not a journal")
+            raise NoJournal(f"{self.path} is empty, not a journal")
         for statement in _upgrade(found, in_place=False):
             self._db.execute(statement)
         self._db.execute("PRAGMA query_only = ON")
@@ -319,12 +320,12 @@ class DiskMap:
         self._put = f"REPLACE INTO map VALUES (?{', ?' * width})"
         self._get = f"SELECT {self._columns} FROM map WHERE key = ?"
         self._db: sqlite3.Connection | None = None
-        self._maybe = bytearray()  # a mark for each key's first bits, which spares most misses a read
 
     def put(self, items: Iterable[tuple[Any, ...]]) -> None:
         with _explained(Path(tempfile.gettempdir())):
             if self._db is None:
-                self._maybe = bytearray(1 << 22)
+                # A mark for each key's first bits spares most misses a read. Untouched pages take no memory.
+                self._maybe = mmap.mmap(-1, 1 << 22)
                 self._db = sqlite3.connect("", check_same_thread=False)  # a file that SQLite removes
                 self._db.execute("PRAGMA journal_mode = OFF")
                 self._db.execute("PRAGMA cache_size = -16384")  # KiB
@@ -340,6 +341,7 @@ class DiskMap:
     def close(self) -> None:
         if self._db is not None:
             self._db.close()
+            self._maybe.close()
             self._db = None
 
     def _marked(self, items: Iterable[tuple[Any, ...]]) -> Iterator[tuple[Any, ...]]:
@@ -375,4 +377,5 @@ def _explain(path: Path, error: Exception) -> JournalError:
         return JournalError(
             f"The journal {path} cannot be written ({error}). Free some space and run again to resume"
         )
-    return JournalError(f"The journal {path} cannot be used: {getattr(error, 'strerror', None) or error}")
+    kind = NoJournal if isinstance(error, FileNotFoundError) and path.parent.is_dir() else JournalError
+    return kind(f"The journal {path} cannot be used: {getattr(error, 'strerror', None) or error}")

@@ -12,8 +12,8 @@ class Detail {
   #view = null; // the frame and the page of its entries that are shown
   #opened = new Set(); // the folds that the reader has opened
 
-  constructor(select) {
-    this.select = select;
+  constructor(select, fork) {
+    Object.assign(this, { select, fork });
     this.pattern = null; // what the search marks
   }
 
@@ -42,35 +42,39 @@ class Detail {
     const { scrollTop, scrollHeight, clientHeight } = this.#box;
     const entries = this.run.timeline(frame);
     this.#view = { frame, page, wanted, state };
-    // Drawing would drop the text that the reader has selected.
     if (state === this.#stateOf(frame, entries)) return;
-    this.#draw(frame, entries, page, wanted);
-    const atEnd = scrollTop > 0 && scrollTop + clientHeight >= scrollHeight - 2;
-    this.#box.scrollTop = atEnd ? this.#box.scrollHeight : scrollTop;
+    const atEnd = scrollTop > 0 && scrollTop + clientHeight >= scrollHeight - 2 && getSelection().isCollapsed;
+    this.#draw(frame, entries, page, wanted, true);
+    if (atEnd) this.#box.scrollTop = this.#box.scrollHeight;
   }
 
   #stateOf(frame, entries) {
     const { run } = this;
     const states = entries.map(({ child, question }) => question?.status ?? run.frames.status[child]);
-    return [frame, run.statusOf(frame), run.total("frames", frame), run.total("tokens", frame), ...states].join();
+    return [run.status, frame, run.statusOf(frame), run.total("frames", frame), run.total("tokens", frame), ...states].join();
   }
 
-  #draw(frame, entries, page, wanted) {
+  #draw(frame, entries, page, wanted, isUpdate = false) {
     const shown = entries.slice(page * PAGE_ENTRIES, (page + 1) * PAGE_ENTRIES);
     const hadFocus = this.#box.contains(document.activeElement);
-    const steps = new StepView(this.run, this.pattern, this.#opened);
+    const steps = new StepView(this.run, this.pattern, this.#opened, (step) => this.select(this.run.steps.frame[step], step));
     const view = (entry) => {
       if ("child" in entry) return this.#call(entry.child);
       return "question" in entry ? this.#question(entry.question) : steps.draw(entry, entry.step === wanted);
     };
     this.#view = { frame, page, wanted, state: this.#stateOf(frame, entries) };
-    this.#box.replaceChildren(
-      ...this.#summary(frame),
-      ...(entries.length > PAGE_ENTRIES ? [this.#pager(frame, entries, page)] : []),
-      ...shown.map(view),
-    );
+    const pager = entries.length > PAGE_ENTRIES ? [this.#pager(entries.length, page)] : [];
+    const nodes = [...this.#summary(frame), ...pager, ...shown.flatMap(view)];
+    if (isUpdate) return patch(this.#box, nodes);
+    this.#box.replaceChildren(...nodes);
     this.#box.scrollTop = 0;
     if (hadFocus) this.#box.focus();
+  }
+
+  /** A link may outlast this state of the run, in which frames have other places. */
+  #link(label, frame) {
+    const id = this.run.keys[frame];
+    return button(".link", label, () => this.select(Math.max(this.run.keys.indexOf(id), 0)));
   }
 
   #summary(frame) {
@@ -80,20 +84,23 @@ class Detail {
       const own = run.sums[measure][frame + 1] - run.sums[measure][frame];
       return run.end[frame] > frame + 1 ? `${format(own)} · ${format(run.total(measure, frame))} with calls` : format(own);
     };
+    const cancelled = run.cancelled.reduce((sum, [owner, sent]) => sum + (owner === frame) * sent, 0);
     const facts = figures([
       ["Depth", grouped(run.depth[frame])],
       ["Size", sizeLabel(run, frame)],
       ["Tokens used", withCalls("tokens", grouped)],
       run.total("cost") > 0 && ["Cost", withCalls("cost", dollars)],
+      cancelled > 0 && ["Cancelled", plural(cancelled, "request")],
       lasted !== null && ["Time", duration(lasted)],
       ["Frame id", run.keys[frame]],
     ]);
+    const fork = INDEX.serves === true && button("", "Fork from here", () => this.fork(this.run.keys[this.#view.frame]));
     const fields = [
       { label: "Arguments", text: run.argumentsOf(frame) },
       outcome !== null && { text: outcome, ...(status === "failed" ? { label: "Error", kind: ".error" } : { label: "Result" }) },
     ];
     return [
-      element("div.line", element("h2", run.nameOf(frame)), element(`span.badge.${status}`, status), this.#path(frame)),
+      element("div.line", element("h2", run.nameOf(frame)), element(`span.badge.${status}`, status), this.#path(frame), fork),
       element("dl.figures", ...facts),
       frame in run.forced && element("p.note.forced", `Made to answer with what it had, as the limit on ${run.forced[frame]} was near.`),
       fieldList(fields, this.pattern),
@@ -105,7 +112,7 @@ class Detail {
     const depth = run.depth[frame];
     const link = (levels) => {
       const above = run.ancestor(frame, levels);
-      return [button(".link", run.nameOf(above), () => this.select(above)), "›"];
+      return [this.#link(run.nameOf(above), above), "›"];
     };
     const nearest = [2, 1].filter((levels) => levels < depth).flatMap(link);
     const root = depth > 3 ? link(depth - 1) : [];
@@ -114,30 +121,38 @@ class Detail {
     return path;
   }
 
-  #pager(frame, entries, page) {
-    const last = Math.ceil(entries.length / PAGE_ENTRIES) - 1;
+  #pager(count, page) {
+    const last = Math.ceil(count / PAGE_ENTRIES) - 1;
     const go = (label, to) => {
-      const node = button("", label, () => this.#draw(frame, entries, to, -1));
+      const node = button("", label, () => this.#draw(this.#view.frame, this.run.timeline(this.#view.frame), to, -1));
       node.disabled = to === page || to < 0 || to > last;
       return node;
     };
-    const range = `${grouped(page * PAGE_ENTRIES + 1)}–${grouped(Math.min((page + 1) * PAGE_ENTRIES, entries.length))}`;
-    const label = element("span.muted.grow", `Steps and calls ${range} of ${grouped(entries.length)}`);
+    const range = `${grouped(page * PAGE_ENTRIES + 1)}–${grouped(Math.min((page + 1) * PAGE_ENTRIES, count))}`;
+    const label = element("span.muted.grow", `Steps and calls ${range} of ${grouped(count)}`);
     return element("div.line", label, go("First", 0), go("Earlier", page - 1), go("Later", page + 1), go("Last", last));
   }
 
   #call(child) {
     const { run } = this;
-    const link = button(".link", `${run.nameOf(child)} ${run.summaryOf(child)}`, () => this.select(child));
+    const link = this.#link(`${run.nameOf(child)} ${run.summaryOf(child)}`, child);
     const outcome = [outcomeLabel(run, child), ...chips(run.tally(child, run.end[child]))];
     return element(`div.line.call.${run.statusOf(child)}`, element("span", "Call"), link, ...outcome);
   }
 
-  #question({ id, status, value, answer }) {
+  #question(question) {
+    const { id, status, value, answer, schema, deadline } = question;
+    const isOpen = status === "open";
     const [state, word] = QUESTION_STATES[status];
     const badge = element(`span.badge.${state}`, word);
-    const fields = [{ label: "Asks", text: value }, answer !== null && { label: "Answer", text: answer, kind: ".reply" }];
+    const fields = [
+      { label: "Asks", text: value },
+      isOpen && { label: "Takes", text: inWords(schema, schema) },
+      isOpen && deadline && { label: "Until", text: dated(deadline) },
+      isOpen && !INDEX.serves && { label: "To answer", text: answerCommand(this.run, question) },
+      answer !== null && { label: "Answer", text: answer, kind: ".reply" },
+    ];
     const heading = element("div.line", element("strong", "Question"), element("span.muted.grow", id), badge);
-    return element("article.step", heading, fieldList(fields, this.pattern));
+    return [element("article.step", heading, fieldList(fields, this.pattern)), ...(isOpen && INDEX.serves ? [answerForm(this.run.id, question)] : [])];
   }
 }

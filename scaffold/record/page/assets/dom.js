@@ -18,6 +18,19 @@ function button(selector, label, action) {
   return node;
 }
 
+/** As `replaceChildren`, but a child that would not change stays, with the reader's selection, scrolling and typing. */
+function patch(parent, nodes) {
+  const isSame = (old, node) => (node.dataset.keep ? old.dataset.keep === node.dataset.keep : old.isEqualNode(node));
+  const olds = [...parent.children];
+  let from = 0;
+  const wanted = nodes.map((node) => {
+    const place = olds.findIndex((old, n) => n >= from && isSame(old, node));
+    return place < 0 ? node : olds[(from = place + 1) - 1];
+  });
+  for (const old of olds) if (!wanted.includes(old)) old.remove();
+  wanted.forEach((node, n) => parent.children[n] === node || parent.insertBefore(node, parent.children[n] ?? null));
+}
+
 /** The terms of a `<dl class="figures">`, from pairs of a label and a value. */
 const figures = (pairs) =>
   pairs.filter(Boolean).map(([label, value]) => element("div", element("dt", label), element("dd", value)));
@@ -26,6 +39,7 @@ const grouped = new Intl.NumberFormat("en").format;
 const compact = new Intl.NumberFormat("en", { notation: "compact", maximumSignificantDigits: 3 }).format;
 const plural = (count, noun) => `${grouped(count)} ${noun}${count === 1 ? "" : "s"}`;
 const dollars = (cost) => `$${cost >= 1 ? cost.toFixed(2) : Number(cost.toPrecision(3)).toFixed(8).replace(/0{1,6}$/, "")}`;
+const dated = (seconds) => new Date(seconds * 1000).toLocaleString(undefined, { dateStyle: "medium", timeStyle: "short" });
 const oneLine = (text, length = 200) => text.slice(0, length).replace(/\s+/g, " ");
 
 function duration(microseconds) {

@@ -1,12 +1,25 @@
-// Keeping the page up to date, by asking the server of `scaffold view --follow` what has changed.
+// Keeping the page up to date, by asking the server of `scaffold view --follow` or `scaffold serve` what has changed.
 
 const POLL_MILLISECONDS = 500;
 const IDLE_PER_BUSY = 4; // a large run takes long to read, and must not take the processor from the run itself
 
+/** The server's JSON, or null if it has nothing to say. It throws what went wrong. */
+async function ask(path, options) {
+  const address = new URL(path, location.origin + location.pathname.replace(/\/?$/, "/"));
+  const response = await fetch(address, options).catch(() => {
+    throw new Error("The server has stopped, so this page no longer follows the run.");
+  });
+  const body = response.status === 204 ? null : await response.json().catch(() => ({}));
+  if (!response.ok) throw new Error(body.problem ?? body.error?.message ?? `The server answered ${response.status}.`);
+  return body;
+}
+
+const act = (runId, verb, body = {}) => ask(`runs/${encodeURIComponent(runId)}/${verb}`, { method: "POST", body: JSON.stringify(body) });
+
 class Follower {
   leads = true; // the selection follows the frame at work, until the reader takes over
   #id = null; // null asks for the latest run
-  #frame = null;
+  #place = null;
   #version = "";
   #timer;
   #asked = 0;
@@ -24,8 +37,8 @@ class Follower {
     }
   }
 
-  open(id, frame = null) {
-    [this.#id, this.#frame, this.#version] = [id, frame, ""];
+  open(id, place = null) {
+    [this.#id, this.#place, this.#version] = [id, place, ""];
     this.leads = id === null;
     this.#poll();
   }
@@ -37,13 +50,14 @@ class Follower {
     if (ticket !== this.#asked) return; // the reader has chosen another run since
     if (news?.problem) {
       this.#version = "";
-      this.notify(news.problem, "failed");
+      Object.assign(INDEX, news.index);
+      this.notify(news.problem, "index" in news);
     } else if (news && !this.#pressed) {
       Object.assign(INDEX, news.index);
       this.#version = news.version;
       this.shown = new Run(INDEX.first, (name) => news.blocks[name]);
-      this.show(this.shown, this.#frame, !this.leads && this.#frame === null);
-      this.#frame = null;
+      this.show(this.shown, this.#place, !this.leads && this.#place === null);
+      this.#place = null;
     }
     this.#timer = setTimeout(() => this.#poll(), POLL_MILLISECONDS + IDLE_PER_BUSY * (performance.now() - started));
   }
@@ -51,12 +65,7 @@ class Follower {
   /** Null if nothing has changed. */
   async #fetch() {
     const query = new URLSearchParams({ since: this.#version, ...(this.#id !== null && { run: this.#id }) });
-    try {
-      const response = await fetch(`news?${query}`);
-      return response.status === 204 ? null : await response.json();
-    } catch {
-      return { problem: "scaffold view has stopped, so this page no longer follows the run." };
-    }
+    return ask(`news?${query}`).catch((error) => ({ problem: error.message }));
   }
 }
 

@@ -2,7 +2,7 @@
 // and the `stop` string that ended it. Users write messages, so any shape must show as something.
 
 const asText = (value) => (typeof value === "string" ? value : JSON.stringify(value ?? null, null, 2));
-const FENCED = /^```py(?:thon)?[ \t]*\n([\s\S]*?)\n?^```[ \t]*$/m;
+const FENCED = /^[`~]{3,}py\w*[ \t]*\n([\s\S]*?)\n?^[`~]{3,}[ \t]*$/im;
 const OUTCOME_OF_CODE = /^(Output|Error):\n/;
 
 /** A model's text, with each block of Python as a field of its own. */

@@ -4,6 +4,14 @@
 const INDEX = JSON.parse(byId("index").textContent);
 const STATUSES = ["done", "failed", "cancelled", "open", "paused"];
 const KINDS = ["failed", "refused", "retried", "forced", "paused"]; // of marks, the gravest first
+const RUN_STATES = {
+  done: ["done", "done"],
+  failed: ["failed", "failed"],
+  interrupted: ["open", "interrupted"],
+  paused: ["paused", "paused"],
+  cancelled: ["cancelled", "cancelled"],
+  running: ["open", INDEX.follows ? "running" : "unfinished"],
+};
 const KEPT_REQUESTS = 64;
 
 class Run {
@@ -33,13 +41,13 @@ class Run {
     for (let frame = this.length - 1; frame >= 0; frame--) {
       if (parent[frame] >= 0) this.end[parent[frame]] = Math.max(this.end[parent[frame]], this.end[frame]);
     }
-    const { input, output, cost, lasted, isTool } = this.steps;
+    const { input, output, cost, lasted, requests } = this.steps;
     this.sums = {
       frames: Float64Array.from({ length: this.length + 1 }, (_, frame) => frame),
-      requests: this.#runningSum((step) => 1 - isTool[step]),
-      tokens: this.#runningSum((step) => input[step] + output[step]),
-      output: this.#runningSum((step) => output[step]),
-      cost: this.#runningSum((step) => cost[step]),
+      requests: this.#runningSum((step) => requests[step], ([sent]) => sent),
+      tokens: this.#runningSum((step) => input[step] + output[step], ([, read, written]) => read + written),
+      output: this.#runningSum((step) => output[step], ([, , written]) => written),
+      cost: this.#runningSum((step) => cost[step], ([, , , paid]) => paid),
       time: this.#runningSum((step) => lasted[step]),
     };
     this.marks = this.marks.map(([frame, step, kind]) => ({ frame, step, kind }));
@@ -129,9 +137,10 @@ class Run {
     return pieces.map((piece) => (Array.isArray(piece) ? base.slice(piece[0], piece[0] + piece[1]) : piece)).join("");
   }
 
-  /** Entry `frame` is the sum over the steps of all earlier frames. */
-  #runningSum(measure) {
+  /** Entry `frame` is the sum over the steps, and the cancelled requests, of all earlier frames. */
+  #runningSum(measure, ofCancelled = () => 0) {
     const sums = new Float64Array(this.length + 1);
+    for (const [frame, ...spent] of this.cancelled) if (frame >= 0) sums[frame + 1] += ofCancelled(spent);
     this.steps.frame.forEach((frame, step) => {
       if (frame >= 0) sums[frame + 1] += measure(step);
     });

@@ -2,6 +2,8 @@
 
 const SLICE_MILLISECONDS = 25;
 
+const TYPING_MILLISECONDS = 250; // a search of all runs waits for a pause in the typing
+
 const patternFor = (query) => new RegExp(`(${query.replace(/[.*+?^${}()|[\]\\]/g, "\\$&")})`, "i");
 
 /** A map from each frame that matches to its first step that does, or -1. Null once `abandoned()` is true. */

@@ -9,8 +9,8 @@ class StepView {
   #results = []; // of the tools since the last request
 
   /** `opened` holds the names of the folds that are open, and is kept up to date. */
-  constructor(run, pattern, opened) {
-    Object.assign(this, { run, pattern, opened });
+  constructor(run, pattern, opened, link) {
+    Object.assign(this, { run, pattern, opened, link });
   }
 
   draw({ step, ordinal }, isWanted) {
@@ -21,6 +21,7 @@ class StepView {
     const body = isTool ? this.#tool(request, outcome) : [...this.#request(request), ...this.#reply(outcome)];
     const title = `${isTool ? "Tool" : "Request"} ${grouped(ordinal)}`;
     const heading = this.#heading(title, request, outcome);
+    heading.firstChild.addEventListener("click", () => this.link(step));
     return element(isWanted ? "article.step.wanted" : "article.step", heading, element("div.body", ...body.filter(Boolean)));
   }
 
@@ -45,7 +46,7 @@ class StepView {
     ];
     return element(
       "div.line",
-      element("strong", title),
+      Object.assign(element("strong.anchor", title), { title: "Put this step in the address" }),
       element("span.muted.grow", [outcome.name, ...settings].join(" · ")),
       ...badges.filter(Boolean).map(([state, word]) => element(`span.badge.${state}`, word)),
       element("span.muted", facts.filter(Boolean).join(" · ")),

@@ -24,12 +24,16 @@ class TreeView {
   /** `moved` gives the new place of each frame of the last run, if this is the same one with more on record. */
   load(run, moved = null) {
     const folded = new Uint8Array(run.length);
+    const offset = moved ? this.#box.scrollTop * this.#speed() : 0;
+    const top = offset > 0 ? moved(this.visible[Math.floor(offset / ROW)]) : -1;
     if (moved) this.folded.forEach((isFolded, frame) => isFolded && moved(frame) >= 0 && (folded[moved(frame)] = 1));
     this.run = run;
     this.selected = moved ? Math.max(moved(this.selected), 0) : 0;
     this.matches = new Map();
     this.folded = folded;
     this.#list();
+    // New frames above must not move those that the reader is looking at.
+    if (top >= 0) this.#box.scrollTop = (this.#placeOf(top) * ROW + (offset % ROW)) / this.#speed();
   }
 
   /** Mark `frame` as selected, and bring it into view. */
@@ -65,8 +69,9 @@ class TreeView {
     const [room, deepest] = [clientWidth * 0.4, Math.max(...depths)];
     const base = deepest * INDENT > room ? Math.min(...depths) : 1;
     const indent = Math.min(INDENT, room / (deepest - base));
-    this.#rows.replaceChildren(
-      ...frames.map((frame, n) => {
+    patch(
+      this.#rows,
+      frames.map((frame, n) => {
         const row = this.#row(frame, (depths[n] - base) * indent, base > 1);
         row.style.top = `${scrollTop - offset + (first + n) * ROW}px`;
         return row;
