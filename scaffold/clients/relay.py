@@ -184,12 +184,16 @@ class _Attempt:
 
     async def _receive(self, response: Any) -> None:
         exchange = self._exchange
-        headers = [pair for pair in response.headers.raw if pair[0].lower() not in _OF_THE_ENCODING]
+        given = response.headers.raw
+        headers = [pair for pair in given if pair[0].lower() not in _OF_THE_ENCODING]
         self.head = Head(response.status_code, headers, response.extensions)
         if not (exchange.streamed and response.is_success) or "json" in response.headers.get(
             "content-type", ""
         ):
-            self.held.append(await response.aread())
+            if response.is_closed or b"content-encoding" in [name.lower() for name, _ in given]:
+                self.held.append(await response.aread())
+            else:  # the library's decoders would only cost time
+                self.held.append(b"".join([chunk async for chunk in response.stream]))
             self._raw.update(status=response.status_code)
             return
         self._raw.update(status=response.status_code, streamed=True)
