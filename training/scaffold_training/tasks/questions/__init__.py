@@ -1,0 +1,1 @@
+"""The planner of `bundled:qa`: questions, and the plans that answer them."""
