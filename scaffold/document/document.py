@@ -17,6 +17,7 @@ from ..files.json_files import Records
 from ..files.tables import parse_rows
 from ..runtime.frame import CURRENT
 from .opening import Kind, Layout, load
+from .passages import cut
 from .search import Hit, find
 from .sources import InMemory, TextSource
 
@@ -36,15 +37,17 @@ class Document:
     Attributes:
         start: Its offset in the whole text or file.
         path: What `open` was given, or None.
+        heading: What a passage from `rank` or `passages` stands under in the text, or "".
     """
 
-    __slots__ = ("_layout", "_source", "_stop", "name", "path", "start")
+    __slots__ = ("_layout", "_source", "_stop", "heading", "name", "path", "start")
 
     def __init__(self, text: str, *, name: str = "text") -> None:
         if not isinstance(text, str):
             raise TypeError(f"Document takes text, not {type(text).__name__}. For a file, use Document.open")
         self.name = name
         self.start = 0
+        self.heading = ""
         self._stop = len(text)
         self._source: TextSource = InMemory(text)
         self._layout = _PLAIN
@@ -152,6 +155,31 @@ class Document:
         hits = find(self.read, len(self), terms, ignore_case)
         return (replace(hit, place=self.place(hit.start)) for hit in hits) if self._layout.places else hits
 
+    def rank(self, query: str, limit: int = 10) -> list[Self]:
+        """The passages that best match the words of `query`, best first. One with none of them is left out.
+
+        The first call builds an index of the whole text. That of a long file is kept for later processes.
+        """
+        from .index import index_of
+
+        if limit < 1:
+            raise ValueError(f"limit must be at least 1; got {limit!r}")
+        if not self:
+            return []
+        index = index_of(self._source, self._layout.places, keep=self.path is not None)
+        found = index.rank(query, limit, self.start, self._stop)
+        return [self._passage(start - self.start, stop - self.start, heading) for start, stop, heading in found]
+
+    def passages(self) -> Iterator[Self]:
+        """All of it in order, a paragraph at a time. A long paragraph is cut between sentences."""
+        places = [(at - self.start, name) for at, name in self._layout.places if self.start <= at < self._stop]
+        return (self._passage(start, stop, heading) for start, stop, heading, _ in cut(self.read, len(self), places))
+
+    def _passage(self, start: int, stop: int, heading: str) -> Self:
+        passage = self[max(start, 0) : stop]
+        passage.heading = heading
+        return passage
+
     def boundary(self, offset: int) -> int:
         """A good place to cut at or shortly before `offset`: a line's start, else a word's, else `offset`."""
         if not 0 < offset < len(self):
@@ -180,9 +208,9 @@ class Document:
                 return self
             reach *= 2
         fits = bisect_right(range(len(text)), tokens, key=lambda stop: count(text[:stop])) - 1
-        cut = self.boundary(fits)
+        end = self.boundary(fits)
         # A shorter text can have more tokens.
-        return self[: cut if count(text[:cut]) <= tokens else max(fits, 0)]
+        return self[: end if count(text[:end]) <= tokens else max(fits, 0)]
 
     def chunks(self, tokens: int) -> Iterator[Self]:
         """All of it in consecutive parts, each the `head` of what is left.
