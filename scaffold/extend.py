@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+from .document.terms import search_terms
 from .extras import MissingExtra, needs
 from .files import InputError, Source, parse_records, read_records, read_text
 from .files.cache import cache_folder
@@ -96,6 +97,7 @@ __all__ = [
     "say",
     "say_json",
     "split_calls",
+    "search_terms",
     "text_of",
     "warn",
     "warn_once",

@@ -3,8 +3,8 @@
 from .agent import agent
 from .code_agent import code_agent
 from .diffusion import diffusion
-from .document_qa import document_qa
 from .prover_verifier import Proof, Review, Verdict, prover_verifier
+from .questions import Answer, Citation, Reader, document_qa
 from .recursive_model import PAPER_INSTRUCTIONS, recursive_model
 from .single_context import chain_of_thought, pencil
 from .steps import Step
@@ -12,7 +12,10 @@ from .summarization import summarization
 
 __all__ = [
     "PAPER_INSTRUCTIONS",
+    "Answer",
+    "Citation",
     "Proof",
+    "Reader",
     "Review",
     "Step",
     "Verdict",

@@ -17,7 +17,6 @@ from ..files.json_files import Records
 from ..files.tables import parse_rows
 from ..runtime.frame import CURRENT
 from .opening import Kind, Layout, load
-from .passages import cut
 from .search import Hit, find
 from .sources import InMemory, TextSource
 
@@ -37,7 +36,7 @@ class Document:
     Attributes:
         start: Its offset in the whole text or file.
         path: What `open` was given, or None.
-        heading: What a passage from `rank` or `passages` stands under in the text, or "".
+        heading: What a passage from `rank` stands under in the text, or "".
     """
 
     __slots__ = ("_layout", "_source", "_stop", "heading", "name", "path", "start")
@@ -168,12 +167,9 @@ class Document:
             return []
         index = index_of(self._source, self._layout.places, keep=self.path is not None)
         found = index.rank(query, limit, self.start, self._stop)
-        return [self._passage(start - self.start, stop - self.start, heading) for start, stop, heading in found]
-
-    def passages(self) -> Iterator[Self]:
-        """All of it in order, a paragraph at a time. A long paragraph is cut between sentences."""
-        places = [(at - self.start, name) for at, name in self._layout.places if self.start <= at < self._stop]
-        return (self._passage(start, stop, heading) for start, stop, heading, _ in cut(self.read, len(self), places))
+        return [
+            self._passage(start - self.start, stop - self.start, heading) for start, stop, heading in found
+        ]
 
     def _passage(self, start: int, stop: int, heading: str) -> Self:
         passage = self[max(start, 0) : stop]

@@ -48,7 +48,10 @@ class Index:
         fields = {"text": terms, "heading": terms, "prefixes": search_terms(prefixes(query))[:_MOST_TERMS]}
         words = Query.boolean_query(
             [
-                (Occur.Should, Query.boost_query(Query.term_query(schema, field, term, "freq"), _WEIGHTS[field]))
+                (
+                    Occur.Should,
+                    Query.boost_query(Query.term_query(schema, field, term, "freq"), _WEIGHTS[field]),
+                )
                 for field, wanted in fields.items()
                 for term in sorted(set(wanted))
             ]
@@ -58,7 +61,9 @@ class Index:
         )
         wanted = words.and_must_match(Query.const_score_query(within, 0))
         limit = max(min(limit, self._searcher.num_docs), 1)  # tantivy sets aside room for as many
-        found = [self._searcher.doc(address) for _, address in self._searcher.search(wanted, limit, False).hits]
+        found = [
+            self._searcher.doc(address) for _, address in self._searcher.search(wanted, limit, False).hits
+        ]
         return [(each["start"][0], each["stop"][0], each["title"][0].decode()) for each in found]
 
 
@@ -68,7 +73,9 @@ def index_of(source: TextSource, places: Places, *, keep: bool) -> Index:
         with _BUILDING:
             if (index := _OPEN.get(source)) is None:
                 cache = cache_folder("indexes") if keep and source.length >= _WORTH_KEEPING else None
-                index = _OPEN[source] = (cache and _cached(source, places, cache)) or Index(_build(source, places))
+                index = _OPEN[source] = (cache and _cached(source, places, cache)) or Index(
+                    _build(source, places)
+                )
     return index
 
 

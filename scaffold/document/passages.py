@@ -57,7 +57,9 @@ def _extent(text: str) -> tuple[int, bool]:
     for found in _BREAK.finditer(text, 0, most + 1):
         last = text[: found.start()].strip()
         is_heading = "\n" not in last and len(last) < _SHORT and (last[0] == "#" or len(last.split()) < 5)
-        if not is_heading and not _MARKDOWN.fullmatch(last.rpartition("\n")[2]):  # that stays with what follows
+        if not is_heading and not _MARKDOWN.fullmatch(
+            last.rpartition("\n")[2]
+        ):  # that stays with what follows
             return found.start(), True
     if most >= len(text):
         return len(text), True

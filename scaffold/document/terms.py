@@ -15,7 +15,21 @@ _UNSPACED = re.compile(
     "[\u0e00-\u109f\u1780-\u17ff\u3040-\u30ff\u3400-\u9fff\uac00-\ud7af\uf900-\ufaff\U00020000-\U0003134f]+"
 )
 _PREFIX = re.compile(r"(?<![^\W\d_])([^\W\d_]{4,5})[^\W\d_]*")
-_ASKING = ("what", "which", "who", "whom", "whose", "when", "where", "why", "how", "do", "does", "did", "were")
+_ASKING = (
+    "what",
+    "which",
+    "who",
+    "whom",
+    "whose",
+    "when",
+    "where",
+    "why",
+    "how",
+    "do",
+    "does",
+    "did",
+    "were",
+)
 
 
 def search_terms(text: str) -> list[str]:
@@ -28,7 +42,9 @@ def spaced(text: str) -> str:
     if text.isascii():
         return text
     text = unicodedata.normalize("NFKC", text.encode("utf-8", "replace").decode())
-    return _UNSPACED.sub(lambda run: "".join(f" {a} {a}{b} " for a, b in zip(run[0], f"{run[0][1:]}_", strict=True)), text)
+    return _UNSPACED.sub(
+        lambda run: "".join(f" {a} {a}{b} " for a, b in zip(run[0], f"{run[0][1:]}_", strict=True)), text
+    )
 
 
 def prefixes(text: str) -> str:

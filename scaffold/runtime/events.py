@@ -94,6 +94,14 @@ class Forced(Event):
 
 
 @frozen
+class Progressed(Event):
+    """A frame has done `done` of the `total` parts of a long job. The first such event has 0."""
+
+    done: int
+    total: int
+
+
+@frozen
 class ToolStarted(Event):
     """A tool is about to run: its call is valid and approved, and no journal holds its result."""
 

@@ -53,6 +53,11 @@ class Frame:
         """The id of its run."""
 
     @property
+    @abstractmethod
+    def generator(self) -> object:
+        """What `gen` asks here by default; of a fallback, the first. None if there is none."""
+
+    @property
     def path(self) -> tuple[str, ...]:
         """Scaffold names from the root to here. This takes time in proportion to the depth."""
         names = []
@@ -88,6 +93,10 @@ class Frame:
 
         Asking again with `attempt=` says so too.
         """
+
+    @abstractmethod
+    def note_progress(self, done: int, total: int) -> None:
+        """Say that `done` of the `total` parts of a long job are done. Listeners get `events.Progressed`."""
 
     @abstractmethod
     def on_close(self, callback: Callable[[], object]) -> None:

@@ -11,7 +11,7 @@ from types import TracebackType
 from typing import Any, cast
 
 from ..errors import no_frame
-from ..events import Forced
+from ..events import Forced, Progressed
 from ..frame import CURRENT, Frame
 from ..messages import Prompt, count_messages
 from ..models import Model
@@ -67,6 +67,10 @@ class LiveFrame(Frame):
     def run_id(self) -> str:
         return self.run.id
 
+    @property
+    def generator(self) -> object:
+        return self.models[0].generator if self.models else None
+
     def measure(self, messages: Prompt, tools: Iterable[object] = ()) -> int:
         prompt, schemas = checked_prompt(messages), checked_tools(tools, None)
         if self.models:
@@ -104,6 +108,10 @@ class LiveFrame(Frame):
     def note_rejected(self) -> None:
         if self.run.journal is not None:
             self.run.journal.reject()
+
+    def note_progress(self, done: int, total: int) -> None:
+        if self.run.hooks is not None:
+            self.run.hooks.emit(Progressed(self, done, total))
 
     def on_close(self, callback: Callable[[], object]) -> None:
         if self.body is None:

@@ -63,7 +63,9 @@ def from_facts(record: Record) -> tuple[Example, list[str]] | None:
         return None
     first, last = _RELATIONS[facts[0][1]], _RELATIONS[facts[-1][1]]
     if record["type"] == "compositional" and found:
-        return Example(question, (f"ask {first.format(found[0])}", f"ask {last.format('#1')}", "last")), found[:1]
+        return Example(
+            question, (f"ask {first.format(found[0])}", f"ask {last.format('#1')}", "last")
+        ), found[:1]
     if record["type"].endswith("comparison") and len(found) == 2 and len(facts) in (2, 4):
         described = "[{}]" if len(facts) == 2 else f"the {facts[0][1]} of [{{}}]"
         steps = (f"ask {last.format(described.format(name))}" for name in found)
@@ -105,7 +107,9 @@ def _two_hops(question: str, first: str, second: str) -> Example:
         return Example(question, (f"ask {_as_question(first)}",))
     if span and len(question.replace(span[0], "").split()) > 2:
         description = span[0][0].lower() + span[0][1:]
-        return Example(question, (f"ask {_as_question(description)}", f"ask {question.replace(span[0], '#1')}", "last"))
+        return Example(
+            question, (f"ask {_as_question(description)}", f"ask {question.replace(span[0], '#1')}", "last")
+        )
     return Example(question, (f"ask {_as_question(first)}", f"ask {_as_question(second)}"))
 
 

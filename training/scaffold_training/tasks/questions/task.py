@@ -37,7 +37,9 @@ class Planning(Task):
             for each in (*self.steps, *self.chains)
             if each.plan[0] != "search"
         ]
-        paragraphs = (each for name in ("2wiki", "musique") for r in records[name] for each in r["paragraphs"])
+        paragraphs = (
+            each for name in ("2wiki", "musique") for r in records[name] for each in r["paragraphs"]
+        )
         self.names = sorted({each["title"] for each in paragraphs if len(each["title"]) < 45})
 
     def samples(self, rng: Random, level: int) -> Sequence[Sample]:
@@ -65,7 +67,10 @@ class Planning(Task):
 
     def held_out(self) -> Mapping[str, Sequence[Sequence[Sample]]]:
         facts = [each[0] for each in map(derived.from_facts, self.aside["2wiki"][:40]) if each]
-        return {"2Wiki": [[_sample(e)] for e in facts], "BREAK": [[_sample(e)] for e in _steps(self.aside["break"])]}
+        return {
+            "2Wiki": [[_sample(e)] for e in facts],
+            "BREAK": [[_sample(e)] for e in _steps(self.aside["break"])],
+        }
 
 
 def _steps(records: Sequence[derived.Record]) -> list[Example]:

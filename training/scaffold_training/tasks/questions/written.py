@@ -56,7 +56,9 @@ class Writer:
         relative, (near, far) = self.rng.choice([*WORDS["relatives"].items()])
         name = self.name()
         question = self._fill(f"Who (is/was) (the {relative} of @/@'s {relative})?", name)
-        return Example(question, (f"ask Who is the {near} of {name}?", f"ask Who is the {far} of #1?", "last"))
+        return Example(
+            question, (f"ask Who is the {near} of {name}?", f"ask Who is the {far} of #1?", "last")
+        )
 
     def pair(self) -> Example:
         """A comparison or a sum over two things."""

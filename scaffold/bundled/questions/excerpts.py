@@ -1,0 +1,131 @@
+"""Ranges of documents: how they are shown to a model, cut to fit, and cited."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+
+from ... import Document, current_frame
+from ...extend import search_terms
+
+# A line that goes on in lower case was only wrapped. An initial's full stop ends no sentence.
+LINE_ENDS = re.compile(r"\n\s*\n|\n(?![^\S\n]*[a-z])")
+SENTENCE_ENDS = re.compile(
+    rf"{LINE_ENDS.pattern}|(?<!\b[A-Z])(?<!\b[A-Z][a-z])[.!?][\"')”]?\s+(?![a-z])|[。！？।]"
+)
+
+
+class Excerpt:
+    """A range of one of the documents that a question is about. Like them it is a handle."""
+
+    __slots__ = ("document", "heading", "start", "stop")
+
+    def __init__(self, document: Document, start: int, stop: int, heading: str = "") -> None:
+        self.document, self.start, self.stop, self.heading = document, start, stop, heading
+
+    @classmethod
+    def of(cls, document: Document, passage: Document) -> Excerpt:
+        start = passage.start - document.start
+        return cls(document, start, start + len(passage), passage.heading)
+
+    @property
+    def part(self) -> Document:
+        return self.document[self.start : self.stop]
+
+    @property
+    def files(self) -> dict[str, Excerpt]:
+        """A folder's files by their paths, or else this one by its name."""
+        files = {name: Excerpt.of(self.document, file) for name, file in self.part.files.items()}
+        return files or {self.document.name: self}
+
+    @property
+    def text(self) -> str:
+        return self.document.read(self.start, self.stop)
+
+    @property
+    def place(self) -> str:
+        return self.document.place(self.start)
+
+    @property
+    def fingerprint(self) -> str:
+        return self.part.fingerprint
+
+    def shown(self, *, named: bool) -> str:
+        """The text under its heading. With `named`, it opens with its document's name and its place."""
+        text = self.text.strip()
+        if self.heading not in text[: len(self.heading) + 100]:
+            text = f"{self.heading}\n{text}"
+        label = ", ".join(filter(None, [self.document.name, self.place]))
+        return f"[{label}]\n{text}" if named else text
+
+    def split(self, ends: re.Pattern[str] = SENTENCE_ENDS) -> Iterator[Excerpt]:
+        text = self.text
+        for start, stop in pairwise([0, *(end.end() for end in ends.finditer(text)), len(text)]):
+            if kept := text[start:stop].strip():
+                start = self.start + text.index(kept, start)
+                yield Excerpt(self.document, start, start + len(kept), self.heading)
+
+    def cut(self, tokens: int, query: str) -> Excerpt:
+        """As much as fits in `tokens`, around the sentence that has most of the query's words."""
+        count = current_frame().count
+        if count(self.text) <= tokens:
+            return self
+        sentences, wanted = [*self.split()], set(search_terms(query)) - set(search_terms(self.heading))
+        best = max(
+            sentences, key=lambda each: len(wanted.intersection(search_terms(each.text))), default=self
+        )
+        start, stop = best.start, best.stop
+        for each in sorted(sentences, key=lambda each: abs(each.start - best.start - 1)):
+            wider = min(start, each.start), max(stop, each.stop)
+            if count(self.document.read(*wider)) <= tokens:
+                start, stop = wider
+        return Excerpt(
+            self.document, start, start + len(self.document[start:stop].head(tokens)), self.heading
+        )
+
+    def overlaps(self, other: Excerpt) -> bool:
+        return self.start < other.stop and other.start < self.stop and self.document == other.document
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Excerpt) and (other.document, other.start, other.stop) == (
+            self.document,
+            self.start,
+            self.stop,
+        )
+
+    def __hash__(self) -> int:
+        return hash((self.start, self.stop))
+
+    def __repr__(self) -> str:
+        return f"<{self.document.name}[{self.start}:{self.stop}]>"
+
+
+def cite(claims: Sequence[str], question: str, excerpts: Sequence[Excerpt]) -> list[Excerpt | None]:
+    """For each claim, the sentence that has most of its words, and then most of the question's.
+
+    None for a claim that shares no word with the text.
+    """
+    asked = set(search_terms(question))
+    sentences = [(each, set(search_terms(each.text))) for excerpt in excerpts for each in excerpt.split()]
+
+    def best(claim: str) -> Excerpt | None:
+        said = set(search_terms(claim))
+        said = said - asked or said
+
+        def match(sentence: tuple[Excerpt, set[str]]) -> tuple[int, int]:
+            excerpt, terms = sentence
+            return len(terms & said), len(asked & terms.union(search_terms(excerpt.heading)))
+
+        return max((each for each in sentences if each[1] & said), key=match, default=(None,))[0]
+
+    return [best(claim) for claim in claims]
+
+
+def support(answer: str, question: str, excerpts: Sequence[Excerpt]) -> list[Excerpt]:
+    """A sentence for each of the answer's. An answer in other words, such as "yes", gets the question's."""
+    claims = [each.text for each in Excerpt(Document(answer), 0, len(answer)).split()]
+    for wanted in (claims, [question]):
+        if cited := [*filter(None, cite(wanted, question, excerpts))]:
+            return cited
+    return [next(excerpt.split(), excerpt) for excerpt in excerpts[:1]]

@@ -1,0 +1,173 @@
+"""`document_qa`: the recursion."""
+
+from __future__ import annotations
+
+from collections.abc import Coroutine, Sequence
+from pathlib import PurePath
+from typing import Any, Literal, Protocol
+
+from ... import Document, FrameOverflow, GeneratorLike, ProtocolError, gather, gen, recursive
+from ...extend import search_terms
+from . import whole
+from .answers import Answer, Finding, coverage
+from .arithmetic import OPERATIONS, calculate
+from .excerpts import Excerpt
+from .lookup import look_up
+from .plans import WHOLE, Plan, asked, subject
+from .reading import Reading
+
+Read = Literal["auto", "search", "all"]
+Steps = list[tuple[str, Finding]]
+
+PARTLY = "(Only a part of the text was read.)"
+KIND = (
+    "Question: {question}\n\nWill a search for a few passages of a long text answer it, "
+    "or must all of the text be read?"
+)
+
+_PLANS_DEEP = (
+    3  # levels that may split a question; a model that rewords one for ever passes the check for a repeat
+)
+
+
+class DocumentQA(Protocol):
+    """A scaffold from a question and documents to the answer."""
+
+    def __call__(self, question: str, *documents: Document) -> Coroutine[Any, Any, Answer]: ...
+
+
+def document_qa(*, using: GeneratorLike | None = None, passages: int = 4, read: Read = "auto") -> DocumentQA:
+    """A scaffold that answers a question from documents. It needs no tool calls, so small models can run it.
+
+    Args:
+        using: The generator. None is the run's.
+        passages: How many of the best search hits one request shows. A small model is misled by many.
+        read: "search" looks things up, "all" goes through the whole text, and with "auto" the model decides.
+    """
+    if passages < 1:
+        raise ValueError(f"passages must be at least 1; got {passages}")
+    if read not in ("auto", "search", "all"):
+        raise ValueError(f'read must be "auto", "search" or "all"; got {read!r}')
+
+    @recursive(name="document_qa", model=using)
+    async def answer(question: str, *documents: Document) -> Answer:
+        documents = _checked(question, documents)
+        with Reading(question, [Excerpt(each, 0, len(each)) for each in documents if each]) as reading:
+            plan = await _first_plan(reading, read) if reading.scope else Plan()
+            if plan.kind not in (*WHOLE, "answer"):
+                return (await follow(reading, plan, 1)).as_answer(documents)
+            finding = await whole.read_all(
+                reading, plan.kind, plan.steps[0] if plan.steps else question, read_part
+            )
+            return finding.as_answer(documents, PARTLY * (coverage(finding.shown, documents) < 1))
+
+    @recursive(name="sub_question", model=using)
+    async def sub_question(question: str, level: int, *scope: Excerpt) -> Finding:
+        with Reading(question, scope) as reading:
+            plan = await _plan(reading) if level < _PLANS_DEEP else None
+            return await follow(reading, plan if plan and plan.kind == "ask" else Plan(), level + 1)
+
+    @recursive(name="read_part", model=using)
+    async def read_part(kind: str, question: str, part: Excerpt, named: bool) -> Finding:
+        with Reading(question, [part], named=named) as reading:
+            return await whole.read_part(reading, kind)
+
+    async def follow(reading: Reading, plan: Plan, level: int) -> Finding:
+        """Have a fresh frame answer each step. Then code puts their answers together, or else the model does."""
+
+        async def step(question: str | None, scope: Sequence[Excerpt]) -> tuple[str, Finding]:
+            if question is None or reading.repeats(question, *scope):
+                return "", Finding()
+            finding = await reading.call(sub_question, question, level, *scope)
+            return question, Finding() if finding is None else finding
+
+        files, steps = _files(reading), Steps()
+        subjects = [*map(subject, plan.steps)]
+        if plan.kind == "each":
+            subjects = [*files]
+            steps = await gather(*(step(plan.steps[0], [file]) for file in files.values()), limit=8)
+            steps = [
+                (f"[{name}] {question}", found) for name, (question, found) in zip(files, steps, strict=True)
+            ]
+        elif plan.is_chain:
+            for each in plan.steps:
+                steps.append(await step(asked(each, [found for _, found in steps]), reading.scope))
+        elif plan.steps:
+            scopes = (_named(files, name) or reading.scope for name in subjects)
+            steps = await gather(*map(step, map(asked, plan.steps), scopes))
+        findings = [found for _, found in steps]
+        if together := await _together(reading, plan.end, subjects, findings):
+            return Finding(together).after(findings)
+        return await look_up(reading, passages, steps)
+
+    return answer
+
+
+def _checked(question: str, documents: Sequence[Document]) -> tuple[Document, ...]:
+    if not isinstance(question, str) or not question.strip():
+        raise ValueError(f"The question must be text, and not empty; got {question!r:.80}")
+    for each in documents:
+        if not isinstance(each, Document):
+            raise TypeError(f"Expected a Document, such as Document.open(path); got {each!r:.80}")
+    return tuple(dict.fromkeys(documents))
+
+
+async def _plan(reading: Reading) -> Plan | None:
+    """None if the model's reply is no plan."""
+    if reading.must_answer():
+        return Plan()
+    reply = await reading.reader.plan(reading.question, [*_files(reading)], fits=reading.fits())
+    plan = Plan() if reply is None else Plan.read(reply)
+    return Plan() if plan and plan.kind == "each" and len(_files(reading)) < 2 else plan
+
+
+async def _first_plan(reading: Reading, read: Read) -> Plan:
+    """The root's plan, within what `read` allows. The kind "answer" puts the question itself to every part."""
+    plan = await _plan(reading)
+    if plan is None and read == "auto":
+        plan = Plan("search" if await _searches(reading) else "summary")
+    if read == "all" and not (plan and plan.kind in WHOLE):
+        return Plan("answer")
+    return Plan() if plan is None or (read == "search" and plan.kind in WHOLE) else plan
+
+
+async def _searches(reading: Reading) -> bool:
+    """A simpler choice, for a model that cannot plan. Without one, reading everything is the safe way."""
+    try:
+        kind = KIND.format(question=reading.question)
+        return (
+            reading.must_answer() is not None or await gen(kind, output=Literal["search", "all"]) == "search"
+        )
+    except (ProtocolError, FrameOverflow):
+        return False
+
+
+async def _together(
+    reading: Reading, end: str, subjects: Sequence[str], findings: Sequence[Finding]
+) -> str | None:
+    if end == "join" and any(findings):
+        return "\n".join(
+            f"{name}: {found or 'not found'}" for name, found in zip(subjects, findings, strict=True)
+        )
+    if end == "last":
+        return findings[-1]
+    if len(findings) < 2 or not all(findings):
+        return None
+    if end == "same":
+        if len({frozenset(search_terms(found)) or found for found in findings}) == 1:
+            return "yes"
+        return None if reading.must_answer() else await reading.reply("same", findings)
+    return calculate(end, findings, subjects) if end in OPERATIONS else None
+
+
+def _files(reading: Reading) -> dict[str, Excerpt]:
+    files: dict[str, Excerpt] = {}
+    for name, file in (item for each in reading.scope for item in each.files.items()):
+        files[f"{name} ({len(files) + 1})" if name in files else name] = file
+    return files
+
+
+def _named(files: dict[str, Excerpt], name: str) -> list[Excerpt]:
+    """The files that a step names, with or without their folders and endings."""
+    spellings = {path: (path, PurePath(path).name, PurePath(path).stem) for path in files}
+    return [file for path, file in files.items() if name.casefold() in map(str.casefold, spellings[path])]

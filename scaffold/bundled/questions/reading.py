@@ -1,0 +1,94 @@
+"""`Reading`: one frame's question and documents, and the requests that it makes about them."""
+
+from __future__ import annotations
+
+from collections.abc import Awaitable, Callable, Sequence
+from typing import Self
+
+from ... import FrameOverflow, current_frame
+from ..guards import ANSWER_TOKENS, Guard
+from ..replies import Unfinished, whole_reply
+from .answers import Finding
+from .excerpts import Excerpt
+from .reader import Reader
+
+CUT_SHORT = "[…]"
+
+_LEAST = 16  # tokens of text in a request
+_BETWEEN = "\n\n"
+
+
+class Reading(Guard):
+    """Write `with Reading(...) as reading:` around the frame's whole body.
+
+    Attributes:
+        scope: What the question is about: the documents, or some of their files.
+        named: Whether each passage is shown with its file's name, as it is where there are several.
+    """
+
+    def __init__(self, question: str, scope: Sequence[Excerpt], *, named: bool = False) -> None:
+        super().__init__(question, *scope)
+        self.question, self.scope = question, scope
+        generator = current_frame().generator
+        self.reader = generator if isinstance(generator, Reader) else Reader()
+        self.named = named or len(scope) > 1 or any(each.place for each in scope)
+
+    def __enter__(self) -> Self:
+        self.room("answer")
+        return super().__enter__()
+
+    def shown(self, excerpt: Excerpt) -> str:
+        return excerpt.shown(named=self.named)
+
+    def size(self, excerpt: Excerpt) -> int:
+        return current_frame().count(self.shown(excerpt) + _BETWEEN) + 1  # tokens can merge at the joints
+
+    def room(self, kind: str) -> int:
+        """Tokens of text that a request of this kind can show, and still leave room for the reply."""
+        frame = current_frame()
+        if frame.bound is None:
+            return self.reader.longest
+        room = frame.bound - frame.measure(self._prompt(kind, ())) - min(ANSWER_TOKENS, frame.bound // 4)
+        if room < _LEAST:
+            used = frame.bound + _LEAST - room
+            raise FrameOverflow("The question leaves no room for the text", allowed=frame.bound, used=used)
+        return min(room, self.reader.longest)
+
+    def fits(self) -> bool:
+        """Whether one request can show all of the text."""
+        room = self.room("answer")
+        for each in self.scope:
+            # `head` spares us counting all the tokens of a huge text.
+            if len(each.part.head(room)) < len(each.part) or (room := room - self.size(each)) < 0:
+                return False
+        return True
+
+    async def choose(self, query: str, hits: Sequence[Excerpt]) -> list[Excerpt]:
+        if not hits or self.must_answer():
+            return [*hits]
+        return [hits[at] for at in await self.reader.choose(query, [hit.shown(named=False) for hit in hits])]
+
+    async def reply(self, kind: str, texts: Sequence[str]) -> str:
+        """What the model says of `texts`. A reply that did not end is marked."""
+        try:
+            return (await whole_reply(self._prompt(kind, texts), self)).answer.strip()
+        except Unfinished as unfinished:
+            self.force("frame_tokens")
+            return f"{unfinished.draft[: len(unfinished.draft) * 3 // 4]} {CUT_SHORT}"
+
+    async def answer(self, kind: str, texts: Sequence[str]) -> str:
+        """The same, or "" if the model finds nothing in them."""
+        return self.reader.take(await self.reply(kind, texts), texts)
+
+    async def call(self, child: Callable[..., Awaitable[Finding]], *arguments: object) -> Finding | None:
+        """A child frame's finding; None if a limit leaves no place for the child."""
+        if limit := self.cannot_call():
+            self.force(limit)
+            return None
+        with self.calling():
+            return await child(*arguments)
+
+    def _prompt(self, kind: str, texts: Sequence[str]) -> str:
+        return self.reader.prompts[kind].format(
+            text=_BETWEEN.join(filter(None, texts)), question=self.question
+        )
