@@ -12,6 +12,7 @@ from typing import Any
 
 import scaffold_generators
 from scaffold import Generator, GeneratorError
+from scaffold.extend import needs
 
 _LOCAL_OPTIONS = ("quantize", "adapter", "revision", "device", "dtype", "template.NAME")
 _WEIGHTS = {"sat": "sat/weights", "go": "go/weights", "reader": "sat/stories/weights"}
@@ -44,7 +45,11 @@ def _json_or_text(text: str) -> object:
 
 
 def bundled(task: str) -> Generator:
-    _check("bundled", task, _WEIGHTS)
+    _check("bundled", task, [*_WEIGHTS, "qa"])
+    if task == "qa":
+        with needs("local", "bundled:qa"):
+            from .tasks.questions.team import Team
+        return Team()
     folder = Path(__file__).parent / "tasks" / _WEIGHTS[task]
     quantize = "int8" if task == "reader" else None  # the other two are too small to gain by it
     return scaffold_generators.Local(folder, name=f"bundled:{task}", quantize=quantize)

@@ -190,6 +190,6 @@ async def test_what_cannot_be_quantized_says_so(folder):
     for options in ({"quantize": "int4"}, {"quantize": "int8", "device": "cuda"}):
         with pytest.raises(ValueError, match="quantize"):
             Local(folder("llama"), **options)
-    for architecture in ("t5", "mamba"):
+    for architecture in ("bert", "mamba"):
         with pytest.raises(GeneratorError, match="Cannot quantize"):
             await Local(folder(architecture), quantize="int8").generate(Request("1", max_tokens=1))

@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any
 
 import anyio.to_thread
+import torch
 
 from scaffold import GeneratorError, Prompt, Reply, Request, ToolSchema, Usage
 from scaffold.extend import Reasoning
@@ -50,7 +51,7 @@ class Local:
         trust_remote_code: Run Python code that comes with the model.
         allow_pickle: Read weights from a pickle if there are no safetensors.
         adapter: A LoRA adapter to merge into the model: a name on the hub, or a folder that peft wrote.
-        quantize: "int8" or "float16" keeps a causal model's weights in that many bits, on the CPU.
+        quantize: "int8" or "float16" keeps the weights in that many bits, on the CPU. Not for a masked model.
         template_args: Variables for the chat template, such as `{"enable_thinking": False}`.
         reuse: Keep each open frame's KV cache, and share equal prefixes.
         batch: The most requests in one forward pass.
@@ -183,6 +184,8 @@ class Local:
 def _backend(model: Any, settings: Settings, reader: Reader) -> Backend:
     if reader.kind == "masked":
         return OneByOne(Denoiser(model, reader.tokenizer))
+    if reader.kind == "encoder-decoder":
+        torch.set_flush_denormal(True)  # for this thread alone. T5's attention is full of them, and they are slow
     tidy_settings(model)
     ends = end_tokens(model, reader.tokenizer)
     engine = build_engine(model, ends, settings) if reader.kind == "causal" else None

@@ -6,6 +6,7 @@ import logging
 from typing import Any
 
 import torch
+from transformers.activations import NewGELUActivation
 
 from scaffold import GeneratorError
 
@@ -20,8 +21,8 @@ log = logging.getLogger("scaffold.local")
 
 def load(source: Source, kind: Kind, settings: Settings) -> Any:
     """Raises GeneratorError for a model that cannot be loaded, or cannot be quantized."""
-    if source.quantize and kind != "causal":
-        raise GeneratorError(f"Cannot quantize {source.location}: it is not a causal model")
+    if source.quantize and kind == "masked":
+        raise GeneratorError(f"Cannot quantize {source.location}: it is a masked model")
     model = source.model(kind)
     if not source.quantize and not (settings.kernel and kind == "causal" and _worth_packing(model)):
         return model
@@ -50,7 +51,20 @@ def _pack(model: Any, source: Source, settings: Settings) -> None:
         cache.write(cached)
     # A prompt and then a token, since some layers take another way for each.
     ids = torch.zeros(1, 2, dtype=torch.long)
-    model(input_ids=ids[:, :1], cache=model(input_ids=ids, use_cache=True).cache, use_cache=True)
+    if model.config.is_encoder_decoder:
+        _streamline(model)
+        model(input_ids=ids, decoder_input_ids=ids)
+    else:
+        model(input_ids=ids[:, :1], cache=model(input_ids=ids, use_cache=True).cache, use_cache=True)
     if source.is_as_stored:
         keep_paged_out(model.get_input_embeddings())
     trim_heap()
+
+
+def _streamline(model: Any) -> None:
+    """Mend two slow spots of T5, which took a third of its time."""
+    for module in model.modules():
+        if isinstance(getattr(module, "act", None), NewGELUActivation):
+            module.act = torch.nn.GELU("tanh")
+        if hasattr(module, "compute_bias"):  # or every layer copies it
+            module.compute_bias = lambda *args, _own=module.compute_bias, **more: _own(*args, **more).contiguous()

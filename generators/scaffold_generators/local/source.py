@@ -31,6 +31,7 @@ _CLASSES = {
     "causal": "AutoModelForCausalLM",
     "encoder-decoder": "AutoModelForSeq2SeqLM",
     "masked": "AutoModelForMaskedLM",
+    "scoring": "AutoModelForSequenceClassification",
 }
 _PICKLES = ("pytorch_model*.bin", "adapter_model.bin")
 _SAMPLE = 1 << 18  # bytes that a fingerprint reads at each of 64 places in a file
@@ -99,7 +100,7 @@ class Source:
                     tokenizer.chat_template = template.read_text("utf-8-sig")
         return tokenizer
 
-    def model(self, kind: Kind) -> Any:
+    def model(self, kind: Kind | Literal["scoring"]) -> Any:
         device = self.device or ("cpu" if self.quantize else _best_device())
         # Most CPUs are slower in 16 bits, and rounding would make a text depend on its batch.
         dtype = self.dtype or ("float32" if device.startswith("cpu") else "auto")

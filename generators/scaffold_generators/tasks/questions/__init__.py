@@ -1,0 +1,1 @@
+"""`bundled:qa`: three small models that answer questions about documents together."""
