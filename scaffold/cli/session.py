@@ -147,16 +147,20 @@ def open_session(
 
 def run_one(options: RunOptions, start: Callable[[Session], Awaitable[Result[Any]]]) -> None:
     """The whole of a command that has one problem: run it, and print its value."""
+    say_result(run_session(options, start), options.json)
+
+
+def run_session(options: RunOptions, start: Callable[[Session], Awaitable[T]]) -> T:
+    """Call `start` with a session for the flags. With --json, an error is printed as JSON too."""
     try:
         with open_session(options) as session:
-            result = anyio.run(start, session)
+            return anyio.run(start, session)
     except click.exceptions.Exit:
         raise
     except Exception as error:
         if options.json:
             say_json(error=error_line(error), stats=error.stats if isinstance(error, ScaffoldError) else None)
         raise
-    say_result(result, options.json)
 
 
 @contextmanager

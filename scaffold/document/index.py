@@ -45,6 +45,8 @@ class Index:
     def rank(self, query: str, limit: int, start: int, stop: int) -> list[tuple[int, int, str]]:
         """The range and the heading of the best passages that reach into `start:stop`."""
         schema, terms = self._schema, search_terms(query)[:_MOST_TERMS]
+        if not terms:
+            return []
         fields = {"text": terms, "heading": terms, "prefixes": search_terms(prefixes(query))[:_MOST_TERMS]}
         words = Query.boolean_query(
             [

@@ -8,6 +8,7 @@ from functools import cache, cached_property
 from itertools import count, islice
 
 from ..document import Document, Hit
+from ..document.terms import search_terms
 from .tool import Tool
 
 PAGE = 8000
@@ -15,6 +16,8 @@ PAGE = 8000
 
 _REFERENCE = re.compile(r"(.*)\[ *(\d*) *: *(\d*) *\]", re.DOTALL)
 _MOST_HITS = 50
+_BEST = 3  # passages
+_SENTENCE = re.compile(r"[^\n]{1,300}?(?:[.!?] |[。！？]|$)|[^\n]{300}", re.MULTILINE)
 
 
 class Shelf:
@@ -86,13 +89,21 @@ class Shelf:
 
     def search_document(self, name: str, terms: list[str], start: int = 0) -> str:
         """Find any of the terms (plain text, no regex). Gives offsets."""
-        hits = list(islice(self._from(name, start).search(*terms), _MOST_HITS + 1))
+        document = self._from(name, start)
+        hits = list(islice(document.search(*terms), _MOST_HITS + 1))
+        # A few matches need no ranking, and a later page would only repeat it.
+        best = (
+            ""
+            if start or 0 < len(hits) <= _BEST
+            else Document(_ranked(document, terms)).head(self.page // 2).read()
+        )
+        best = best[: best.rfind("\n") + 1]
         if not hits:
-            return "No match"
+            return best or "No match"
         lines = Document("".join(_line(hit, start) for hit in hits[:_MOST_HITS]))
-        page = lines.head(self.page).read()
+        page = lines.head(self.page // 2 if best else self.page).read()
         shown = max(page.count("\n"), 1)
-        return (
+        return best + (
             page if shown == len(hits) else f"{page.rstrip()}\n[More from start={start + hits[shown].start}]"
         )
 
@@ -118,3 +129,18 @@ def _prototypes() -> tuple[Tool, Tool]:
 def _line(hit: Hit, start: int) -> str:
     place = f" ({hit.place})" if hit.place else ""
     return f"{start + hit.start}{place}: {hit.excerpt}\n"
+
+
+def _ranked(document: Document, terms: list[str]) -> str:
+    """A line for each of the index's best passages, with its sentence that has most of the terms."""
+    query, lines = " ".join(terms), ""
+    wanted = set(search_terms(query))
+    for passage in document.rank(query, _BEST):
+        sentences = [
+            (len(wanted & {*search_terms(each[0])}), each[0]) for each in _SENTENCE.finditer(passage.read())
+        ]
+        shared, sentence = max(sentences, key=lambda each: each[0], default=(0, ""))
+        if shared:
+            place = f" ({passage.place(0)})" if passage.place(0) else ""
+            lines += f"Best match at {passage.start - document.start}{place}: {sentence.strip()}\n"
+    return lines

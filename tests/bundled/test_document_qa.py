@@ -1,143 +1,266 @@
+import pickle
 import re
 
-import anyio
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
-from scaffold import Document, FrameOverflow, Limits, Runtime
+from scaffold import Document, FrameOverflow, Limits, Runtime, events
 from scaffold.bundled import document_qa
-from scaffold.bundled.document_qa import PARTLY
-from scaffold.bundled.sentences import search, terms_of
+from scaffold.bundled.questions.arithmetic import calculate
+from scaffold.bundled.questions.frames import PARTLY
+from scaffold.bundled.questions.plans import Plan
 from scaffold.testing import Scripted
 
-FILLER = "".join(f"Crate {n} went to shed {n % 7}.\n" for n in range(200))
+FILLER = "".join(f"Crate {n} went to shed {n % 7} on the late shift.\n\n" for n in range(150))
+FACTS = {
+    "Who is the cook of the Petrel?": ("Mara Lund is the cook of the Petrel.", "Mara Lund"),
+    "What does Mara Lund play?": ("Mara Lund plays the harp.", "the harp"),
+    "When was Mara Lund born?": ("Mara Lund was born on 3 May 1950.", "3 May 1950"),
+    "When was Jon Hay born?": ("Jon Hay was born on January 30, 1950.", "January 30, 1950"),
+}
+TEXT = "".join(f"{FILLER}Some say so. {sentence}\n\n" for sentence, _ in FACTS.values())
 
 
-def ask(model, question, *texts, **limits):
-    runtime = Runtime(model, limits=Limits(**{"frame_tokens": 1200, **limits}))
-    return runtime.run_sync(document_qa(), question, *map(Document, texts))
+class Model:
+    """It plans from a table, and answers a question only when it is shown the sentence that does."""
+
+    def __init__(self, plans=(), facts=FACTS, otherwise=lambda prompt: "not found"):
+        self.plans, self.facts, self.otherwise, self.read = dict(plans), facts, otherwise, []
+
+    def __call__(self, prompt):
+        question = prompt.rpartition("\n")[2].removeprefix("user: ")
+        if prompt.startswith("system: Plan"):
+            return self.plans.get(question, "search")
+        self.read.append(prompt)
+        sentence, answer = self.facts.get(question, (None, None))
+        return answer if sentence and sentence in prompt else self.otherwise(prompt)
 
 
-def test_a_text_that_fits_is_asked_about_directly():
-    model = Scripted("Blue")
-    assert ask(model, "Colour?", "The door is blue.\n", "The roof is red.").value == "Blue"
-    assert model.prompts == ["The door is blue.\nThe roof is red.\n\nColour?"]
+def ask(model, question, *texts, read="auto", on_event=None, **limits):
+    documents = [text if isinstance(text, Document) else Document(text) for text in texts]
+    runtime = Runtime(model, limits=Limits(**{"frame_tokens": 2000, **limits}), on_event=on_event)
+    result = runtime.run_sync(document_qa(read=read), question, *documents)
+    for each in result.value.citations:
+        named = [document for document in documents if document.name == each.document]
+        assert each.quote and each.quote in [document.read(each.start, each.stop) for document in named]
+    return result
 
 
-def test_a_fact_is_read_with_the_sentences_beside_it():
-    model = Scripted("1931")
-    text = (
-        f"{FILLER}\nWe came to the lighthouse at\ndusk. It dates from 1931. We left. It rained.\n\n{FILLER}"
-    )
-    assert ask(model, "How old is the lighthouse?", text).value == "1931"
-    assert "It dates from 1931.\n\n" in model.prompts[0] and "Crate" not in model.prompts[0]
+def quotes(result):
+    return [each.quote for each in result.value.citations]
 
 
-HOPS = (
-    f"Mara Lund is the cook of the Petrel.\n{FILLER}",
-    f"{FILLER}Jon Hay plays the oboe.\nMara Lund plays the harp.",
+def test_a_text_that_fits_takes_one_request():
+    result = ask(Scripted("Blue"), "Colour of the door?", "It rained. The door is blue.")
+    assert (result.value, result.value.found, result.value.coverage) == ("Blue", True, 1)
+    assert quotes(result) == ["The door is blue."]
+
+
+def test_a_fact_is_looked_up_and_cited():
+    result = ask(Model(), "What does Mara Lund play?", TEXT)
+    assert (result.value, quotes(result)) == ("the harp", ["Mara Lund plays the harp."])
+    assert 0 < result.value.coverage < 0.01
+    copy = pickle.loads(pickle.dumps(result.value))
+    assert (copy, vars(copy)) == (result.value, vars(result.value))
+
+
+@pytest.mark.parametrize("text", [TEXT, ""])
+@pytest.mark.parametrize("question", ["What does Jon Hay play?", "Xyzzy?"])
+def test_what_the_text_does_not_say_is_not_found(question, text):
+    answer = ask(Model(), question, text).value
+    assert (answer.found, answer.citations) == (False, ())
+    assert "not found" in answer.lower()
+
+
+HOPS = {"What does the cook play?": "ask Who is the cook of the Petrel?\nask What does #1 play?\nlast"}
+
+
+@pytest.mark.parametrize("strict", [False, True])
+def test_each_hop_is_a_fresh_frame_and_both_are_cited(strict):
+    result = ask(Model(HOPS), "What does the cook play?", TEXT, strict=strict)
+    assert (result.value, result.stats.frames, result.stats.depth) == ("the harp", 3, 2)
+    assert quotes(result) == ["Mara Lund is the cook of the Petrel.", "Mara Lund plays the harp."]
+
+
+def test_a_sub_question_is_split_again_and_code_compares_the_dates():
+    plans = {
+        "Who is older?": "ask When was [the cook] born?\nask When was [Jon Hay] born?\nearliest",
+        "When was the cook born?": "ask Who is the cook of the Petrel?\nask When was #1 born?\nlast",
+    }
+    result = ask(Model(plans), "Who is older?", TEXT)
+    assert (result.value, result.stats.depth, len(quotes(result))) == ("Jon Hay", 3, 3)
+
+
+def test_where_code_cannot_decide_the_model_reads_what_the_steps_found():
+    model = Model({"Why?": "ask What does [Mara Lund] play?\nask When was [Jon Hay] born?\nmost"})
+    ask(model, "Why?", TEXT)
+    assert "Mara Lund plays the harp." in model.read[-1] and "Jon Hay was born" in model.read[-1]
+
+
+@pytest.mark.parametrize("step", ["{}", "Really, {}"], ids=["repeated", "reworded"])
+def test_a_model_that_splits_for_ever_is_stopped(step):
+    def model(prompt):
+        return "ask " + step.format(prompt.rpartition("user: ")[2]) if "Plan how" in prompt else "harp"
+
+    result = ask(model, "What does Mara Lund play?", TEXT)
+    assert result.value == "harp" and result.stats.depth <= 4
+
+
+@pytest.mark.parametrize("limits", [{"requests": 1}, {"requests": 3}, {"depth": 1}, {"frames": 2}])
+def test_a_limit_ends_a_plan_with_an_answer(limits):
+    result = ask(Model(HOPS, otherwise=lambda _: "a harp"), "What does the cook play?", TEXT, **limits)
+    assert result.value == "a harp"
+
+
+def contracts():
+    clauses = "".join(f"Clause {n} is reserved.\n" for n in range(300))
+    days = {"acme.txt": 30, "zenith.txt": 90}
+    return {name: f"{clauses}The notice period is {n} days.\n{clauses}" for name, n in days.items()}
+
+
+def days(prompt):
+    return " and ".join(re.findall(r"\d+ days", prompt))
+
+
+@pytest.mark.parametrize("as_folder", [False, True])
+@pytest.mark.parametrize(
+    ("plan", "answer"),
+    [
+        ("each What is the notice period?\nmost", "zenith.txt"),
+        ("each What is the notice period?\nsum", "120 days"),
+        ("each What is the notice period?\njoin", "acme.txt: 30 days\nzenith.txt: 90 days"),
+        ("ask What is the notice period of [Zenith]?\nask What is the notice period of [acme]?\nleast", "acme"),
+    ],
 )
+def test_files_are_compared(tmp_path, as_folder, plan, answer):
+    for name, text in contracts().items():
+        (tmp_path / name).write_text(text)
+    documents = map(Document.open, [tmp_path] if as_folder else sorted(tmp_path.iterdir()))
+    result = ask(Model({"Which?": plan}, otherwise=days), "Which?", *documents)
+    assert result.value == answer
+    assert sorted(quotes(result)) == ["The notice period is 30 days.", "The notice period is 90 days."]
 
 
-def test_a_second_hop_is_a_simpler_question_in_a_fresh_frame():
-    model = Scripted("What does Mara Lund play?", "The harp")
-    result = ask(model, "What does the cook of the Petrel play?", *HOPS)
-    assert (result.value, result.stats.depth) == ("The harp", 2)
-    assert model.prompts[1].startswith("Mara Lund plays the harp.")
+def test_each_passage_is_labelled_with_its_file():
+    model = Model()
+    ask(model, "Notice period?", *(Document(text, name=name) for name, text in contracts().items()))
+    assert re.search(r"\[acme.txt\][^[]*30 days.*\[zenith.txt\][^[]*90 days", model.read[-1], re.DOTALL)
+
+
+def sheds(prompt):
+    return "Here they are:\n- a zebra\n" + "".join(f"- Shed {n}.\n" for n in {*re.findall(r"shed (\d)", prompt)})
+
+
+@pytest.mark.parametrize("strict", [False, True])
+def test_lists_and_counts_are_merged_without_duplicates_or_inventions(strict):
+    model = Model({"Which?": "list Which sheds?", "How many?": "count Which sheds?"}, otherwise=sheds)
+    listed, counted = (ask(model, each, TEXT, strict=strict).value for each in ("Which?", "How many?"))
+    assert sorted(listed.splitlines()) == [f"Shed {n}" for n in range(7)]
+    assert (counted, counted.coverage, len(counted.citations)) == ("7", 1, 7)
+
+
+def test_a_list_too_long_for_the_frame_says_what_is_left_out():
+    model = Model({"Which?": "list Which?"}, otherwise=lambda p: "\n".join(re.findall(r"Crate \d+", p)))
+    answer = ask(model, "Which?", FILLER, frame_tokens=1200).value
+    left_out = int(re.search(r"And (\d+) more", answer)[1])
+    assert answer.count("Crate") + left_out == len(answer.citations) == 150
+
+
+def label(judge):
+    def reply(prompt):
+        lines = re.findall(r"^(\d+): (.*)", prompt, re.MULTILINE)
+        return "\n".join(f"{number}: {judge(line)}" for number, line in lines) or prompt.partition("\n\n")[0]
+
+    return reply
+
+
+def test_equal_lines_are_each_counted():
+    model = Model({"How often?": "tally Did it fail?"}, otherwise=label(lambda x: "Yes." if "fail" in x else "no"))
+    result = ask(model, "How often?", f"The pump failed.\n{FILLER}" * 3)
+    assert (result.value, quotes(result)) == ("3", ["The pump failed."] * 3)
+
+
+def test_the_model_reads_the_counts_of_its_labels():
+    model = Model({"Which?": "tally Kind?"}, otherwise=label(lambda line: "six" if "shed 6" in line else "other"))
+    assert ask(model, "Which?", FILLER).value.endswith("other: 129\nsix: 21")
+
+
+@pytest.mark.parametrize(("plan", "strict"), [("summary", True), ("I would rather not say.", False)])
+def test_a_summary_reads_everything_and_tells_its_progress(plan, strict):
+    model, heard = Model({"Sum up.": plan}, otherwise=lambda _: "Crates went to sheds. " * 12), []
+    result = ask(model, "Sum up.", TEXT, on_event=heard.append, strict=strict)
+    assert result.value.coverage == 1 and result.value.citations and PARTLY not in result.value
+    assert all(any(sentence in prompt for prompt in model.read) for sentence, _ in FACTS.values())
+    progress = [(each.done, each.total) for each in heard if isinstance(each, events.Progressed)]
+    assert progress == [(done, len(progress) - 1) for done in range(len(progress))] and len(progress) > 10
+
+
+def test_read_overrules_the_model():
+    model = Model({"What does Mara Lund play?": "summary"})
+    assert ask(model, "What does Mara Lund play?", TEXT, read="search").value.coverage < 0.01
+    answer = ask(Model(), "What does Mara Lund play?", TEXT, read="all").value
+    assert (answer, answer.coverage, answer.citations[0].quote) == ("the harp", 1, "Mara Lund plays the harp.")
+
+
+@pytest.mark.parametrize("limits", [{"requests": 1}, {"requests": 9}, {"depth": 1}, {"frames": 3}])
+def test_an_answer_from_a_part_of_the_text_says_so(limits):
+    result = ask(Model(otherwise=lambda _: "Crates."), "What moved?", TEXT, read="all", **limits)
+    assert result.value.endswith(PARTLY) and result.value.coverage < 0.6 and result.stats.forced
+
+
+def test_a_run_is_replayed_with_its_citations(tmp_path):
+    runtime = Runtime(Model(HOPS), limits=Limits(frame_tokens=2000), journal=tmp_path / "runs.db", run_id="a")
+    first, again = (runtime.run_sync(document_qa(), *HOPS, Document(TEXT)) for _ in range(2))
+    assert (again.stats.requests, vars(again.value)) == (0, vars(first.value))
+
+
+def test_bad_input_is_refused():
+    with pytest.raises(FrameOverflow, match="no room for the text"):
+        ask(Scripted(), "Why? " * 350, FILLER)
+    with pytest.raises(ValueError, match="not empty"):
+        ask(Scripted(), " ", FILLER)
+    with pytest.raises(TypeError, match="Expected a Document"):
+        Runtime(Scripted()).run_sync(document_qa(), "Why?", "a text")
+    with pytest.raises(ValueError, match="read must be"):
+        document_qa(read="some")
 
 
 @pytest.mark.parametrize(
-    "rewritten", ["What does the cook of the Petrel play?", "What does Jon Hay play?", ""]
+    ("reply", "plan"),
+    [
+        ("```\n1. ask: Who?\n2. **ask** Where is #1?\nLast\n```", Plan("ask", ("Who?", "Where is #1?"), "last")),
+        ("Search.", Plan()),
+        ("Paris", None),
+        ("ask", None),
+        ("search\nsummary", None),
+        ("ask Who?\nThe answer is Ann.", None),
+        ("", None),
+    ],
 )
-def test_a_bad_rewriting_is_dropped_and_both_hops_are_shown(rewritten):
-    model = Scripted(rewritten, "The harp")
-    assert ask(model, "What does the cook of the Petrel play?", *HOPS).stats.frames == 1
-    assert "Petrel.\nMara Lund plays the harp." in model.prompts[1]
+def test_a_plan_is_read_or_refused(reply, plan):
+    assert Plan.read(reply) == plan
 
 
-LOG = f"{FILLER}On day 1 the Heron nearly lost an anchor.\nThe Raven lost an anchor.\n" + "".join(
-    f"On day {n} the Heron lost an anchor.\n" for n in range(2, 42)
+@pytest.mark.parametrize(
+    ("operation", "a", "b", "result"),
+    [
+        ("earliest", "2 March 1900", "February 28, 1900", "B"),
+        ("latest", "1999-12-01", "Nov. 1999", "A"),
+        ("earliest", "c. 430 BC", "120", "A"),
+        ("earliest", "3/4/2020", "4/3/2020", None),
+        ("earliest", "1900", "May 1900", None),
+        ("earliest", "1900 or 1950", "1920", None),
+        ("most", "1.2 million", "950,000", "A"),
+        ("least", "-5 degrees", "three degrees", "A"),
+        ("most", "30 days", "2 months", None),
+        ("most", "$5", "€4", None),
+        ("most", "1,5", "2", None),
+        ("most", "twenty-one", "five", None),
+        ("sum", "$1,200.50", "$0.25", "$1,200.75"),
+        ("sum", "1 day", "2 days", "3 days"),
+        ("difference", "1950", "1900", "50"),
+        ("difference", "9 June 1900", "June 8, 1950", "49 years"),
+        ("difference", "2024-02-01", "2024-03-01", "29 days"),
+    ],
 )
-
-
-def judge(text):
-    if "being counted" in text:
-        return "The Heron lost an anchor."
-    return "No, only nearly." if "nearly" in text else "**Yes**, it does."
-
-
-def test_a_count_adds_up_the_model_s_verdicts():
-    result = ask(judge, "How many times did the Heron lose an anchor?", LOG, strict=True)
-    assert (result.value, result.stats.frames) == ("40", 42)
-
-
-@pytest.mark.parametrize("limits", [{"requests": 20}, {"frames": 20}, {"depth": 1}])
-def test_a_count_that_a_limit_cut_short_says_so(limits):
-    result = ask(judge, "How many times did the Heron lose an anchor?", LOG, **limits)
-    assert re.fullmatch(rf"At least 1?\d\. {re.escape(PARTLY)}", result.value)
-    assert result.stats.forced == 1
-
-
-def test_a_number_that_the_text_states_is_read_and_not_counted():
-    assert ask(Scripted("90"), "How many rooms has the inn?", f"{FILLER}The inn has 90 rooms.").value == "90"
-    model = Scripted("A person lives in Oakham.", "Yes", "4,000")
-    assert (
-        ask(model, "How many people live in Oakham?", f"{FILLER}Oakham's population is 4,000.").value
-        == "4,000"
-    )
-
-
-def test_words_that_only_look_like_a_verdict_or_a_number_are_neither():
-    def echo(text):
-        return "true" if "JSON" in text else "Nora did safety checks."
-
-    log = FILLER + "Nora did safety checks.\n" * 3
-    assert ask(echo, "How many checks did Nora do?", log).value == "3"
-
-
-def reader(text):
-    return "It is a zebra." if "zebra" in text else "The text does not say."
-
-
-@pytest.mark.parametrize("question", ["Which animal?", "Which animal is in a crate?"])
-@pytest.mark.parametrize("strict", [False, True])
-def test_what_search_misses_is_found_by_reading_everything(question, strict):
-    result = ask(
-        reader, question, FILLER, f"{FILLER}A zebra came.\n{FILLER}", "x" * 3000, "", "end", strict=strict
-    )
-    assert (result.value, result.stats.forced) == ("It is a zebra.", 0)
-    assert result.stats.depth > 2
-
-
-@pytest.mark.parametrize("limits", [{"requests": 1}, {"requests": 9}, {"depth": 2}, {"frames": 3}])
-def test_an_answer_from_a_part_of_the_text_says_so(limits):
-    assert ask(reader, "Which animal?", FILLER * 3, **limits).value.endswith(PARTLY)
-
-
-def test_a_question_that_leaves_no_room_is_an_error():
-    with pytest.raises(FrameOverflow, match="no room for the text"):
-        ask(Scripted(), "Why? " * 180, FILLER)
-
-
-def sentences(text, words):
-    return [match.sentence.read() for match in anyio.run(search, [Document(text)], terms_of(words))]
-
-
-def test_rare_words_rank_first_and_endings_do_not_matter():
-    text = "Dr. Lee stopped the\nferry. A ferry came. The ferries play.\n\n12:00 ferry ok\n12:01 bus stops"
-    assert sentences(text, "Who stops the ferry?")[:2] == ["Dr. Lee stopped the\nferry.", "12:01 bus stops"]
-    assert sentences("猫が好き。犬が好き。", "犬") == ["犬が好き。"]
-
-
-@settings(max_examples=60)
-@given(
-    st.lists(st.sampled_from(["cat", "Dog", ".", "!", '"', " ", "\n", "\n\n", "\t", "x" * 300]), max_size=30)
-)
-def test_no_occurrence_is_lost_or_found_twice(pieces):
-    text = " ".join(pieces)
-    assert "".join(sentences(text, "cat")).count("cat") == text.count("cat")
-
-
-def test_a_text_of_many_blocks_loses_no_line():
-    assert len(sentences("a crate came\n" * 12_000, "crate")) == 12_000
+def test_code_calculates_only_what_it_can_read_for_certain(operation, a, b, result):
+    assert calculate(operation, [a, b], "AB") == result

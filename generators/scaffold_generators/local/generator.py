@@ -185,7 +185,9 @@ def _backend(model: Any, settings: Settings, reader: Reader) -> Backend:
     if reader.kind == "masked":
         return OneByOne(Denoiser(model, reader.tokenizer))
     if reader.kind == "encoder-decoder":
-        torch.set_flush_denormal(True)  # for this thread alone. T5's attention is full of them, and they are slow
+        torch.set_flush_denormal(
+            True
+        )  # for this thread alone. T5's attention is full of them, and they are slow
     tidy_settings(model)
     ends = end_tokens(model, reader.tokenizer)
     engine = build_engine(model, ends, settings) if reader.kind == "causal" else None

@@ -67,4 +67,6 @@ def _streamline(model: Any) -> None:
         if isinstance(getattr(module, "act", None), NewGELUActivation):
             module.act = torch.nn.GELU("tanh")
         if hasattr(module, "compute_bias"):  # or every layer copies it
-            module.compute_bias = lambda *args, _own=module.compute_bias, **more: _own(*args, **more).contiguous()
+            module.compute_bias = lambda *args, _own=module.compute_bias, **more: _own(
+                *args, **more
+            ).contiguous()

@@ -156,7 +156,7 @@ async def _together(
     if end == "same":
         if len({frozenset(search_terms(found)) or found for found in findings}) == 1:
             return "yes"
-        return None if reading.must_answer() else await reading.reply("same", findings)
+        return None if reading.must_answer() else await reading.reply("same", [*map(Document, findings)])
     return calculate(end, findings, subjects) if end in OPERATIONS else None
 
 

@@ -8,7 +8,7 @@ from itertools import chain, zip_longest
 
 import anyio.to_thread
 
-from ... import current_frame
+from ... import Document, current_frame
 from .answers import Finding
 from .excerpts import Excerpt, support
 from .reading import Reading
@@ -19,7 +19,7 @@ _LEAST_SHARE = 48  # tokens; with fewer for each passage, fewer passages are sho
 async def look_up(reading: Reading, most: int, steps: Sequence[tuple[str, Finding]] = ()) -> Finding:
     """The answer from `most` passages: the best for the question, and those that answered its `steps`."""
     question, findings = reading.question, [finding for _, finding in steps]
-    facts = "\n".join(f"{asked} {finding}" for asked, finding in steps if finding)
+    facts = Document("\n".join(f"{asked} {finding}" for asked, finding in steps if finding))
     query = " ".join([question, *findings])
     if reading.fits():
         excerpts = reading.scope
@@ -44,11 +44,11 @@ async def search(reading: Reading, query: str, most: int) -> list[Excerpt]:
     return await reading.choose(query, hits)
 
 
-async def read(reading: Reading, excerpts: Sequence[Excerpt], query: str, facts: str = "") -> Finding:
+async def read(reading: Reading, excerpts: Sequence[Excerpt], query: str, facts: Document) -> Finding:
     """The answer from as much of `excerpts` as fits."""
     count, room = current_frame().count, reading.room("answer")
-    facts = facts if count(facts) < room // 2 else ""
-    room -= count(facts)
+    facts = facts.head(room // 2)
+    room -= count(facts.read())
     kept = dict(enumerate(excerpts[: max(room // _LEAST_SHARE, 1)]))
     for done, place in enumerate(sorted(kept, key=lambda place: kept[place].stop - kept[place].start)):
         label = reading.size(kept[place]) - count(kept[place].text.strip())
@@ -57,7 +57,7 @@ async def read(reading: Reading, excerpts: Sequence[Excerpt], query: str, facts:
     shown = [each for each in kept.values() if each.text.strip()]
     if not shown:
         return Finding()
-    answer = await reading.answer("answer", [*map(reading.shown, shown), facts])
+    answer = await reading.answer("answer", [*shown, facts])
     return Finding(answer, support(answer, reading.question, shown) if answer else (), shown)
 
 

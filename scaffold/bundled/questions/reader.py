@@ -52,7 +52,7 @@ class Reader:
         "list": "{text}\n\n{question}\nWrite one on each line, in the words of the text above, and nothing else. "
         "If there is none, reply: none",
         "tally": "{text}\n\nAnswer this about each numbered line above: {question}\n"
-        "Write a line for each, as NUMBER: ANSWER. The answer is a word or two, or - where the question does not apply.",
+        "Write a line for each, as NUMBER: ANSWER. Answer in a word or two, or with - if it does not apply.",
         "same": "{text}\n\nDo these answers to the question mean the same? Reply yes or no.\n{question}",
     }
     longest = 8000

@@ -5,12 +5,15 @@ from __future__ import annotations
 from collections.abc import Awaitable, Callable, Sequence
 from typing import Self
 
-from ... import FrameOverflow, current_frame
+from ... import Document, FrameOverflow, current_frame
 from ..guards import ANSWER_TOKENS, Guard
 from ..replies import Unfinished, whole_reply
 from .answers import Finding
 from .excerpts import Excerpt
 from .reader import Reader
+
+Shown = Excerpt | Document
+"""A text for a request. It is a handle, or strict mode would count it beside the request that holds it."""
 
 CUT_SHORT = "[…]"
 
@@ -37,8 +40,8 @@ class Reading(Guard):
         self.room("answer")
         return super().__enter__()
 
-    def shown(self, excerpt: Excerpt) -> str:
-        return excerpt.shown(named=self.named)
+    def shown(self, text: Shown) -> str:
+        return text.read() if isinstance(text, Document) else text.shown(named=self.named)
 
     def size(self, excerpt: Excerpt) -> int:
         return current_frame().count(self.shown(excerpt) + _BETWEEN) + 1  # tokens can merge at the joints
@@ -68,17 +71,19 @@ class Reading(Guard):
             return [*hits]
         return [hits[at] for at in await self.reader.choose(query, [hit.shown(named=False) for hit in hits])]
 
-    async def reply(self, kind: str, texts: Sequence[str]) -> str:
+    async def reply(self, kind: str, texts: Sequence[Shown]) -> str:
         """What the model says of `texts`. A reply that did not end is marked."""
         try:
             return (await whole_reply(self._prompt(kind, texts), self)).answer.strip()
         except Unfinished as unfinished:
+            if not unfinished.draft and unfinished.__cause__:
+                raise unfinished.__cause__ from None
             self.force("frame_tokens")
             return f"{unfinished.draft[: len(unfinished.draft) * 3 // 4]} {CUT_SHORT}"
 
-    async def answer(self, kind: str, texts: Sequence[str]) -> str:
+    async def answer(self, kind: str, texts: Sequence[Shown]) -> str:
         """The same, or "" if the model finds nothing in them."""
-        return self.reader.take(await self.reply(kind, texts), texts)
+        return self.reader.take(await self.reply(kind, texts), [*map(self.shown, texts)])
 
     async def call(self, child: Callable[..., Awaitable[Finding]], *arguments: object) -> Finding | None:
         """A child frame's finding; None if a limit leaves no place for the child."""
@@ -88,7 +93,7 @@ class Reading(Guard):
         with self.calling():
             return await child(*arguments)
 
-    def _prompt(self, kind: str, texts: Sequence[str]) -> str:
+    def _prompt(self, kind: str, texts: Sequence[Shown]) -> str:
         return self.reader.prompts[kind].format(
-            text=_BETWEEN.join(filter(None, texts)), question=self.question
+            text=_BETWEEN.join(filter(None, map(self.shown, texts))), question=self.question
         )

@@ -60,7 +60,7 @@ async def read_part(reading: Reading, kind: str) -> Finding:
     (part,) = reading.scope
     if kind == "tally":
         return await _labelled(reading, part)
-    reply = await reading.answer(kind, [reading.shown(part)])
+    reply = await reading.answer(kind, [part])
     if kind != "list":
         return Finding(reply, support(reply, reading.question, [part]) if reply else (), [part])
     items = [_BULLET.sub("", line).strip(" .*") for line in reply.splitlines() if not line.endswith(":")]
@@ -89,7 +89,7 @@ async def _labelled(reading: Reading, part: Excerpt) -> Finding:
             break
         some = dict(enumerate(lines[first : first + size], 1))
         numbered = (f"{number}: " * (size > 1) + " ".join(line.text.split()) for number, line in some.items())
-        reply = await reading.reply("tally", ["\n".join(numbered)])
+        reply = await reading.reply("tally", [Document("\n".join(numbered))])
         for number, label in _LABEL.findall(reply) if size > 1 else [("1", reply)]:
             if int(number) in some and not label.endswith(CUT_SHORT):
                 labels[some[int(number)]] = " ".join(label.casefold().strip(" .*'\"-").split())
@@ -115,15 +115,15 @@ async def _tallied(reading: Reading, findings: Findings) -> Finding:
     counts, cited = Counter(findings.lines), findings.cited
     if not counts:
         return Finding("", (), findings.shown)
-    table = "\n".join(f"{label}: {count}" for label, count in counts.most_common())
     if counts.keys() <= {"yes", "no"}:
         answer = f"{counts['yes']}"
         cited = [line for line, label in zip(cited, findings.lines, strict=True) if label == "yes"] or cited[
             :1
         ]
     else:
-        table = cut_longest([f"How many lines there are of each kind:\n{table}"], reading.room("answer"))[0]
-        answer = await reading.answer("answer", [table]) or table
+        rows = (f"\n{label}: {count}" for label, count in counts.most_common())
+        table = Document(f"How many lines there are of each kind:{''.join(rows)}").head(reading.room("answer"))
+        answer = await reading.answer("answer", [table]) or table.read()
     return Finding(answer, cited, findings.shown)
 
 
@@ -145,7 +145,7 @@ async def _merged(reading: Reading, kind: str, findings: Findings, child: ReadPa
         notes = Findings([*filter(None, merged)])
     if len(parts) > 1:
         reading.force(reading.cannot_call() or "frame_tokens")
-    answer = await reading.answer(kind, cut_longest([*_noted(reading, notes, room // 3)], room))
+    answer = await reading.answer(kind, [*map(Document, cut_longest([*_noted(reading, notes, room // 3)], room))])
     return Finding(answer, support(answer, reading.question, findings.cited), findings.shown)
 
 

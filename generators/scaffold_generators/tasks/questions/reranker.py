@@ -51,7 +51,9 @@ class Reranker:
         with self._lock:
             pairs = (self._tokenizer(query, each, return_tensors="pt", verbose=False) for each in passages)
             longest = self._model.config.max_position_embeddings
-            return [float(self._model(**{k: v[:, :longest] for k, v in pair.items()}).logits) for pair in pairs]
+            return [
+                float(self._model(**{k: v[:, :longest] for k, v in pair.items()}).logits) for pair in pairs
+            ]
 
     @cached_property
     def _tokenizer(self) -> Any:

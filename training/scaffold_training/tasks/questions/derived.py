@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import os
 import re
 from collections.abc import Mapping
+from itertools import takewhile
 from typing import Any
 
 from .written import Example
@@ -116,8 +116,8 @@ def _two_hops(question: str, first: str, second: str) -> Example:
 def _two_things(question: str, *steps: str) -> Example | None:
     """The things are what the two steps do not have in common."""
     words = [step.split() for step in steps]
-    start = len(os.path.commonprefix(words))
-    stop = len(os.path.commonprefix([each[start:][::-1] for each in words]))
+    start = _shared(*words)
+    stop = _shared(*(each[start:][::-1] for each in words))
     names = [" ".join(each[start : len(each) - stop]) for each in words]
     if not start or not all(name and name.lower() in question.lower() for name in names):
         return None
@@ -129,6 +129,10 @@ def _two_things(question: str, *steps: str) -> Example | None:
         wording = "When was [@] born?"
     asked = (f"ask {_as_question(wording).replace('@', name)}" for name in names)
     return Example(question, (*asked, *filter(None, [end])))
+
+
+def _shared(one: list[str], other: list[str]) -> int:
+    return len([*takewhile(bool, map(str.__eq__, one, other))])
 
 
 def _end(question: str, names: list[str]) -> str | None:
