@@ -1,4 +1,4 @@
-"""Everyday questions to the scaffolds of `scaffold ask`, beside the same model asked directly.
+"""Everyday questions to the recursive model of `scaffold ask`, beside the same model asked directly.
 
     python benchmarks/everyday.py [--model SPEC] [--verbose]
 
@@ -10,35 +10,33 @@ from __future__ import annotations
 import argparse
 import re
 from collections.abc import Awaitable, Callable
-from pathlib import Path
 from typing import Any
 
 import anyio
-from everyday_questions import DOCUMENTS, PLAIN
-from long_input import MODEL
+from everyday_questions import PLAIN
 
-from scaffold import Document, Limits, Result, Runtime, ScaffoldError, gen, recursive
-from scaffold.bundled import document_qa, recursive_model
+from scaffold import Limits, Result, Runtime, ScaffoldError, gen, recursive
+from scaffold.bundled import recursive_model
 from scaffold.cli.ask import RECURSION
 from scaffold.extend import from_spec
 
-Case = tuple[str, str, list[Document]]  # the question, the pattern of a right answer, and what to read
+MODEL = "hf:HuggingFaceTB/SmolLM2-360M-Instruct,quantize=int8"
 
 
 @recursive
-async def directly(question: str, *documents: Document) -> str:
-    return await gen("\n\n".join([*map(Document.read, documents), question]), max_tokens=512)
+async def directly(question: str) -> str:
+    return await gen(question, max_tokens=512)
 
 
 async def measure(
-    name: str, runtime: Runtime, scaffold: Callable[..., Awaitable[str]], cases: list[Case], verbose: bool
+    name: str, runtime: Runtime, scaffold: Callable[..., Awaitable[str]], verbose: bool
 ) -> None:
     """Print one row of the table. The questions run at once, so that a local model takes them in a batch."""
     answers: list[tuple[Result[str], bool]] = []
 
-    async def one(question: str, pattern: str, documents: list[Document]) -> None:
+    async def one(question: str, pattern: str) -> None:
         try:
-            result = await runtime.run(scaffold, question, *documents)
+            result = await runtime.run(scaffold, question)
         except ScaffoldError as error:
             print(f"  {question} {error!r}")
             return
@@ -48,7 +46,7 @@ async def measure(
             print(f"  {'right' if right else 'WRONG'} {question} {result.value!r}", flush=True)
 
     async with anyio.create_task_group() as group:
-        for case in cases:
+        for case in PLAIN.items():
             group.start_soon(one, *case)
     cells = [
         sum(bool(result.value.strip()) for result, _ in answers),
@@ -65,27 +63,14 @@ async def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("--model", default=MODEL)
-    parser.add_argument("--only", default="", help="run the rows whose name has this text")
     parser.add_argument("--verbose", action="store_true", help="print each answer")
     options = parser.parse_args()
 
-    licence = (Path(__file__).parent.parent / "LICENSE").read_text()
-    pile = [Document("\n\n".join([licence, *DOCUMENTS]))]
-    plain: list[Case] = [(question, pattern, []) for question, pattern in PLAIN.items()]
-    short: list[Case] = [(*pair, [Document(text)]) for text in DOCUMENTS for pair in DOCUMENTS[text].items()]
-    long: list[Case] = [(question, pattern, pile) for question, pattern, _ in short]
-    rows: list[tuple[str, Callable[..., Awaitable[str]], list[Case], Limits]] = [
-        ("no document, ask", recursive_model(instructions=True), plain, Limits(**RECURSION)),
-        ("no document, directly", directly, plain, Limits()),
-        ("short document, ask", document_qa(), short, Limits()),
-        ("short document, directly", directly, short, Limits()),
-        ("long document, ask", document_qa(), long, Limits(frame_tokens=512)),
-    ]
     model: Any = from_spec(options.model)
     print("| Of 30 questions | Answered | Right | Recursed | Forced | Requests |")
-    for name, scaffold, cases, limits in rows:
-        if options.only in name:
-            await measure(name, Runtime(model, limits=limits), scaffold, cases, options.verbose)
+    recursing = Runtime(model, limits=Limits(**RECURSION))
+    await measure("ask", recursing, recursive_model(instructions=True), options.verbose)
+    await measure("directly", Runtime(model), directly, options.verbose)
 
 
 if __name__ == "__main__":

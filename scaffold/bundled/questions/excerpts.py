@@ -101,6 +101,11 @@ class Excerpt:
         return f"<{self.document.name}[{self.start}:{self.stop}]>"
 
 
+def mentions(text: str, name: str) -> bool:
+    """Whether the text has the words of the name in a row."""
+    return f" {' '.join(search_terms(name))} " in f" {' '.join(search_terms(text)) or '-'} "
+
+
 def cite(claims: Sequence[str], question: str, excerpts: Sequence[Excerpt]) -> list[Excerpt | None]:
     """For each claim, the sentence that has most of its words, and then most of the question's.
 

@@ -6,7 +6,7 @@ from collections.abc import Coroutine, Sequence
 from pathlib import PurePath
 from typing import Any, Literal, Protocol
 
-from ... import Document, FrameOverflow, GeneratorLike, ProtocolError, gather, gen, recursive
+from ... import Document, GeneratorLike, gather, recursive
 from ...extend import search_terms
 from . import whole
 from .answers import Answer, Finding, coverage
@@ -20,11 +20,6 @@ Read = Literal["auto", "search", "all"]
 Steps = list[tuple[str, Finding]]
 
 PARTLY = "(Only a part of the text was read.)"
-KIND = (
-    "Question: {question}\n\nWill a search for a few passages of a long text answer it, "
-    "or must all of the text be read?"
-)
-
 _PLANS_DEEP = (
     3  # levels that may split a question; a model that rewords one for ever passes the check for a repeat
 )
@@ -53,7 +48,7 @@ def document_qa(*, using: GeneratorLike | None = None, passages: int = 4, read: 
     async def answer(question: str, *documents: Document) -> Answer:
         documents = _checked(question, documents)
         with Reading(question, [Excerpt(each, 0, len(each)) for each in documents if each]) as reading:
-            plan = await _first_plan(reading, read) if reading.scope else Plan()
+            plan = _allowed(await _plan(reading), read) if reading.scope else Plan()
             if plan.kind not in (*WHOLE, "answer"):
                 return (await follow(reading, plan, 1)).as_answer(documents)
             finding = await whole.read_all(
@@ -64,8 +59,8 @@ def document_qa(*, using: GeneratorLike | None = None, passages: int = 4, read: 
     @recursive(name="sub_question", model=using)
     async def sub_question(question: str, level: int, *scope: Excerpt) -> Finding:
         with Reading(question, scope) as reading:
-            plan = await _plan(reading) if level < _PLANS_DEEP else None
-            return await follow(reading, plan if plan and plan.kind == "ask" else Plan(), level + 1)
+            plan = await _plan(reading) if level < _PLANS_DEEP else Plan()
+            return await follow(reading, plan if plan.kind == "ask" else Plan(), level + 1)
 
     @recursive(name="read_part", model=using)
     async def read_part(kind: str, question: str, part: Excerpt, named: bool) -> Finding:
@@ -98,7 +93,7 @@ def document_qa(*, using: GeneratorLike | None = None, passages: int = 4, read: 
         findings = [found for _, found in steps]
         if together := await _together(reading, plan.end, subjects, findings):
             return Finding(together).after(findings)
-        return await look_up(reading, passages, steps)
+        return await look_up(reading, passages, steps, follow=level == 1)
 
     return answer
 
@@ -112,34 +107,19 @@ def _checked(question: str, documents: Sequence[Document]) -> tuple[Document, ..
     return tuple(dict.fromkeys(documents))
 
 
-async def _plan(reading: Reading) -> Plan | None:
-    """None if the model's reply is no plan."""
+async def _plan(reading: Reading) -> Plan:
     if reading.must_answer():
         return Plan()
-    reply = await reading.reader.plan(reading.question, [*_files(reading)], fits=reading.fits())
-    plan = Plan() if reply is None else Plan.read(reply)
-    return Plan() if plan and plan.kind == "each" and len(_files(reading)) < 2 else plan
+    files = [*_files(reading)]
+    plan = Plan.read(await reading.reader.plan(reading.question, files, fits=reading.fits()))
+    return plan if plan and plan.suits(reading.question, files) else Plan()
 
 
-async def _first_plan(reading: Reading, read: Read) -> Plan:
-    """The root's plan, within what `read` allows. The kind "answer" puts the question itself to every part."""
-    plan = await _plan(reading)
-    if plan is None and read == "auto":
-        plan = Plan("search" if await _searches(reading) else "summary")
-    if read == "all" and not (plan and plan.kind in WHOLE):
-        return Plan("answer")
-    return Plan() if plan is None or (read == "search" and plan.kind in WHOLE) else plan
-
-
-async def _searches(reading: Reading) -> bool:
-    """A simpler choice, for a model that cannot plan. Without one, reading everything is the safe way."""
-    try:
-        kind = KIND.format(question=reading.question)
-        return (
-            reading.must_answer() is not None or await gen(kind, output=Literal["search", "all"]) == "search"
-        )
-    except (ProtocolError, FrameOverflow):
-        return False
+def _allowed(plan: Plan, read: Read) -> Plan:
+    """The kind "answer" puts the question itself to every part."""
+    if plan.kind in WHOLE:
+        return Plan() if read == "search" else plan
+    return Plan("answer") if read == "all" else plan
 
 
 async def _together(
@@ -153,6 +133,9 @@ async def _together(
         return findings[-1]
     if len(findings) < 2 or not all(findings):
         return None
+    if end == "all":
+        verdicts = {found.casefold().strip(" .") for found in findings}
+        return ("no" if "no" in verdicts else "yes") if verdicts <= {"yes", "no"} else None
     if end == "same":
         if len({frozenset(search_terms(found)) or found for found in findings}) == 1:
             return "yes"

@@ -2,46 +2,60 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
-from functools import partial
 from itertools import chain, zip_longest
 
 import anyio.to_thread
 
 from ... import Document, current_frame
 from .answers import Finding
-from .excerpts import Excerpt, support
+from .excerpts import Excerpt, mentions, support
 from .reading import Reading
 
 _LEAST_SHARE = 48  # tokens; with fewer for each passage, fewer passages are shown
+_SIMILAR, _LINKS = 30, 6  # passages
+_ASIDE = re.compile(r"\(.*\)|,.*|^[\d. ]+")  # what a mention leaves out of "3. Rome (film)" or "Rome, Ohio"
 
 
-async def look_up(reading: Reading, most: int, steps: Sequence[tuple[str, Finding]] = ()) -> Finding:
-    """The answer from `most` passages: the best for the question, and those that answered its `steps`."""
+async def look_up(
+    reading: Reading, most: int, steps: Sequence[tuple[str, Finding]] = (), *, follow: bool = False
+) -> Finding:
+    """The answer from `most` passages: the best for the question, and those that answered its `steps`.
+
+    With `follow`, they include those whose headings the best passage mentions, as a reader follows links.
+    """
     question, findings = reading.question, [finding for _, finding in steps]
-    facts = Document("\n".join(f"{asked} {finding}" for asked, finding in steps if finding))
-    query = " ".join([question, *findings])
+    facts = Document("\n".join(f"{asked} {finding}" for asked, finding in steps if finding) if OPT["facts"] else "")
+    query = " ".join([question, *findings]) if OPT["expand"] else question
     if reading.fits():
         excerpts = reading.scope
     else:
+        hits = await reading.choose(query, await _search(reading.scope, query, max(most, reading.reader.candidates)))
         used = [_passage_of(finding) for finding in findings if finding][-max(most - 1, 1) :]
-        hits = await search(reading, query, most)
-        excerpts = _apart([*hits[:1], *used, *hits[1:]])[:most]
+        linked = await _linked(reading, hits[0]) if follow and hits else []
+        excerpts = _apart([*hits[:1], *used, *linked[: most // 2], *hits[1:]])[:most]
     return (await read(reading, excerpts, query, facts)).after(findings)
 
 
-async def search(reading: Reading, query: str, most: int) -> list[Excerpt]:
+OPT = {"facts": True, "expand": True}
+
+
+async def _search(scope: Sequence[Excerpt], query: str, limit: int) -> list[Excerpt]:
     """The best passages. Documents take turns, since scores from two indexes cannot be compared."""
-    limit = max(most, reading.reader.candidates)
     ranked = []
-    for each in reading.scope:
+    for each in scope:
         # The first search builds the index.
-        passages = await anyio.to_thread.run_sync(
-            partial(each.part.rank, query, limit), abandon_on_cancel=True
-        )
+        passages = await anyio.to_thread.run_sync(each.part.rank, query, limit, abandon_on_cancel=True)
         ranked.append([Excerpt.of(each.document, passage) for passage in passages])
-    hits = [hit for hit in chain.from_iterable(zip_longest(*ranked)) if hit][:limit]
-    return await reading.choose(query, hits)
+    return [hit for hit in chain.from_iterable(zip_longest(*ranked)) if hit][:limit]
+
+
+async def _linked(reading: Reading, best: Excerpt) -> list[Excerpt]:
+    similar = await _search(reading.scope, f"{reading.question} {best.text}", _SIMILAR)
+    body = best.text.replace(best.heading, "", 1)
+    linked = [each for each in similar if each.heading != best.heading and mentions(body, _ASIDE.sub("", each.heading))]
+    return await reading.choose(reading.question, linked[:_LINKS], keep=True)
 
 
 async def read(reading: Reading, excerpts: Sequence[Excerpt], query: str, facts: Document) -> Finding:
@@ -51,8 +65,9 @@ async def read(reading: Reading, excerpts: Sequence[Excerpt], query: str, facts:
     room -= count(facts.read())
     kept = dict(enumerate(excerpts[: max(room // _LEAST_SHARE, 1)]))
     for done, place in enumerate(sorted(kept, key=lambda place: kept[place].stop - kept[place].start)):
-        label = reading.size(kept[place]) - count(kept[place].text.strip())
-        kept[place] = kept[place].cut(room // (len(kept) - done) - label, query)
+        each = kept[place]
+        label = reading.size(Excerpt(each.document, each.start, each.start, each.heading))
+        kept[place] = each.cut(room // (len(kept) - done) - label, query)
         room -= reading.size(kept[place])
     shown = [each for each in kept.values() if each.text.strip()]
     if not shown:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from .arithmetic import OPERATIONS
 
 WHOLE = ("summary", "list", "count", "tally")
-_ENDS = (*OPERATIONS, "same", "join", "last")
+_ENDS = (*OPERATIONS, "same", "all", "join", "last")
 _MOST_STEPS = 8
 _LINE = re.compile(r"[\W\d]*(\w+)[*`:]*\s*(.*?)[`\s]*")
 _EARLIER = re.compile(r"#(\d)\b")
@@ -36,6 +36,13 @@ class Plan(NamedTuple):
             return cls(kind) if len(steps) == 1 else None
         most = _MOST_STEPS if kind == "ask" else 1 if kind in ("each", *WHOLE) else 0
         return cls(kind, steps, end) if all(steps) and len(steps) <= most else None
+
+    def suits(self, question: str, files: Sequence[str]) -> bool:
+        """Whether there are files for "each", and an earlier step for each number that is not the question's own."""
+        for place, step in enumerate(self.steps, 1):
+            if any(int(each[1]) >= place and each[0] not in question for each in _EARLIER.finditer(step)):
+                return False
+        return self.kind != "each" or len(files) > 1
 
     @property
     def is_chain(self) -> bool:

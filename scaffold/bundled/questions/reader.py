@@ -2,22 +2,27 @@
 
 from __future__ import annotations
 
+import math
 import re
-from collections.abc import Mapping, Sequence
-from typing import ClassVar
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from itertools import chain
+from typing import ClassVar, Literal
 
-from ... import Message, Prompt, current_frame, gen
+from ... import FrameOverflow, ProtocolError, current_frame, gen
+from ..replies import short_cap, turns
+from .plans import Plan
 
 PLANNING = """Plan how to answer a question from documents. Reply with the plan alone, in one of these forms.
 search: one passage will answer it.
 ask QUESTION, on a line for each simpler question. #1 stands for the first answer. A last line may be: \
-last (the last answer is the result), earliest, latest, least, most, same, sum or difference.
+last (the last answer is the result), earliest, latest, least, most, same, all (all say yes), sum or difference.
 each QUESTION: ask it of each file. Then one of those last lines, or join.
 summary: it is about the text as a whole.
 list QUESTION, or count QUESTION: collect what the whole text names, or count that.
 tally QUESTION: ask it of every line, and count the answers."""
 
-EXAMPLES = {
+_PLANS = {
     "How long is the warranty?": "search",
     "Where was the author of Blue Moon born?": "ask Who wrote Blue Moon?\nask Where was #1 born?\nlast",
     "Which is older, the Mill or Oak Hall?": (
@@ -29,6 +34,11 @@ EXAMPLES = {
     "Are more of the reviews good or bad?": "tally Is this review good or bad?",
 }
 
+EXAMPLES = [*_PLANS.items()]
+KIND = "Question: {}\n\nWill a search for a few passages of a long text answer it, or must all of the text be read?"
+
+_Kind = Literal["search", "all"]
+_PLAN = 24  # tokens
 _NOTHING = re.compile(r"\W*(?:not found\b|none\W*$|$)", re.IGNORECASE)
 
 
@@ -39,7 +49,7 @@ class Reader:
 
     Attributes:
         prompts: For each kind of request, a template with `{text}` and `{question}`.
-        longest: The most tokens of text in a request, however large the bound is.
+        longest: The most tokens in a request, however large the bound is.
         candidates: How many search hits `choose` is given, if that is more than a request shows.
         lines: How many lines one request labels.
     """
@@ -59,35 +69,33 @@ class Reader:
     candidates = 0
     lines = 25
 
-    async def plan(self, question: str, names: Sequence[str], *, fits: bool) -> str | None:
-        """The model's plan, or None to ask for none.
-
-        `names` are those of the files, and `fits` says that one request can show all of them.
-        """
+    async def plan(self, question: str, files: Sequence[str], *, fits: bool) -> str:
+        """The model's plan. `fits` says that one request can show all of the text."""
         if fits:
-            return None
-        files = f"Files: {', '.join(names):.200}\n" if len(names) > 1 else ""
-        frame, examples = current_frame(), [*EXAMPLES.items()]
-        while True:
-            chat: list[Message] = [{"role": "system", "content": PLANNING}]
-            for asked, planned in examples:
-                chat += [{"role": "user", "content": asked}, {"role": "assistant", "content": planned}]
-            chat.append({"role": "user", "content": files + question})
-            if frame.bound is None or frame.measure(chat) + 3 * frame.count(question) < frame.bound:
-                return await self.reply(chat)
-            if not examples:
-                return ""
-            examples.pop()
+            return "search"
+        frame = current_frame()
+        asked = f"Files: {', '.join(files):.200}\n{question}" if len(files) > 1 else question
+        chats = (turns(PLANNING, *chain(*EXAMPLES[:kept]), asked) for kept in range(len(EXAMPLES), -1, -1))
+        # A plan repeats most of the question, twice at worst.
+        room = (frame.bound or math.inf) - 2 * frame.count(question) - _PLAN
+        if chat := next((chat for chat in chats if frame.measure(chat) <= room), None):
+            with suppress(FrameOverflow):
+                reply = await gen(chat, max_tokens=short_cap())
+                if not reply.truncated and Plan.read(reply.answer):
+                    return reply.answer
+            frame.note_rejected()
+        # A model that cannot plan gets a simpler choice. If it makes none, reading everything is the safe way.
+        with suppress(ProtocolError, FrameOverflow):
+            if frame.left("requests") < 5 or await gen(KIND.format(question), output=_Kind) == "search":
+                return "search"
+        return "summary"
 
-    async def reply(self, prompt: Prompt) -> str:
-        """A reply that ended by itself; or else nothing."""
-        bound = current_frame().bound
-        reply = await gen(prompt, max_tokens=bound and bound - current_frame().measure(prompt) - 1)
-        return "" if reply.truncated else reply.answer
+    async def choose(self, query: str, passages: Iterable[str], *, keep: bool) -> list[int] | None:
+        """The places of the passages that are worth reading, best first; with `keep`, of all of them.
 
-    async def choose(self, query: str, passages: Sequence[str]) -> list[int]:
-        """The places in `passages` of those that are worth reading, best first. They come in the search's order."""
-        return [*range(len(passages))]
+        None leaves them as the search ranked them.
+        """
+        return None
 
     def take(self, reply: str, passages: Sequence[str]) -> str:
         """The answer in a reply about `passages`, or "" if it says that they have none."""

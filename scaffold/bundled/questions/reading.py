@@ -48,14 +48,13 @@ class Reading(Guard):
 
     def room(self, kind: str) -> int:
         """Tokens of text that a request of this kind can show, and still leave room for the reply."""
-        frame = current_frame()
-        if frame.bound is None:
-            return self.reader.longest
-        room = frame.bound - frame.measure(self._prompt(kind, ())) - min(ANSWER_TOKENS, frame.bound // 4)
-        if room < _LEAST:
-            used = frame.bound + _LEAST - room
-            raise FrameOverflow("The question leaves no room for the text", allowed=frame.bound, used=used)
-        return min(room, self.reader.longest)
+        frame, most = current_frame(), self.reader.longest
+        if frame.bound is not None:
+            most = min(most, frame.bound - min(ANSWER_TOKENS, frame.bound // 4))
+        if (room := most - frame.measure(self._prompt(kind, ()))) < _LEAST:
+            used = most + _LEAST - room
+            raise FrameOverflow("The question leaves no room for the text", allowed=most, used=used)
+        return room
 
     def fits(self) -> bool:
         """Whether one request can show all of the text."""
@@ -66,10 +65,11 @@ class Reading(Guard):
                 return False
         return True
 
-    async def choose(self, query: str, hits: Sequence[Excerpt]) -> list[Excerpt]:
+    async def choose(self, query: str, hits: Sequence[Excerpt], *, keep: bool = False) -> list[Excerpt]:
         if not hits or self.must_answer():
             return [*hits]
-        return [hits[at] for at in await self.reader.choose(query, [hit.shown(named=False) for hit in hits])]
+        places = await self.reader.choose(query, (hit.shown(named=False) for hit in hits), keep=keep)
+        return [*hits] if places is None else [hits[place] for place in places]
 
     async def reply(self, kind: str, texts: Sequence[Shown]) -> str:
         """What the model says of `texts`. A reply that did not end is marked."""

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import ClassVar
 
@@ -14,8 +15,9 @@ from scaffold.extend import search_terms
 from ...local import Local
 from .reranker import Reranker
 
-_RELEVANT = -3.0  # the reranker's least score for a passage that may hold the answer
-_BEHIND = 6.0  # a passage that is further behind the best one only misleads
+_RELEVANT = -4.0  # the reranker's least score for a passage that may hold the answer
+_BEHIND = 4.0  # a passage that is further behind the best one only misleads
+_NAMED = 3.0  # what a passage gains if the query has its whole heading
 _LONGEST_PLAN = 160  # tokens
 
 
@@ -28,13 +30,13 @@ class Team(Reader):
     vision = False
 
     prompts: ClassVar[Mapping[str, str]] = {
-        "answer": "{text}\n\nAnswer this question based on the article: {question}",
+        "answer": "question: {question} context: {text}",
         "summary": "{text}\n\nSummarize this article.",
-        "list": "{text}\n\nAnswer this question based on the article: {question}",
+        "list": "question: {question} context: {text}",
         "tally": "{text}\n\n{question}",
         "same": "{text}\n\nAre these the same? yes or no",
     }
-    longest = 440
+    longest = 505
     candidates = 12
     lines = 1
 
@@ -60,28 +62,34 @@ class Team(Reader):
     async def generate(self, request: Request, /) -> Reply:
         return await self.reader.generate(request)
 
-    async def plan(self, question: str, names: Sequence[str], *, fits: bool) -> str:
+    async def plan(self, question: str, files: Sequence[str], *, fits: bool) -> str:
         plan = await gen(" ".join(question.split()), using=self.planner, max_tokens=_LONGEST_PLAN)
         return "search" if plan.truncated else plan
 
-    async def choose(self, query: str, passages: Sequence[str]) -> list[int]:
+    async def choose(self, query: str, passages: Iterable[str], *, keep: bool) -> list[int]:
         scores: list[float] = []
         for some in _batches(query, passages):
-            messages = [{"role": "user", "content": text} for text in (query, *some)]
-            scores += map(float, (await gen(messages, using=self.reranker)).split())
-        least = max(_RELEVANT, max(scores) - _BEHIND)
+            reply = await gen([{"role": "user", "content": text} for text in (query, *some)], using=self.reranker)
+            for score, passage in zip(reply.split(), some, strict=True):
+                scores.append(float(score) + _NAMED * _is_named(passage, query))
+        least = -math.inf if keep else max(_RELEVANT, max(scores) - _BEHIND)
         return sorted((at for at, score in enumerate(scores) if score >= least), key=lambda at: -scores[at])
 
     def take(self, reply: str, passages: Sequence[str]) -> str:
         text = "\n".join(passages)
         if reply.lower() in ("yes", "no"):
             return reply.lower()
-        if set(search_terms(reply)).isdisjoint(search_terms(text)) and not _spelt(reply, text):
-            return ""  # it is the model's own guess, or "unanswerable"
-        return _spelt(reply, text) or reply
+        said, written = ({term[:4] for term in search_terms(each)} for each in (reply, text))
+        # Without any word of the text it is the model's own guess. "Norway" passes for "Norwegian".
+        return _spelt(reply, text) or (reply if said & written and reply != "unanswerable" else "")
 
 
-def _batches(query: str, passages: Sequence[str]) -> Iterator[list[str]]:
+def _is_named(passage: str, query: str) -> bool:
+    title = " ".join(search_terms(passage.partition("\n")[0]))
+    return f" {title} " in f" {' '.join(search_terms(query))} "
+
+
+def _batches(query: str, passages: Iterable[str]) -> Iterator[list[str]]:
     """As many passages at a time as fit the bound."""
     frame, batch = current_frame(), list[str]()
     room = (frame.bound or 1024) * 0.85 - frame.count(query)  # the reranker counts with another tokenizer

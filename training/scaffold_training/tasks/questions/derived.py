@@ -123,8 +123,10 @@ def _two_things(question: str, *steps: str) -> Example | None:
         return None
     wording = " ".join([*words[0][:start], "[@]", *words[0][len(words[0]) - stop :]])
     end = _end(question, names)
-    if wording.startswith("if "):  # no rule turns a clause into a question, so look each thing up
-        wording, end = "What is [@]?", None
+    if clause := re.match(r"if (.*\[@\]) (is|was|are|were) (.+)", wording):
+        wording, end = f"{clause[2]} {clause[1]} {clause[3]}", "all" if " both " in question else None
+    elif wording.startswith("if "):
+        return None
     elif re.match(r"how (old|young)|(the )?age of", wording):
         wording = "When was [@] born?"
     asked = (f"ask {_as_question(wording).replace('@', name)}" for name in names)

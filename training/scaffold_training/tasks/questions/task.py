@@ -37,6 +37,7 @@ class Planning(Task):
             for each in (*self.steps, *self.chains)
             if each.plan[0] != "search"
         ]
+        self.hops = [each for each in self.steps if each.plan[2:] == ("last",)]
         paragraphs = (
             each for name in ("2wiki", "musique") for r in records[name] for each in r["paragraphs"]
         )
@@ -51,16 +52,21 @@ class Planning(Task):
                 example = example.replace(name, writer.name())
             return example
 
+        def last_step() -> Example:
+            example = rng.choice(self.hops)
+            return Example(example.plan[1].removeprefix("ask ").replace("#1", writer.name()))
+
         kinds = {
-            renamed: 12,
-            lambda: rng.choice(self.steps): 19,
+            last_step: 7,
+            renamed: 9,
+            lambda: rng.choice(self.steps): 24,
             lambda: rng.choice(self.chains): 1.5,
             lambda: Example(rng.choice(self.real)): 15,
             lambda: Example(rng.choice(self.leaves)): 5,
             writer.single: 8,
             writer.chain: 19,
             writer.relative: 2.5,
-            writer.pair: 8,
+            writer.pair: 10,
             writer.whole: 12,
         }
         return [_sample(rng.choices([*kinds], [*kinds.values()])[0]())]

@@ -62,7 +62,7 @@ class Writer:
 
     def pair(self) -> Example:
         """A comparison or a sum over two things."""
-        wording, step, end = self.rng.choice(self.rng.choice([*WORDS["pairs"].values()])).split("|")
+        wording, step, end = self._listed(self.rng.choice(self.rng.choice([*WORDS["pairs"].values()]))).split("|")
         names = dict(zip("AB", (self.name(), self.name()), strict=True))
         question = re.sub(r"\b[AB]\b", lambda letter: names[letter[0]], self._choose(wording))
         steps = (f"ask {step.replace('@', f'[{name}]')}" for name in names.values())
@@ -71,9 +71,7 @@ class Writer:
     def whole(self) -> Example:
         """A question about a whole text or several files, or one that only sounds like it."""
         wording = self.rng.choice(self.rng.choice([*WORDS["whole"].values(), WORDS["whole"]["search"]]))
-        for key in ("FACT", *WORDS["lists"]):
-            wording = wording.replace(key, self._choose(WORDS["lists"][key]))
-        question, *plan = self._fill(wording, "").split("|")
+        question, *plan = self._fill(self._listed(wording), "").split("|")
         return Example(question, tuple(plan))
 
     def _describe(self, kind: str, *, nested: bool) -> tuple[str, str]:
@@ -82,6 +80,12 @@ class Writer:
         inner = self._describe(key.split()[1], nested=False)[0] if nested else self.name()
         description, question = self._fill(wording, inner).split("|", 1)
         return description, question
+
+    def _listed(self, wording: str) -> str:
+        """One word from each list, the same throughout the wording. A fact may be an amount, so it goes first."""
+        for key in ("FACT", *WORDS["lists"]):
+            wording = wording.replace(key, self._choose(WORDS["lists"][key]))
+        return wording
 
     def _fill(self, wording: str, name: str) -> str:
         return self._choose(wording).replace("NAME", self.name()).replace("@", name)
