@@ -29,23 +29,23 @@ SETS = ("hotpotqa", "2wiki", "musique", "squad", "unanswerable", "oolong")
 
 
 @recursive
-async def one_search(question: str, text: Document, rounds: int = 1) -> Answer:
+async def searching(question: str, text: Document, twice: bool = False) -> Answer:
+    """`document_qa` without a plan. Its second search is for what the best passage mentions."""
     with Reading(question, [Excerpt(text, 0, len(text))]) as reading:
-        found = await look_up(reading, PASSAGES)
-        for _ in range(rounds - 1):  # the answer joins the query, and its passage stays
-            found = await look_up(reading, PASSAGES, [(question, found)])
-        return found.as_answer([text])
+        return (await look_up(reading, PASSAGES, follow=twice)).as_answer([text])
 
 
 @recursive
 async def directly(question: str, text: Document) -> str:
-    return (await gen(f"{text.read()}\n\n{question}\nReply with the answer alone.".lstrip(), max_tokens=32)).answer
+    return (
+        await gen(f"{text.read()}\n\n{question}\nReply with the answer alone.".lstrip(), max_tokens=32)
+    ).answer
 
 
 METHODS: dict[str, Callable[[str, Document], Awaitable[str]]] = {
     "recursion": document_qa(passages=PASSAGES),
-    "one-search": one_search,
-    "two-searches": lambda question, text: one_search(question, text, 2),
+    "one-search": searching,
+    "two-searches": lambda question, text: searching(question, text, twice=True),
     "no-text": lambda question, _: directly(question, Document("")),
     "whole-text": directly,
 }
@@ -63,13 +63,17 @@ def records(folder: Path, name: str) -> list[dict[str, Any]]:
     if name == "oolong":
         rows = [row for _, row in read_records(folder / "oolong_test.jsonl.gz")]
         return [{"question": row["question"], "text": row["text"], "answers": row["answer"]} for row in rows]
-    rows = [row for _, row in read_records(folder / f"{'squad' if name == 'unanswerable' else name}_test.jsonl")]
+    rows = [
+        row for _, row in read_records(folder / f"{'squad' if name == 'unanswerable' else name}_test.jsonl")
+    ]
     kept = (row for row in rows if bool(row["answers"]) != (name == "unanswerable"))
     return [{"question": row["question"], "answers": row["answers"]} for row in kept]
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("folder", type=Path)
     parser.add_argument("--model", default="bundled:qa")
     parser.add_argument("--sets", nargs="+", choices=SETS, default=SETS[:5])
@@ -88,7 +92,9 @@ def main() -> None:
             score(model, name, method, rows, text, options.output)
 
 
-def score(model: Any, name: str, method: str, rows: list[dict[str, Any]], shared: Document, output: Path) -> None:
+def score(
+    model: Any, name: str, method: str, rows: list[dict[str, Any]], shared: Document, output: Path
+) -> None:
     @recursive(handles=["text"])
     async def solve(question: str, text: str = "") -> str:
         return await METHODS[method](question, Document(text) if text else shared)

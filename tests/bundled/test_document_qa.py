@@ -128,7 +128,10 @@ def days(prompt):
         ("each What is the notice period?\nmost", "zenith.txt"),
         ("each What is the notice period?\nsum", "120 days"),
         ("each What is the notice period?\njoin", "acme.txt: 30 days\nzenith.txt: 90 days"),
-        ("ask What is the notice period of [Zenith]?\nask What is the notice period of [acme]?\nleast", "acme"),
+        (
+            "ask What is the notice period of [Zenith]?\nask What is the notice period of [acme]?\nleast",
+            "acme",
+        ),
     ],
 )
 def test_files_are_compared(tmp_path, as_folder, plan, answer):
@@ -147,7 +150,9 @@ def test_each_passage_is_labelled_with_its_file():
 
 
 def sheds(prompt):
-    return "Here they are:\n- a zebra\n" + "".join(f"- Shed {n}.\n" for n in {*re.findall(r"shed (\d)", prompt)})
+    return "Here they are:\n- a zebra\n" + "".join(
+        f"- Shed {n}.\n" for n in {*re.findall(r"shed (\d)", prompt)}
+    )
 
 
 @pytest.mark.parametrize("strict", [False, True])
@@ -174,13 +179,17 @@ def label(judge):
 
 
 def test_equal_lines_are_each_counted():
-    model = Model({"How often?": "tally Did it fail?"}, otherwise=label(lambda x: "Yes." if "fail" in x else "no"))
+    model = Model(
+        {"How often?": "tally Did it fail?"}, otherwise=label(lambda x: "Yes." if "fail" in x else "no")
+    )
     result = ask(model, "How often?", f"The pump failed.\n{FILLER}" * 3)
     assert (result.value, quotes(result)) == ("3", ["The pump failed."] * 3)
 
 
 def test_the_model_reads_the_counts_of_its_labels():
-    model = Model({"Which?": "tally Kind?"}, otherwise=label(lambda line: "six" if "shed 6" in line else "other"))
+    model = Model(
+        {"Which?": "tally Kind?"}, otherwise=label(lambda line: "six" if "shed 6" in line else "other")
+    )
     assert ask(model, "Which?", FILLER).value.endswith("other: 129\nsix: 21")
 
 
@@ -198,7 +207,11 @@ def test_read_overrules_the_model():
     model = Model({"What does Mara Lund play?": "summary"})
     assert ask(model, "What does Mara Lund play?", TEXT, read="search").value.coverage < 0.01
     answer = ask(Model(), "What does Mara Lund play?", TEXT, read="all").value
-    assert (answer, answer.coverage, answer.citations[0].quote) == ("the harp", 1, "Mara Lund plays the harp.")
+    assert (answer, answer.coverage, answer.citations[0].quote) == (
+        "the harp",
+        1,
+        "Mara Lund plays the harp.",
+    )
 
 
 @pytest.mark.parametrize("limits", [{"requests": 1}, {"requests": 9}, {"depth": 1}, {"frames": 3}])
@@ -227,7 +240,10 @@ def test_bad_input_is_refused():
 @pytest.mark.parametrize(
     ("reply", "plan"),
     [
-        ("```\n1. ask: Who?\n2. **ask** Where is #1?\nLast\n```", Plan("ask", ("Who?", "Where is #1?"), "last")),
+        (
+            "```\n1. ask: Who?\n2. **ask** Where is #1?\nLast\n```",
+            Plan("ask", ("Who?", "Where is #1?"), "last"),
+        ),
         ("Search.", Plan()),
         ("Paris", None),
         ("ask", None),

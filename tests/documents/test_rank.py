@@ -44,16 +44,24 @@ def test_other_languages(other, wanted, query):
 
 
 def test_a_passage_keeps_its_file_and_heading(tmp_path):
-    (tmp_path / "a.md").write_text("# Warranty\n\nWe stand by all that we sell.\n\nIt lasts for two whole years.\n")
+    (tmp_path / "a.md").write_text(
+        "# Warranty\n\nWe stand by all that we sell.\n\nIt lasts for two whole years.\n"
+    )
     (tmp_path / "b.txt").write_text("Delivery takes two weeks or more.\n")
     folder = Document.open(tmp_path)
     (passage,) = folder.rank("How many years is the warranty?", 1)
-    assert (passage.read(), passage.place(0), passage.heading) == ("It lasts for two whole years.", "a.md", "Warranty")
+    assert (passage.read(), passage.place(0), passage.heading) == (
+        "It lasts for two whole years.",
+        "a.md",
+        "Warranty",
+    )
     assert [(each.place(0), each.heading) for each in folder.files["b.txt"].rank("two")] == [("b.txt", "")]
 
 
 @settings(max_examples=60, derandomize=True, deadline=None)
-@given(st.lists(st.sampled_from(["word ", "\n", "\r\n\r\n", "# ", "End. ", "猫" * 400, "x" * 700, " " * 1200])))
+@given(
+    st.lists(st.sampled_from(["word ", "\n", "\r\n\r\n", "# ", "End. ", "猫" * 400, "x" * 700, " " * 1200]))
+)
 def test_passages_lose_nothing_and_are_short(pieces):
     text = "".join(pieces)
     passages = [text[start:stop] for start, stop, _, _ in cut(lambda a, b: text[a:b], len(text), [])]

@@ -26,19 +26,19 @@ async def look_up(
     With `follow`, they include those whose headings the best passage mentions, as a reader follows links.
     """
     question, findings = reading.question, [finding for _, finding in steps]
-    facts = Document("\n".join(f"{asked} {finding}" for asked, finding in steps if finding) if OPT["facts"] else "")
-    query = " ".join([question, *findings]) if OPT["expand"] else question
+    facts = Document(
+        "\n".join(f"{asked} {found}" for asked, found in steps if found and reading.reader.facts)
+    )
     if reading.fits():
         excerpts = reading.scope
     else:
-        hits = await reading.choose(query, await _search(reading.scope, query, max(most, reading.reader.candidates)))
+        hits = await reading.choose(
+            question, await _search(reading.scope, question, max(most, reading.reader.candidates))
+        )
         used = [_passage_of(finding) for finding in findings if finding][-max(most - 1, 1) :]
         linked = await _linked(reading, hits[0]) if follow and hits else []
         excerpts = _apart([*hits[:1], *used, *linked[: most // 2], *hits[1:]])[:most]
-    return (await read(reading, excerpts, query, facts)).after(findings)
-
-
-OPT = {"facts": True, "expand": True}
+    return (await _read(reading, excerpts, facts)).after(findings)
 
 
 async def _search(scope: Sequence[Excerpt], query: str, limit: int) -> list[Excerpt]:
@@ -54,11 +54,15 @@ async def _search(scope: Sequence[Excerpt], query: str, limit: int) -> list[Exce
 async def _linked(reading: Reading, best: Excerpt) -> list[Excerpt]:
     similar = await _search(reading.scope, f"{reading.question} {best.text}", _SIMILAR)
     body = best.text.replace(best.heading, "", 1)
-    linked = [each for each in similar if each.heading != best.heading and mentions(body, _ASIDE.sub("", each.heading))]
+    linked = [
+        each
+        for each in similar
+        if each.heading != best.heading and mentions(body, _ASIDE.sub("", each.heading))
+    ]
     return await reading.choose(reading.question, linked[:_LINKS], keep=True)
 
 
-async def read(reading: Reading, excerpts: Sequence[Excerpt], query: str, facts: Document) -> Finding:
+async def _read(reading: Reading, excerpts: Sequence[Excerpt], facts: Document) -> Finding:
     """The answer from as much of `excerpts` as fits."""
     count, room = current_frame().count, reading.room("answer")
     facts = facts.head(room // 2)
@@ -67,7 +71,7 @@ async def read(reading: Reading, excerpts: Sequence[Excerpt], query: str, facts:
     for done, place in enumerate(sorted(kept, key=lambda place: kept[place].stop - kept[place].start)):
         each = kept[place]
         label = reading.size(Excerpt(each.document, each.start, each.start, each.heading))
-        kept[place] = each.cut(room // (len(kept) - done) - label, query)
+        kept[place] = each.cut(room // (len(kept) - done) - label, reading.question)
         room -= reading.size(kept[place])
     shown = [each for each in kept.values() if each.text.strip()]
     if not shown:

@@ -50,7 +50,9 @@ class Reader:
     Attributes:
         prompts: For each kind of request, a template with `{text}` and `{question}`.
         longest: The most tokens in a request, however large the bound is.
+        longest_reply: Where a reply is cut. None leaves it all the room there is.
         candidates: How many search hits `choose` is given, if that is more than a request shows.
+        facts: Whether a request shows the answers to sub-questions, beside their passages.
         lines: How many lines one request labels.
     """
 
@@ -66,7 +68,9 @@ class Reader:
         "same": "{text}\n\nDo these answers to the question mean the same? Reply yes or no.\n{question}",
     }
     longest = 8000
+    longest_reply: int | None = None
     candidates = 0
+    facts = True
     lines = 25
 
     async def plan(self, question: str, files: Sequence[str], *, fits: bool) -> str:

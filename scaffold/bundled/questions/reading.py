@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Awaitable, Callable, Sequence
 from typing import Self
 
-from ... import Document, FrameOverflow, current_frame
+from ... import Document, FrameOverflow, current_frame, gen
 from ..guards import ANSWER_TOKENS, Guard
 from ..replies import Unfinished, whole_reply
 from .answers import Finding
@@ -74,12 +74,19 @@ class Reading(Guard):
     async def reply(self, kind: str, texts: Sequence[Shown]) -> str:
         """What the model says of `texts`. A reply that did not end is marked."""
         try:
-            return (await whole_reply(self._prompt(kind, texts), self)).answer.strip()
-        except Unfinished as unfinished:
-            if not unfinished.draft and unfinished.__cause__:
-                raise unfinished.__cause__ from None
+            if (most := self.reader.longest_reply) is None:
+                return (await whole_reply(self._prompt(kind, texts), self)).answer.strip()
+            reply = await gen(self._prompt(kind, texts), max_tokens=most)
+            return f"{reply.answer} {CUT_SHORT * reply.truncated}".strip()
+        except (Unfinished, FrameOverflow) as error:
+            draft = error.draft if isinstance(error, Unfinished) else error.partial or ""
+            overflow = error.__cause__ or error
+            if (
+                isinstance(overflow, FrameOverflow) and overflow.partial is None
+            ):  # the request itself did not fit
+                raise overflow from None
             self.force("frame_tokens")
-            return f"{unfinished.draft[: len(unfinished.draft) * 3 // 4]} {CUT_SHORT}"
+            return f"{draft[: len(draft) * 3 // 4]} {CUT_SHORT}"
 
     async def answer(self, kind: str, texts: Sequence[Shown]) -> str:
         """The same, or "" if the model finds nothing in them."""

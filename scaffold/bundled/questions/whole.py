@@ -122,7 +122,9 @@ async def _tallied(reading: Reading, findings: Findings) -> Finding:
         ]
     else:
         rows = (f"\n{label}: {count}" for label, count in counts.most_common())
-        table = Document(f"How many lines there are of each kind:{''.join(rows)}").head(reading.room("answer"))
+        table = Document(f"How many lines there are of each kind:{''.join(rows)}").head(
+            reading.room("answer")
+        )
         answer = await reading.answer("answer", [table]) or table.read()
     return Finding(answer, cited, findings.shown)
 
@@ -145,7 +147,9 @@ async def _merged(reading: Reading, kind: str, findings: Findings, child: ReadPa
         notes = Findings([*filter(None, merged)])
     if len(parts) > 1:
         reading.force(reading.cannot_call() or "frame_tokens")
-    answer = await reading.answer(kind, [*map(Document, cut_longest([*_noted(reading, notes, room // 3)], room))])
+    answer = await reading.answer(
+        kind, [*map(Document, cut_longest([*_noted(reading, notes, room // 3)], room))]
+    )
     return Finding(answer, support(answer, reading.question, findings.cited), findings.shown)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -14,6 +15,8 @@ from scaffold.extend import search_terms
 
 from ...local import Local
 from .reranker import Reranker
+
+log = logging.getLogger("scaffold.local")
 
 _RELEVANT = -4.0  # the reranker's least score for a passage that may hold the answer
 _BEHIND = 4.0  # a passage that is further behind the best one only misleads
@@ -37,7 +40,9 @@ class Team(Reader):
         "same": "{text}\n\nAre these the same? yes or no",
     }
     longest = 505
+    longest_reply = 80
     candidates = 12
+    facts = False
     lines = 1
 
     def __init__(self) -> None:
@@ -64,12 +69,18 @@ class Team(Reader):
 
     async def plan(self, question: str, files: Sequence[str], *, fits: bool) -> str:
         plan = await gen(" ".join(question.split()), using=self.planner, max_tokens=_LONGEST_PLAN)
+        if plan.startswith(("summary", "list", "count", "tally")):
+            log.warning(
+                "bundled:qa is weak at summaries, lists and counts. Check this one, or name a larger model"
+            )
         return "search" if plan.truncated else plan
 
     async def choose(self, query: str, passages: Iterable[str], *, keep: bool) -> list[int]:
         scores: list[float] = []
         for some in _batches(query, passages):
-            reply = await gen([{"role": "user", "content": text} for text in (query, *some)], using=self.reranker)
+            reply = await gen(
+                [{"role": "user", "content": text} for text in (query, *some)], using=self.reranker
+            )
             for score, passage in zip(reply.split(), some, strict=True):
                 scores.append(float(score) + _NAMED * _is_named(passage, query))
         least = -math.inf if keep else max(_RELEVANT, max(scores) - _BEHIND)

@@ -62,7 +62,9 @@ class Writer:
 
     def pair(self) -> Example:
         """A comparison or a sum over two things."""
-        wording, step, end = self._listed(self.rng.choice(self.rng.choice([*WORDS["pairs"].values()]))).split("|")
+        wording, step, end = self._listed(self.rng.choice(self.rng.choice([*WORDS["pairs"].values()]))).split(
+            "|"
+        )
         names = dict(zip("AB", (self.name(), self.name()), strict=True))
         question = re.sub(r"\b[AB]\b", lambda letter: names[letter[0]], self._choose(wording))
         steps = (f"ask {step.replace('@', f'[{name}]')}" for name in names.values())
