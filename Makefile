@@ -8,7 +8,7 @@ unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: run setup check test lint pytest docs bench
 
-run: .venv/local.stamp  ## Prove a goal, and solve a formula and a puzzle in words, with no key and no server
+run: .venv/local.stamp  ## Prove a goal, solve a formula and a puzzle, and answer a question, with no key and no server
 	@mkdir -p runs
 	@$(BIN)/python examples/prover_verifier.py --html runs/proof.html
 	@echo
@@ -16,6 +16,10 @@ run: .venv/local.stamp  ## Prove a goal, and solve a formula and a puzzle in wor
 	@echo
 	$(BIN)/scaffold sat examples/party.txt --html runs/party.html \
 		|| echo "The puzzle in words was not solved. Its reader needs SmolLM2-135M-Instruct (270 MB) from the Hugging Face hub."
+	@echo
+	$(BIN)/scaffold ask "On what basis is the Work provided by the entity that grants the License?" \
+		--file LICENSE --html runs/question.html \
+		|| echo "The question was not answered. Its models (1.4 GB) come from the Hugging Face hub."
 
 setup: .venv/all.stamp  ## Build .venv with every extra and the development tools
 

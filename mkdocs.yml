@@ -60,6 +60,7 @@ plugins:
 nav:
   - Home: README.md
   - Start:
+      - docs/questions.md
       - docs/concepts.md
       - docs/first-scaffold.md
       - docs/own-loops.md

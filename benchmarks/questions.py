@@ -78,7 +78,7 @@ def main() -> None:
     parser.add_argument("--model", default="bundled:qa")
     parser.add_argument("--sets", nargs="+", choices=SETS, default=SETS[:5])
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=[*METHODS][:4])
-    parser.add_argument("--limit", type=int, help="this many questions of each set, evenly spaced")
+    parser.add_argument("--limit", type=int, help="the first so many questions of each set")
     parser.add_argument("--output", type=Path, default=Path("runs/questions"))
     options = parser.parse_args()
     options.output.mkdir(parents=True, exist_ok=True)
@@ -86,7 +86,7 @@ def main() -> None:
 
     for name in options.sets:
         rows = records(options.folder, name)
-        rows = rows[:: len(rows) // (options.limit or len(rows)) or 1][: options.limit]
+        rows = rows[: options.limit]
         text = Document.open(options.folder / ("wikipedia.txt.gz" if name in SETS[:3] else "articles.md"))
         for method in options.methods:
             score(model, name, method, rows, text, options.output)
@@ -104,7 +104,7 @@ def score(
     first = output / f"{name}-recursion.json"
     against = first if method != "recursion" and first.exists() else None
     scorer: Any = oolong if name == "oolong" else "f1"
-    report = evaluate(runtime, solve, rows, expected="answers", score=scorer, against=against, roots=4)
+    report = evaluate(runtime, solve, rows, expected="answers", score=scorer, against=against, roots=8)
     (output / f"{name}-{method}.json").write_text(json.dumps(report.as_dict(), default=vars))
     line = f"{name}, {method}: {100 * report.score:.1f} {_percent(report.interval)}"
     if report.difference is not None:

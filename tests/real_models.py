@@ -28,14 +28,14 @@ def missing(reason):
 @pytest.fixture(scope="session")
 def smollm():
     """The model's name, once its files are in the hub's cache."""
-    _download()
+    download()
     return SMOLLM
 
 
 @pytest.fixture(scope="session")
 def smollm3_tokenizer():
     """The folder of SmolLM3's tokenizer and chat template, without its weights."""
-    return _download("HuggingFaceTB/SmolLM3-3B", "*.jinja")
+    return download("HuggingFaceTB/SmolLM3-3B", "*.jinja")
 
 
 @pytest.fixture(scope="session")
@@ -90,7 +90,7 @@ def chat_model(request):
     return request.getfixturevalue(request.param)
 
 
-def _download(name=SMOLLM, files="model.safetensors"):
+def download(name=SMOLLM, files="model.safetensors"):
     from huggingface_hub import snapshot_download
 
     try:
@@ -102,7 +102,7 @@ def _download(name=SMOLLM, files="model.safetensors"):
 def _gguf():
     from gguf_file import write_gguf
 
-    folder = _download()
+    folder = download()
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "scaffold" / "tests"
     cache.mkdir(parents=True, exist_ok=True)
     path = cache / f"smollm2-135m-{folder.name}.gguf"

@@ -8,6 +8,7 @@ from scaffold.bundled import document_qa
 from scaffold.bundled.questions.arithmetic import calculate
 from scaffold.bundled.questions.frames import PARTLY
 from scaffold.bundled.questions.plans import Plan
+from scaffold.bundled.questions.reader import PLANNING
 from scaffold.testing import Scripted
 
 FILLER = "".join(f"Crate {n} went to shed {n % 7} on the late shift.\n\n" for n in range(150))
@@ -28,7 +29,7 @@ class Model:
 
     def __call__(self, prompt):
         question = prompt.rpartition("\n")[2].removeprefix("user: ")
-        if prompt.startswith("system: Plan"):
+        if prompt.startswith(f"system: {PLANNING}"):
             return self.plans.get(question, "search")
         self.read.append(prompt)
         sentence, answer = self.facts.get(question, (None, None))
@@ -71,6 +72,23 @@ def test_what_the_text_does_not_say_is_not_found(question, text):
     assert "not found" in answer.lower()
 
 
+@pytest.mark.parametrize(
+    ("reply", "answer"),
+    [
+        ('```json\n{"answer": "a \\"blue\\" one"}\n```', 'a "blue" one'),
+        ('{"answer": false}', "no"),
+        ('{"answer": 12.5}', "12.5"),
+        ("It is not blue. The text does not say why.", "It is not blue. The text does not say why."),
+        ('{"answer": null}', None),
+        ('{"answer": "Not found"}', None),
+        ("Its colour is not explicitly mentioned in the text.", None),
+    ],
+)
+def test_a_reply_is_taken_as_json_or_as_prose(reply, answer):
+    value = ask(Scripted(reply), "Colour?", "The door is blue.").value
+    assert (value if value.found else None) == answer
+
+
 HOPS = {"What does the cook play?": "ask Who is the cook of the Petrel?\nask What does #1 play?\nlast"}
 
 
@@ -99,7 +117,8 @@ def test_where_code_cannot_decide_the_model_reads_what_the_steps_found():
 @pytest.mark.parametrize("step", ["{}", "Really, {}"], ids=["repeated", "reworded"])
 def test_a_model_that_splits_for_ever_is_stopped(step):
     def model(prompt):
-        return "ask " + step.format(prompt.rpartition("user: ")[2]) if "Plan how" in prompt else "harp"
+        again = step.format(prompt.rpartition("user: ")[2])
+        return f"ask {again}\nask {again}" if PLANNING in prompt else "harp"
 
     result = ask(model, "What does Mara Lund play?", TEXT)
     assert result.value == "harp" and result.stats.depth <= 4

@@ -110,3 +110,59 @@ def test_work_in_a_folder_ends_with_the_changed_files_also_those_from_before_a_r
         "is not a folder"
         in CliRunner().invoke(command, ["ask", "Go", "--model", "m", "--workspace", "x"]).stderr
     )
+
+
+def test_a_file_needs_no_model_and_each_line_of_questions_is_answered(monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("SCAFFOLD_MODEL", raising=False)
+    specs, model = [], Scripted("blue", "not found", "blue")
+    monkeypatch.setattr("scaffold.runtime.models.from_spec", lambda spec: specs.append(spec) or model)
+    (tmp_path / "a.txt").write_text("It rained. The door is blue.")
+    (tmp_path / "asked.txt").write_bytes(b"\xef\xbb\xbfWhat colour?\r\n\r\nWho came?\r\n")
+    result = CliRunner().invoke(command, ["ask", "--file", "a.txt", "--questions", "asked.txt", "--json"])
+    first, second = map(json.loads, result.stdout.splitlines())
+    assert specs == ["bundled:qa"]
+    assert (first["question"], first["value"], first["found"], first["coverage"]) == (
+        "What colour?",
+        "blue",
+        True,
+        1,
+    )
+    assert first["citations"] == [
+        {"document": "a.txt", "start": 11, "stop": 28, "place": "", "quote": "The door is blue."}
+    ]
+    assert (second["found"], second["citations"]) == (False, [])
+    plain = CliRunner().invoke(command, ["ask", "What colour?", "--file", "a.txt"])
+    assert (plain.stdout, '"The door is blue."' in plain.stderr) == ("blue\n", True)
+
+
+def test_a_long_reading_shows_its_size_first(ask, tmp_path):
+    (tmp_path / "a.txt").write_text("A line of text.\n" * 1000)
+    result = ask(
+        lambda _: "text",
+        "What?",
+        "--file",
+        "a.txt",
+        "--read",
+        "all",
+        "--frame-tokens",
+        "2000",
+        spec="openai/m",
+    )
+    assert result.stderr.startswith("Reading all 16,000 characters, in ")
+    assert json.loads(result.stdout)["coverage"] == 1
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        [],
+        ["Why?", "--questions", "a.txt"],
+        ["--questions", "empty.txt"],
+        ["Why?", "--read", "all", "--agent"],
+    ],
+)
+def test_questions_and_flags_that_make_no_sense_are_refused(ask, tmp_path, words):
+    (tmp_path / "a.txt").write_text("Text")
+    (tmp_path / "empty.txt").write_text("\n")
+    assert ask(Scripted(), *words, "--file", "a.txt").exit_code == 2

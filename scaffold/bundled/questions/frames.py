@@ -93,6 +93,8 @@ def document_qa(*, using: GeneratorLike | None = None, passages: int = 4, read: 
         findings = [found for _, found in steps]
         if together := await _together(reading, plan.end, subjects, findings):
             return Finding(together).after(findings)
+        if plan.kind == "each" and not all(findings):  # so no comparison can be made
+            return Finding(await _together(reading, "join", subjects, findings) or "").after(findings)
         return await look_up(reading, passages, steps, follow=level == 1)
 
     return answer

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -13,33 +14,37 @@ from ... import FrameOverflow, ProtocolError, current_frame, gen
 from ..replies import short_cap, turns
 from .plans import Plan
 
-PLANNING = """Plan how to answer a question from documents. Reply with the plan alone, in one of these forms.
-search: one passage will answer it.
-ask QUESTION, on a line for each simpler question. #1 stands for the first answer. A last line may be: \
-last (the last answer is the result), earliest, latest, least, most, same, all (all say yes), sum or difference.
-each QUESTION: ask it of each file. Then one of those last lines, or join.
-summary: it is about the text as a whole.
-list QUESTION, or count QUESTION: collect what the whole text names, or count that.
-tally QUESTION: ask it of every line, and count the answers."""
+PLANNING = """Split the question into simple questions, each about one fact. Write "ask" and one of them on each line. \
+#1 is the first answer. End with last, earliest, latest, least, most, same, all, sum or difference.
+If it asks how often or how common something is in the text, write "tally" and a question that labels one line.
+If it is about the whole text in another way, write summary, list or count.
+Reply with the plan alone."""
 
+# A model that is offered "search" takes it for every question. So here a simple question is its own only step.
 _PLANS = {
-    "How long is the warranty?": "search",
     "Where was the author of Blue Moon born?": "ask Who wrote Blue Moon?\nask Where was #1 born?\nlast",
-    "Which is older, the Mill or Oak Hall?": (
-        "ask When was [the Mill] built?\nask When was [Oak Hall] built?\nearliest"
-    ),
+    "When did Ann die?": "ask When did Ann die?",
+    "Which is older, Kew or Bow?": "ask When was [Kew] built?\nask When was [Bow] built?\nearliest",
     "What are the main findings?": "summary",
-    "Which file has the lower rent?": "each What is the rent?\nleast",
-    "How many suppliers does the report name?": "count Which suppliers are named?",
-    "Are more of the reviews good or bad?": "tally Is this review good or bad?",
+    "How many suppliers are named?": "count Which suppliers are named?",
+    "In this log, are wins as frequent as draws?": "tally Is it a win, a draw or something else?",
+    "Who is Tom's boss's wife?": "ask Who is Tom's boss?\nask Who is the wife of #1?\nlast",
 }
 
 EXAMPLES = [*_PLANS.items()]
+BETWEEN_FILES = "Files: a.txt, b.txt\nWhich has the lower rent?", "each What is the rent?\nleast"
 KIND = "Question: {}\n\nWill a search for a few passages of a long text answer it, or must all of the text be read?"
 
 _Kind = Literal["search", "all"]
+_JSON = re.compile(r'"answer":\s*("(?:[^"\\]|\\.)*"|\[.*?\]|[\w.+-]+)', re.DOTALL)
+_WORDS = {"true": "yes", "false": "no", "null": ""}
 _PLAN = 24  # tokens
-_NOTHING = re.compile(r"\W*(?:not found\b|none\W*$|$)", re.IGNORECASE)
+# What was asked for, or a first sentence in which a model says the same in its own words.
+_NOTHING = re.compile(
+    r"\W*(?:not found\b|none\W*$|$)"
+    r"|(?=[^.]*\b(?:text|document|passage))[^.]*\bnot (?:\w+ )?(?:found|mention|say|state|specif|provide|contain)",
+    re.IGNORECASE,
+)
 
 
 class Reader:
@@ -53,12 +58,14 @@ class Reader:
         longest_reply: Where a reply is cut. None leaves it all the room there is.
         candidates: How many search hits `choose` is given, if that is more than a request shows.
         facts: Whether a request shows the answers to sub-questions, beside their passages.
+        quotes: Whether a summary is made of the text's own sentences, for a model that cannot merge notes.
         lines: How many lines one request labels.
+        caveat: A warning to log before a summary, a list or a count.
     """
 
     prompts: ClassVar[Mapping[str, str]] = {
-        "answer": "{text}\n\nAnswer from the text above, in as few words as will do. "
-        "If it does not say, reply: not found\n\n{question}",
+        "answer": '{text}\n\nAnswer from the text above, as JSON: {{"answer": "in as few words as will do"}}. '
+        'If the text does not say, reply {{"answer": "not found"}}.\n\n{question}',
         "summary": "{text}\n\nThe text above may be one part of several. "
         "From it alone, and in a few sentences: {question}",
         "list": "{text}\n\n{question}\nWrite one on each line, in the words of the text above, and nothing else. "
@@ -71,7 +78,9 @@ class Reader:
     longest_reply: int | None = None
     candidates = 0
     facts = True
+    quotes = False
     lines = 25
+    caveat = ""
 
     async def plan(self, question: str, files: Sequence[str], *, fits: bool) -> str:
         """The model's plan. `fits` says that one request can show all of the text."""
@@ -79,14 +88,15 @@ class Reader:
             return "search"
         frame = current_frame()
         asked = f"Files: {', '.join(files):.200}\n{question}" if len(files) > 1 else question
-        chats = (turns(PLANNING, *chain(*EXAMPLES[:kept]), asked) for kept in range(len(EXAMPLES), -1, -1))
+        examples = [BETWEEN_FILES, *EXAMPLES] if len(files) > 1 else EXAMPLES
+        chats = (turns(PLANNING, *chain(*examples[:kept]), asked) for kept in range(len(examples), -1, -1))
         # A plan repeats most of the question, twice at worst.
         room = (frame.bound or math.inf) - 2 * frame.count(question) - _PLAN
         if chat := next((chat for chat in chats if frame.measure(chat) <= room), None):
             with suppress(FrameOverflow):
                 reply = await gen(chat, max_tokens=short_cap())
-                if not reply.truncated and Plan.read(reply.answer):
-                    return reply.answer
+                if not reply.truncated and (plan := Plan.read(reply.answer)):
+                    return "search" if plan.kind == "ask" and len(plan.steps) == 1 else reply.answer
             frame.note_rejected()
         # A model that cannot plan gets a simpler choice. If it makes none, reading everything is the safe way.
         with suppress(ProtocolError, FrameOverflow):
@@ -103,4 +113,8 @@ class Reader:
 
     def take(self, reply: str, passages: Sequence[str]) -> str:
         """The answer in a reply about `passages`, or "" if it says that they have none."""
+        if found := _JSON.search(reply):
+            with suppress(ValueError):
+                value = json.loads(found[1])
+                reply = value if isinstance(value, str) else _WORDS.get(found[1], found[1])
         return "" if _NOTHING.match(reply) else reply.strip()

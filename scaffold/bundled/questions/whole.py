@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import re
 from collections import Counter
 from collections.abc import Awaitable, Callable, Iterator, Sequence
@@ -24,6 +25,8 @@ _LABEL = re.compile(r"^\W*(\d+)\W*[:.)] *(.+)", re.MULTILINE)
 
 async def read_all(reading: Reading, kind: str, asked: str, child: ReadPart) -> Finding:
     """Put `asked` to every part, in a request of this kind. `child` is `read_part` as a scaffold."""
+    if reading.reader.caveat and kind != "answer":
+        logging.getLogger("scaffold").warning(reading.reader.caveat)
     request = "list" if kind == "count" else kind
     room = Reading(asked, reading.scope).room(request)
     # Counting the tokens of a long text takes seconds.
@@ -42,6 +45,8 @@ async def read_all(reading: Reading, kind: str, asked: str, child: ReadPart) -> 
         return _collected(reading, findings, counted=kind == "count")
     if kind == "tally":
         return await _tallied(reading, findings)
+    if kind == "summary" and reading.reader.quotes:
+        return _quoted(reading, findings)
     return await _merged(reading, kind, findings, child)
 
 
@@ -127,6 +132,16 @@ async def _tallied(reading: Reading, findings: Findings) -> Finding:
         )
         answer = await reading.answer("answer", [table]) or table.read()
     return Finding(answer, cited, findings.shown)
+
+
+def _quoted(reading: Reading, findings: Findings) -> Finding:
+    """The sentences that the notes rest on, thinned evenly until they fit."""
+    cited, count = [*dict.fromkeys(findings.cited)], current_frame().count
+    for step in range(1, len(cited) + 1):
+        text = "\n".join(" ".join(each.text.split()) for each in cited[::step])
+        if count(text) <= reading.room("summary"):
+            return Finding(text, cited[::step], findings.shown)
+    return Finding("", (), findings.shown)
 
 
 async def _merged(reading: Reading, kind: str, findings: Findings, child: ReadPart) -> Finding:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import math
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -16,11 +15,10 @@ from scaffold.extend import search_terms
 from ...local import Local
 from .reranker import Reranker
 
-log = logging.getLogger("scaffold.local")
-
 _RELEVANT = -4.0  # the reranker's least score for a passage that may hold the answer
 _BEHIND = 4.0  # a passage that is further behind the best one only misleads
 _NAMED = 3.0  # what a passage gains if the query has its whole heading
+_LABEL = re.compile(r"^\[.*\]$", re.MULTILINE)
 _LONGEST_PLAN = 160  # tokens
 
 
@@ -43,7 +41,9 @@ class Team(Reader):
     longest_reply = 80
     candidates = 12
     facts = False
+    quotes = True
     lines = 1
+    caveat = "bundled:qa is weak at summaries, lists and counts. Check this answer, or name a larger model"
 
     def __init__(self) -> None:
         self.planner = Local(Path(__file__).with_name("weights"), name="bundled:qa planner", quantize="int8")
@@ -69,10 +69,6 @@ class Team(Reader):
 
     async def plan(self, question: str, files: Sequence[str], *, fits: bool) -> str:
         plan = await gen(" ".join(question.split()), using=self.planner, max_tokens=_LONGEST_PLAN)
-        if plan.startswith(("summary", "list", "count", "tally")):
-            log.warning(
-                "bundled:qa is weak at summaries, lists and counts. Check this one, or name a larger model"
-            )
         return "search" if plan.truncated else plan
 
     async def choose(self, query: str, passages: Iterable[str], *, keep: bool) -> list[int]:
@@ -87,7 +83,7 @@ class Team(Reader):
         return sorted((at for at, score in enumerate(scores) if score >= least), key=lambda at: -scores[at])
 
     def take(self, reply: str, passages: Sequence[str]) -> str:
-        text = "\n".join(passages)
+        text = _LABEL.sub("", "\n".join(passages))
         if reply.lower() in ("yes", "no"):
             return reply.lower()
         said, written = ({term[:4] for term in search_terms(each)} for each in (reply, text))
