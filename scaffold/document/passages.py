@@ -14,6 +14,7 @@ _SHORT = 100  # characters in a line that may be a heading
 _MARKER = re.compile(r"\[[^\n]*\]\r?\n")  # the line that opens a file or a page
 _BREAK = re.compile(r"\n[^\S\n]*\n|\n(?=#{1,6} )")
 _MARKDOWN = re.compile(r"#{1,6} +(.*\S)")
+_FENCE = re.compile(r"^ *```", re.MULTILINE)
 _LINES = re.compile(r"(.*)\n\s*(.*)")
 # Where to cut a long paragraph, best first. An initial's full stop ends no sentence.
 _CUTS = [re.compile(each) for each in (r"(?<!\b[A-Z])[.!?][\"')”]?\s+(?![a-z\d])|[。！？।]", r"\n", r"\s")]
@@ -35,7 +36,7 @@ def cut(read: Callable[[int, int], str], length: int, places: Sequence[tuple[int
             start += marker.end() if marker else 0
             if (within := name.rpartition(", ")[0] if ", " in name else "." in name and name) != file:
                 section, file = "", within or ""
-        heading, opens = section, True
+        heading, opens, fenced = section, True, False
         while start < stop:
             text = read(start, min(start + LONGEST + 1, stop))
             if blank := len(text) - len(text.lstrip()):
@@ -44,11 +45,12 @@ def cut(read: Callable[[int, int], str], length: int, places: Sequence[tuple[int
             size, closes = _extent(text)
             text = text[:size].rstrip()
             if opens:
-                if marked := _MARKDOWN.findall(text) if text[0] == "#" else None:
+                if marked := _MARKDOWN.findall(text) if text[0] == "#" and not fenced else None:
                     section = marked[-1][:_SHORT]
                 heading = section or _title(text)
             yield Passage(start, start + len(text), heading, text)
             start, opens = start + size, closes
+            fenced ^= len(_FENCE.findall(text)) % 2 == 1  # in code, "#" starts a comment
 
 
 def _extent(text: str) -> tuple[int, bool]:

@@ -58,6 +58,11 @@ def test_a_passage_keeps_its_file_and_heading(tmp_path):
     assert [(each.place(0), each.heading) for each in folder.files["b.txt"].rank("two")] == [("b.txt", "")]
 
 
+def test_a_comment_in_code_is_no_heading():
+    text = "# Setup\n\nRun this in a shell:\n```sh\nmake\n\n# as root\nmake install\n```\n\nThen restart the service.\n"
+    assert Document(text).rank("restart")[0].heading == "Setup"
+
+
 @settings(max_examples=60, derandomize=True, deadline=None)
 @given(
     st.lists(st.sampled_from(["word ", "\n", "\r\n\r\n", "# ", "End. ", "猫" * 400, "x" * 700, " " * 1200]))

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
 from ... import Document, current_frame
-from ...extend import search_terms
+from ...document.terms import search_terms
 
 # A line that goes on in lower case was only wrapped. An initial's full stop ends no sentence.
 LINE_ENDS = re.compile(r"\n\s*\n|\n(?![^\S\n]*[a-z])")

@@ -7,7 +7,7 @@ from pathlib import PurePath
 from typing import Any, Literal, Protocol
 
 from ... import Document, GeneratorLike, gather, recursive
-from ...extend import search_terms
+from ...document.terms import search_terms
 from . import whole
 from .answers import Answer, Finding, coverage
 from .arithmetic import OPERATIONS, calculate

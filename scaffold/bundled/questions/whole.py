@@ -11,7 +11,7 @@ import anyio.to_thread
 
 from ... import Document, current_frame, gather
 from ...chat import cut_longest
-from ...extend import search_terms
+from ...document.terms import search_terms
 from .answers import Finding
 from .excerpts import LINE_ENDS, Excerpt, cite, support
 from .reading import CUT_SHORT, Reading

@@ -12,7 +12,7 @@ from scaffold_training.task import Sample, Task
 from . import derived
 from .written import Example, Writer
 
-ASIDE = {"2wiki": 5, "musique": 2, "break": 25, "squad": 20, "hotpotqa": 1}
+ASIDE = {"2wiki": 5, "musique": 2, "break": 25, "squad": 20}
 """Of each file, every so many records are kept from training, to tune the scaffold on."""
 
 
