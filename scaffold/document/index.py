@@ -13,6 +13,7 @@ import tempfile
 import threading
 from collections.abc import Sequence
 from contextlib import suppress
+from importlib.metadata import version
 from pathlib import Path
 from weakref import WeakKeyDictionary
 
@@ -83,7 +84,7 @@ def index_of(source: TextSource, places: Places, *, keep: bool) -> Index:
 
 def _cached(source: TextSource, places: Places, cache: Path) -> Index | None:
     """None if the cache cannot be written, as on a full disk."""
-    key = repr((_FORM, tantivy.__version__, source.digest, list(places)))
+    key = repr((_FORM, version("tantivy"), source.digest, list(places)))
     folder = cache / hashlib.sha256(key.encode()).hexdigest()[:32]
     with suppress(OSError, ValueError):
         if not _is_whole(folder):

@@ -79,6 +79,10 @@ def test_what_the_text_does_not_say_is_not_found(question, text):
         ('{"answer": false}', "no"),
         ('{"answer": 12.5}', "12.5"),
         ("It is not blue. The text does not say why.", "It is not blue. The text does not say why."),
+        ('{"answer": 1,200}', "1,200"),
+        ('{"answer": "San Francisco"}', None),
+        ('{"answer": "unknown"}', None),
+        ("The text doesn't mention it.", None),
         ('{"answer": null}', None),
         ('{"answer": "Not found"}', None),
         ("Its colour is not explicitly mentioned in the text.", None),
@@ -94,7 +98,7 @@ HOPS = {"What does the cook play?": "ask Who is the cook of the Petrel?\nask Wha
 
 @pytest.mark.parametrize("strict", [False, True])
 def test_each_hop_is_a_fresh_frame_and_both_are_cited(strict):
-    result = ask(Model(HOPS), "What does the cook play?", TEXT, strict=strict)
+    result = ask(Model(HOPS), "What does the cook play?", TEXT, strict=strict, frame_tokens=1000)
     assert (result.value, result.stats.frames, result.stats.depth) == ("the harp", 3, 2)
     assert quotes(result) == ["Mara Lund is the cook of the Petrel.", "Mara Lund plays the harp."]
 
@@ -168,6 +172,44 @@ def test_each_passage_is_labelled_with_its_file():
     assert re.search(r"\[acme.txt\][^[]*30 days.*\[zenith.txt\][^[]*90 days", model.read[-1], re.DOTALL)
 
 
+def test_the_closest_of_many_documents_is_read():
+    texts = [f"{FILLER}Warranty {n} is void." for n in range(5)] + [
+        f"{FILLER}The zeppelin warranty is 90 days."
+    ]
+    assert ask(Model(otherwise=days), "Zeppelin warranty?", *texts).value == "90 days"
+
+
+def test_answers_that_differ_by_a_denial_are_not_the_same():
+    def model(prompt):
+        return "no" if "mean the same" in prompt else re.search(r"Pets are (.*)\.", prompt)[1]
+
+    texts = (Document(f"{FILLER}Pets are {rule}.", name=rule) for rule in ("allowed", "not allowed"))
+    assert ask(Model({"Same?": "each Pets?\nsame"}, otherwise=model), "Same?", *texts).value == "no"
+
+
+def test_a_file_that_a_limit_left_unread_is_not_said_to_lack_the_answer():
+    documents = (Document(text, name=name) for name, text in contracts().items())
+    model = Model({"Notice?": "each Notice period?\njoin"}, otherwise=days)
+    assert ask(model, "Notice?", *documents, frames=2).value.startswith("30 days and 90 days")
+
+
+def test_the_notes_on_a_folder_keep_their_files(tmp_path):
+    for name, text in contracts().items():
+        (tmp_path / name).write_text(text)
+    model = Model({"Compare.": "summary"}, otherwise=days)
+    ask(model, "Compare.", Document.open(tmp_path))
+    assert "acme.txt] 30 days" in model.read[-1] and "zenith.txt] 90 days" in model.read[-1]
+
+
+def test_items_that_look_alike_are_counted_apart_and_a_remark_is_not():
+    def model(prompt):
+        return "C\nC++\nC#\nthe c" if "C++" in prompt else "No languages are named, only crates."
+
+    assert (
+        ask(Model({"N?": "count Languages?"}, otherwise=model), "N?", f"{FILLER}C, C++ and C#.").value == "3"
+    )
+
+
 def sheds(prompt):
     return "Here they are:\n- a zebra\n" + "".join(
         f"- Shed {n}.\n" for n in {*re.findall(r"shed (\d)", prompt)}
@@ -201,8 +243,8 @@ def test_equal_lines_are_each_counted():
     model = Model(
         {"How often?": "tally Did it fail?"}, otherwise=label(lambda x: "Yes." if "fail" in x else "no")
     )
-    result = ask(model, "How often?", f"The pump failed.\n{FILLER}" * 3)
-    assert (result.value, quotes(result)) == ("3", ["The pump failed."] * 3)
+    result = ask(model, "How often?", f"ok\nthe pump failed\nok\n{FILLER}" * 3)
+    assert (result.value, quotes(result)) == ("3", ["the pump failed"] * 3)
 
 
 def test_the_model_reads_the_counts_of_its_labels():
@@ -290,6 +332,15 @@ def test_a_plan_is_read_or_refused(reply, plan):
         ("most", "$5", "€4", None),
         ("most", "1,5", "2", None),
         ("most", "twenty-one", "five", None),
+        ("least", "$20 per month", "$100 per year", None),
+        ("most", "1,500 square feet", "200 square metres", None),
+        ("most", "5M", "900,000", None),
+        ("most", "30 s", "2 minutes", None),
+        ("most", "20 °C", "50 °F", None),
+        ("most", "30", "90 days", "B"),
+        ("sum", ".5", "1", None),
+        ("sum", "two and a half", "3", None),
+        ("earliest", "1,200 BC", "800 BC", "A"),
         ("sum", "$1,200.50", "$0.25", "$1,200.75"),
         ("sum", "1 day", "2 days", "3 days"),
         ("difference", "1950", "1900", "50"),

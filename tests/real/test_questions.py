@@ -30,8 +30,9 @@ def test_a_fact_is_found_and_cited(ask):
     assert "NOTICE" in answer and "NOTICE" in answer.citations[0].quote
 
 
-def test_what_the_text_does_not_say_is_not_found(ask):
-    assert not ask("What is the capital of California?", LICENCE).value.found
+@pytest.mark.parametrize("text", [LICENCE, PEOPLE[:200]], ids=["long", "short"])
+def test_what_the_text_does_not_say_is_not_found(ask, text):
+    assert not ask("What is the capital of California?", text).value.found
 
 
 @pytest.mark.parametrize(

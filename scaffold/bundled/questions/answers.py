@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Self
@@ -82,10 +83,13 @@ class Finding(str):
 
 def coverage(shown: Sequence[Excerpt], documents: Sequence[Document]) -> float:
     """Each character counts once, however often it was read."""
+    ranges = defaultdict(list)
+    for each in shown:
+        ranges[each.document].append((each.start, each.stop))
     read = 0
-    for document in documents:
+    for found in ranges.values():
         done = 0
-        for start, stop in sorted((each.start, each.stop) for each in shown if each.document == document):
+        for start, stop in sorted(found):
             read += max(stop - max(start, done), 0)
             done = max(done, stop)
     return read / (sum(map(len, documents)) or 1)

@@ -17,9 +17,12 @@ _BEFORE_CHRIST = re.compile(r"\bb\.?c\.?e?\b")
 _WORDS = "zero one two three four five six seven eight nine ten eleven twelve".split()  # noqa: SIM905
 _SCALES = {"hundred": 10**2, "thousand": 10**3, "million": 10**6, "billion": 10**9, "trillion": 10**12}
 _NUMBER = re.compile(
-    rf"(?P<minus>(?<!\w)[-−])?(?P<sign>[$€£¥₹])? ?(?P<digits>\d(?:[\d,.]*\d)?|\b(?:{'|'.join(_WORDS)})\b)"
-    rf"(?: (?P<scale>{'|'.join(_SCALES)})\b)?[ -]?(?P<unit>%|[^\W\d]+)?",
+    rf"(?P<minus>(?<!\w)[-−])?(?P<sign>[$€£¥₹])? ?(?P<digits>\.?\d(?:[\d,.]*\d)?|\b(?:{'|'.join(_WORDS)})\b)"
+    rf"(?: (?P<scale>{'|'.join(_SCALES)})\b)?[ -]?(?P<unit>\D*)",
     re.IGNORECASE,
+)
+_MORE = re.compile(
+    rf"\b(?:{'|'.join([*_WORDS, *_SCALES, 'half', 'dozen', 'lakh', 'crore'])})\b", re.IGNORECASE
 )
 _PLAIN = re.compile(r"(?:\d+|[1-9]\d{0,2}(?:,\d{3})+)(?:\.\d+)?")
 
@@ -43,7 +46,7 @@ def calculate(operation: str, answers: Sequence[str], subjects: Sequence[str]) -
         if amounts and not any(map(_MONTH.search, map(str.lower, answers))):
             return _written(abs(amounts[0].value - amounts[1].value), amounts)
         return _between(*sorted(dates)) if dates else None
-    values = dates if operation in ("earliest", "latest") else amounts and [(a.value,) for a in amounts]
+    values = dates if operation in ("earliest", "latest") else [(each.value,) for each in amounts or ()]
     if not values:
         return None
     best = min(values) if operation in ("earliest", "least") else max(values)
@@ -61,7 +64,7 @@ def _dates(answers: Sequence[str]) -> list[tuple[int, ...]] | None:
 def _date(text: str) -> tuple[int, ...]:
     if len(iso := _ISO.findall(text)) == 1:
         return tuple(map(int, iso[0]))
-    numbers, months = re.findall(r"\d+", text), _MONTH.findall(text)
+    numbers, months = re.findall(r"\d+", re.sub(r"\b(\d),(\d{3})\b", r"\1\2", text)), _MONTH.findall(text)
     years = [int(each) for each in numbers if len(each) in (3, 4)]
     days = [int(each) for each in numbers if len(each) < 3]
     if len(years) != 1:
@@ -90,14 +93,17 @@ def _amounts(answers: Sequence[str]) -> list[Amount] | None:
         if len(found) != 1 or answer[: found[0].start()].endswith("-"):  # as in "twenty-one"
             return None
         minus, sign, digits, scale, unit = (part or "" for part in found[0].groups())
+        unit = unit.strip(" .")
         if digits.lower() in _WORDS:
             digits = str(_WORDS.index(digits.lower()))
-        if not _PLAIN.fullmatch(digits) or unit.lower() in _SCALES:
+        if not _PLAIN.fullmatch(digits) or _MORE.search(unit):
             return None
         value = Decimal(digits.replace(",", "")) * _SCALES.get(scale.lower(), 1)
         amounts.append(Amount(-value if minus else value, sign, unit))
-    named = {f"{each.sign}{each.unit.lower().rstrip('s')}" for each in amounts} - {""}
-    return amounts if len(named) <= 1 else None
+    named = {each.sign + re.sub(r"(?<=\w\w)s\b", "", each.unit.lower()) for each in amounts}
+    # "30" goes with "90 days", but not with "5M" or "5 bn".
+    bare = "" in named and any(0 < len(each.unit) < 4 and each.unit != "%" for each in amounts)
+    return amounts if len(named - {""}) <= 1 and not bare else None
 
 
 def _written(value: Decimal | int, like: Sequence[Amount]) -> str:

@@ -10,10 +10,10 @@ from ... import Document, current_frame
 from ...document.terms import search_terms
 
 # A line that goes on in lower case was only wrapped. An initial's full stop ends no sentence.
-LINE_ENDS = re.compile(r"\n\s*\n|\n(?![^\S\n]*[a-z])")
 SENTENCE_ENDS = re.compile(
-    rf"{LINE_ENDS.pattern}|(?<!\b[A-Z])(?<!\b[A-Z][a-z])[.!?][\"')”]?\s+(?![a-z])|[。！？।]"
+    r"\n\s*\n|\n(?![^\S\n]*[a-z])|(?<=\])\n|(?<!\b[A-Z])(?<!\b[A-Z][a-z])[.!?][\"')”]?\s+(?![a-z])|[。！？।]"
 )
+_MARKER = re.compile(r"\[[^]\n]*\]")  # the line that opens a file or a page
 
 
 class Excerpt:
@@ -48,6 +48,10 @@ class Excerpt:
         return self.document.place(self.start)
 
     @property
+    def label(self) -> str:
+        return ", ".join(filter(None, [self.document.name, self.place]))
+
+    @property
     def fingerprint(self) -> str:
         return self.part.fingerprint
 
@@ -56,13 +60,12 @@ class Excerpt:
         text = self.text.strip()
         if self.heading not in text[: len(self.heading) + 100]:
             text = f"{self.heading}\n{text}"
-        label = ", ".join(filter(None, [self.document.name, self.place]))
-        return f"[{label}]\n{text}" if named else text
+        return f"[{self.label}]\n{text}" if named else text
 
     def split(self, ends: re.Pattern[str] = SENTENCE_ENDS) -> Iterator[Excerpt]:
         text = self.text
         for start, stop in pairwise([0, *(end.end() for end in ends.finditer(text)), len(text)]):
-            if kept := text[start:stop].strip():
+            if (kept := text[start:stop].strip()) and not (self.place and _MARKER.fullmatch(kept)):
                 start = self.start + text.index(kept, start)
                 yield Excerpt(self.document, start, start + len(kept), self.heading)
 

@@ -7,7 +7,7 @@ from pathlib import PurePath
 from typing import Any, Literal, Protocol
 
 from ... import Document, GeneratorLike, gather, recursive
-from ...document.terms import search_terms
+from ..guards import plain
 from . import whole
 from .answers import Answer, Finding, coverage
 from .arithmetic import OPERATIONS, calculate
@@ -20,9 +20,8 @@ Read = Literal["auto", "search", "all"]
 Steps = list[tuple[str, Finding]]
 
 PARTLY = "(Only a part of the text was read.)"
-_PLANS_DEEP = (
-    3  # levels that may split a question; a model that rewords one for ever passes the check for a repeat
-)
+# Levels that may split a question. A model that rewords one for ever passes the check for a repeat.
+_PLANS_DEEP = 3
 
 
 class DocumentQA(Protocol):
@@ -49,12 +48,11 @@ def document_qa(*, using: GeneratorLike | None = None, passages: int = 4, read: 
         documents = _checked(question, documents)
         with Reading(question, [Excerpt(each, 0, len(each)) for each in documents if each]) as reading:
             plan = _allowed(await _plan(reading), read) if reading.scope else Plan()
-            if plan.kind not in (*WHOLE, "answer"):
-                return (await follow(reading, plan, 1)).as_answer(documents)
-            finding = await whole.read_all(
-                reading, plan.kind, plan.steps[0] if plan.steps else question, read_part
-            )
-            return finding.as_answer(documents, PARTLY * (coverage(finding.shown, documents) < 1))
+            if plan.kind in (*WHOLE, "answer"):
+                finding = await whole.read_all(reading, plan.kind, (*plan.steps, question)[0], read_part)
+                return finding.as_answer(documents, PARTLY * (coverage(finding.shown, documents) < 1))
+            finding = await follow(reading, plan, 1)
+            return finding.as_answer(documents, PARTLY * (reading.left_out and not finding))
 
     @recursive(name="sub_question", model=using)
     async def sub_question(question: str, level: int, *scope: Excerpt) -> Finding:
@@ -91,10 +89,12 @@ def document_qa(*, using: GeneratorLike | None = None, passages: int = 4, read: 
             scopes = (_named(files, name) or reading.scope for name in subjects)
             steps = await gather(*map(step, map(asked, plan.steps), scopes))
         findings = [found for _, found in steps]
-        if together := await _together(reading, plan.end, subjects, findings):
-            return Finding(together).after(findings)
-        if plan.kind == "each" and not all(findings):  # so no comparison can be made
-            return Finding(await _together(reading, "join", subjects, findings) or "").after(findings)
+        # With one file's answer missing, no comparison can be made.
+        joins = plan.kind == "each" and (plan.end == "last" or not all(findings))
+        if not reading.left_out:
+            together = await _together(reading, "join" if joins else plan.end, subjects, findings)
+            if together or joins:
+                return Finding(together or "").after(findings)
         return await look_up(reading, passages, steps, follow=level == 1)
 
     return answer
@@ -139,7 +139,7 @@ async def _together(
         verdicts = {found.casefold().strip(" .") for found in findings}
         return ("no" if "no" in verdicts else "yes") if verdicts <= {"yes", "no"} else None
     if end == "same":
-        if len({frozenset(search_terms(found)) or found for found in findings}) == 1:
+        if len({*map(plain, findings)}) == 1:
             return "yes"
         return None if reading.must_answer() else await reading.reply("same", [*map(Document, findings)])
     return calculate(end, findings, subjects) if end in OPERATIONS else None

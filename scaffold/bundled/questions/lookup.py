@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from itertools import chain, zip_longest
+from itertools import chain, islice, zip_longest
 
 import anyio.to_thread
 
 from ... import Document, current_frame
+from ...document.terms import search_terms
 from .answers import Finding
 from .excerpts import Excerpt, mentions, support
 from .reading import Reading
@@ -30,7 +31,7 @@ async def look_up(
         "\n".join(f"{asked} {found}" for asked, found in steps if found and reading.reader.facts)
     )
     if reading.fits():
-        excerpts = reading.scope
+        excerpts = reading.scope if await reading.choose(question, reading.scope) else []
     else:
         hits = await reading.choose(
             question, await _search(reading.scope, question, max(most, reading.reader.candidates))
@@ -48,7 +49,12 @@ async def _search(scope: Sequence[Excerpt], query: str, limit: int) -> list[Exce
         # The first search builds the index.
         passages = await anyio.to_thread.run_sync(each.part.rank, query, limit, abandon_on_cancel=True)
         ranked.append([Excerpt.of(each.document, passage) for passage in passages])
-    return [hit for hit in chain.from_iterable(zip_longest(*ranked)) if hit][:limit]
+    wanted, rounds = {*search_terms(query)}, ([*filter(None, each)] for each in zip_longest(*ranked))
+    # There may be more documents than places, so in each round the closest go first.
+    turns = (
+        sorted(hits, key=lambda hit: -len(wanted.intersection(search_terms(hit.text)))) for hits in rounds
+    )
+    return [*islice(chain.from_iterable(turns), limit)]
 
 
 async def _linked(reading: Reading, best: Excerpt) -> list[Excerpt]:

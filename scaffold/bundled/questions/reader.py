@@ -10,7 +10,8 @@ from contextlib import suppress
 from itertools import chain
 from typing import ClassVar, Literal
 
-from ... import FrameOverflow, ProtocolError, current_frame, gen
+from ... import FrameOverflow, Message, ProtocolError, current_frame, gen
+from ...document.terms import search_terms
 from ..replies import short_cap, turns
 from .plans import Plan
 
@@ -36,13 +37,15 @@ BETWEEN_FILES = "Files: a.txt, b.txt\nWhich has the lower rent?", "each What is 
 KIND = "Question: {}\n\nWill a search for a few passages of a long text answer it, or must all of the text be read?"
 
 _Kind = Literal["search", "all"]
-_JSON = re.compile(r'"answer":\s*("(?:[^"\\]|\\.)*"|\[.*?\]|[\w.+-]+)', re.DOTALL)
+_JSON = re.compile(r'"answer":\s*(?:("(?:[^"\\]|\\.)*")|([^}]*[^}\s]))', re.DOTALL)
+_NAME = re.compile(r"(?<=\w )(?!I\b)[A-Z]\w+")  # a capital inside a sentence
 _WORDS = {"true": "yes", "false": "no", "null": ""}
 _PLAN = 24  # tokens
 # What was asked for, or a first sentence in which a model says the same in its own words.
 _NOTHING = re.compile(
-    r"\W*(?:not found\b|none\W*$|$)"
-    r"|(?=[^.]*\b(?:text|document|passage))[^.]*\bnot (?:\w+ )?(?:found|mention|say|state|specif|provide|contain)",
+    r"\W*(?:not found\b|(?:none|unknown|n/a|not (?:mentioned|stated|specified|provided))?\W*$)"
+    r"|(?=[^.]*\b(?:text|document|passage))[^.]*(?:\bnot|n't|\bno) (?:\w+ )?"
+    r"(?:found|mention|say|state|specif|provide|contain|information)",
     re.IGNORECASE,
 )
 
@@ -56,7 +59,7 @@ class Reader:
         prompts: For each kind of request, a template with `{text}` and `{question}`.
         longest: The most tokens in a request, however large the bound is.
         longest_reply: Where a reply is cut. None leaves it all the room there is.
-        candidates: How many search hits `choose` is given, if that is more than a request shows.
+        candidates: How many search hits `choose` is given. With 0 it is not asked.
         facts: Whether a request shows the answers to sub-questions, beside their passages.
         quotes: Whether a summary is made of the text's own sentences, for a model that cannot merge notes.
         lines: How many lines one request labels.
@@ -86,35 +89,52 @@ class Reader:
         """The model's plan. `fits` says that one request can show all of the text."""
         if fits:
             return "search"
-        frame = current_frame()
-        asked = f"Files: {', '.join(files):.200}\n{question}" if len(files) > 1 else question
-        examples = [BETWEEN_FILES, *EXAMPLES] if len(files) > 1 else EXAMPLES
-        chats = (turns(PLANNING, *chain(*examples[:kept]), asked) for kept in range(len(examples), -1, -1))
-        # A plan repeats most of the question, twice at worst.
-        room = (frame.bound or math.inf) - 2 * frame.count(question) - _PLAN
-        if chat := next((chat for chat in chats if frame.measure(chat) <= room), None):
-            with suppress(FrameOverflow):
-                reply = await gen(chat, max_tokens=short_cap())
-                if not reply.truncated and (plan := Plan.read(reply.answer)):
-                    return "search" if plan.kind == "ask" and len(plan.steps) == 1 else reply.answer
-            frame.note_rejected()
+        with suppress(FrameOverflow):
+            if planned := await _planned(question, files):
+                return planned
         # A model that cannot plan gets a simpler choice. If it makes none, reading everything is the safe way.
-        with suppress(ProtocolError, FrameOverflow):
-            if frame.left("requests") < 5 or await gen(KIND.format(question), output=_Kind) == "search":
+        try:
+            if current_frame().left("requests") < 5:
                 return "search"
-        return "summary"
+            return "search" if await gen(KIND.format(question), output=_Kind) == "search" else "summary"
+        except ProtocolError:
+            return "summary"
+        except FrameOverflow:
+            return "search"
 
-    async def choose(self, query: str, passages: Iterable[str], *, keep: bool) -> list[int] | None:
-        """The places of the passages that are worth reading, best first; with `keep`, of all of them.
-
-        None leaves them as the search ranked them.
-        """
-        return None
+    async def choose(self, query: str, passages: Iterable[str], *, keep: bool) -> list[int]:
+        """The places of the passages that are worth reading, best first; with `keep`, of all of them."""
+        return [place for place, _ in enumerate(passages)]
 
     def take(self, reply: str, passages: Sequence[str]) -> str:
-        """The answer in a reply about `passages`, or "" if it says that they have none."""
-        if found := _JSON.search(reply):
+        """The answer in a reply about `passages`, or "" if it finds none or has only names that they lack."""
+        if (found := _JSON.search(reply)) and found[2]:
+            reply = _WORDS.get(found[2], found[2])
+        elif found:
             with suppress(ValueError):
-                value = json.loads(found[1])
-                reply = value if isinstance(value, str) else _WORDS.get(found[1], found[1])
-        return "" if _NOTHING.match(reply) else reply.strip()
+                reply = json.loads(found[1], strict=False)
+        names = {*search_terms(" ".join(_NAME.findall(reply)))}
+        made_up = names and names.isdisjoint(search_terms(" ".join(passages)))
+        return "" if made_up or _NOTHING.match(reply) else reply.strip()
+
+
+async def _planned(question: str, files: Sequence[str]) -> str | None:
+    if (chat := _planning(question, files)) is None:
+        return None
+    reply = await gen(chat, max_tokens=short_cap())
+    if reply.truncated or (plan := Plan.read(reply.answer)) is None:
+        current_frame().note_rejected()
+        return None
+    return "search" if plan.kind == "ask" and len(plan.steps) == 1 else reply.answer
+
+
+def _planning(question: str, files: Sequence[str]) -> list[Message] | None:
+    """The request for a plan, with as many examples as fit. None if it does not fit without them."""
+    frame = current_frame()
+    asked = f"Files: {', '.join(files):.200}\n{question}" if len(files) > 1 else question
+    examples = [BETWEEN_FILES, *EXAMPLES] if len(files) > 1 else EXAMPLES
+    chats = (turns(PLANNING, *chain(*examples[:kept]), asked) for kept in range(len(examples), -1, -1))
+    room = (
+        (frame.bound or math.inf) - 2 * frame.count(question) - _PLAN
+    )  # a plan repeats the question, twice at worst
+    return next((chat for chat in chats if frame.measure(chat) <= room), None)

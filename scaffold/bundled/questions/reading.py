@@ -26,12 +26,14 @@ class Reading(Guard):
 
     Attributes:
         scope: What the question is about: the documents, or some of their files.
+        left_out: Whether a limit has kept a child frame from opening.
         named: Whether each passage is shown with its file's name, as it is where there are several.
     """
 
     def __init__(self, question: str, scope: Sequence[Excerpt], *, named: bool = False) -> None:
         super().__init__(question, *scope)
         self.question, self.scope = question, scope
+        self.left_out = False
         generator = current_frame().generator
         self.reader = generator if isinstance(generator, Reader) else Reader()
         self.named = named or len(scope) > 1 or any(each.place for each in scope)
@@ -66,10 +68,14 @@ class Reading(Guard):
         return True
 
     async def choose(self, query: str, hits: Sequence[Excerpt], *, keep: bool = False) -> list[Excerpt]:
-        if not hits or self.must_answer():
+        if not hits or not self.reader.candidates:
+            return [*hits]
+        # It takes a request for each few hits, and a sibling may be about to do the same.
+        if self.must_answer() or current_frame().left("requests") < 2 * len(hits) + 4:
+            self.force("requests")
             return [*hits]
         places = await self.reader.choose(query, (hit.shown(named=False) for hit in hits), keep=keep)
-        return [*hits] if places is None else [hits[place] for place in places]
+        return [hits[place] for place in places]
 
     async def reply(self, kind: str, texts: Sequence[Shown]) -> str:
         """What the model says of `texts`. A reply that did not end is marked."""
@@ -96,6 +102,7 @@ class Reading(Guard):
         """A child frame's finding; None if a limit leaves no place for the child."""
         if limit := self.cannot_call():
             self.force(limit)
+            self.left_out = True
             return None
         with self.calling():
             return await child(*arguments)

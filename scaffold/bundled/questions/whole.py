@@ -12,13 +12,16 @@ import anyio.to_thread
 from ... import Document, current_frame, gather
 from ...chat import cut_longest
 from ...document.terms import search_terms
+from ..guards import plain
 from .answers import Finding
-from .excerpts import LINE_ENDS, Excerpt, cite, support
+from .excerpts import Excerpt, cite, support
 from .reading import CUT_SHORT, Reading
 
 ReadPart = Callable[..., Awaitable[Finding]]
 
 _AT_ONCE = 8  # parts
+_ARTICLE = re.compile(r"^(?:the|an?) ")
+_LINE_END = re.compile("\n")
 _BULLET = re.compile(r"^\s*(?:[-*•]|\d+[.)])\s+")
 _LABEL = re.compile(r"^\W*(\d+)\W*[:.)] *(.+)", re.MULTILINE)
 
@@ -39,8 +42,12 @@ async def read_all(reading: Reading, kind: str, asked: str, child: ReadPart) -> 
         frame.note_progress(done := done + 1, len(parts))
         return Finding() if finding is None else finding
 
-    frame.note_progress(0, len(parts))
-    findings = Findings(await gather(*map(read, parts), limit=_AT_ONCE))
+    if len(parts) > 1 and not (limit := reading.cannot_call()):
+        frame.note_progress(0, len(parts))
+        findings = Findings(await gather(*map(read, parts), limit=_AT_ONCE))
+    else:
+        reading.force(limit if len(parts) > 1 else None)
+        findings = Findings([await read_part(Reading(asked, parts[:1], named=reading.named), request)])
     if kind in ("list", "count"):
         return _collected(reading, findings, counted=kind == "count")
     if kind == "tally":
@@ -57,12 +64,14 @@ class Findings:
         self.cited = [excerpt for each in findings for excerpt in each.cited]
         self.shown = [excerpt for each in findings for excerpt in each.shown]
         self.lines = [line for each in findings for line in each.splitlines()]
-        self.notes = [(each.shown[0].document.name, str(each)) for each in findings if each]
+        self.notes = [((each.cited or each.shown)[0].label, str(each)) for each in findings if each]
 
 
 async def read_part(reading: Reading, kind: str) -> Finding:
     """A note on a part; or a line for each of its items or labels, with a citation for each line."""
     (part,) = reading.scope
+    if part.text.isspace():
+        return Finding("", (), [part])
     if kind == "tally":
         return await _labelled(reading, part)
     reply = await reading.answer(kind, [part])
@@ -70,10 +79,16 @@ async def read_part(reading: Reading, kind: str) -> Finding:
         return Finding(reply, support(reply, reading.question, [part]) if reply else (), [part])
     items = [_BULLET.sub("", line).strip(" .*") for line in reply.splitlines() if not line.endswith(":")]
     items = [item for item in items if not item.endswith(CUT_SHORT)]
-    # An item without any word of the text was made up.
-    found = [(item, cited) for item, cited in zip(items, cite(items, "", [part]), strict=True) if cited]
+    cited = zip(items, cite(items, "", [part]), strict=True)
+    found = [(item, sentence) for item, sentence in cited if sentence and _stands_in(item, sentence)]
     shown = [] if reply.endswith(CUT_SHORT) else [part]
     return Finding("\n".join(item for item, _ in found), (cited for _, cited in found), shown)
+
+
+def _stands_in(item: str, sentence: Excerpt) -> bool:
+    """Whether the sentence has most of the item's words. If not, the item is made up, or is a remark."""
+    terms = {*search_terms(item)}
+    return 2 * len(terms.intersection(search_terms(sentence.text))) > len(terms)
 
 
 def _parts(reading: Reading, room: int) -> Iterator[Excerpt]:
@@ -87,7 +102,7 @@ def _parts(reading: Reading, room: int) -> Iterator[Excerpt]:
 
 
 async def _labelled(reading: Reading, part: Excerpt) -> Finding:
-    lines, size = [*part.split(LINE_ENDS)], reading.reader.lines
+    lines, size = [*part.split(_LINE_END)], reading.reader.lines
     labels: dict[Excerpt, str] = {}
     for first in range(0, len(lines), size):
         if first and reading.must_answer():
@@ -104,9 +119,9 @@ async def _labelled(reading: Reading, part: Excerpt) -> Finding:
 
 def _collected(reading: Reading, findings: Findings, *, counted: bool) -> Finding:
     """The items without duplicates, or how many they are."""
-    items: dict[frozenset[str], tuple[str, Excerpt]] = {}
+    items: dict[str, tuple[str, Excerpt]] = {}
     for item, cited in zip(findings.lines, findings.cited, strict=True):
-        items.setdefault(frozenset(search_terms(item)), (item, cited))
+        items.setdefault(_ARTICLE.sub("", plain(item)), (item, cited))
     listed = Document("\n".join(item for item, _ in items.values()))
     text = listed.head(reading.room("list")).read().strip()
     if left_out := len(items) - len(text.splitlines()):
@@ -122,9 +137,8 @@ async def _tallied(reading: Reading, findings: Findings) -> Finding:
         return Finding("", (), findings.shown)
     if counts.keys() <= {"yes", "no"}:
         answer = f"{counts['yes']}"
-        cited = [line for line, label in zip(cited, findings.lines, strict=True) if label == "yes"] or cited[
-            :1
-        ]
+        agreeing = [line for line, label in zip(cited, findings.lines, strict=True) if label == "yes"]
+        cited = agreeing or cited[:1]
     else:
         rows = (f"\n{label}: {count}" for label, count in counts.most_common())
         table = Document(f"How many lines there are of each kind:{''.join(rows)}").head(
@@ -148,28 +162,30 @@ async def _merged(reading: Reading, kind: str, findings: Findings, child: ReadPa
     """The notes are a shorter text, which is read in the same way until it fits in one request."""
     if len(findings.notes) < 2:
         return Finding("".join(note for _, note in findings.notes), findings.cited, findings.shown)
-    room, notes = reading.room(kind), findings
+    room, notes, named = reading.room(kind), findings, reading.named
+
+    async def merge(part: Excerpt) -> Finding:
+        finding = await reading.call(child, kind, reading.question, part, False)
+        return Finding() if finding is None else finding
+
     while True:
         # A note that is cut to a third of a request makes each round's text shorter than the last.
-        text = Document("\n\n".join(_noted(reading, notes, room // 3)), name="notes")
+        text = Document("\n\n".join(_noted(notes, room // 3, named)), name="notes")
         parts = [Excerpt.of(text, chunk) for chunk in text.chunks(max(room - 4, 1))]
         if len(parts) == 1 or len(parts) >= len(notes.notes) or reading.cannot_call():
             break
-        calls = (reading.call(child, kind, reading.question, part, False) for part in parts)
-        merged = await gather(*calls, limit=_AT_ONCE)
-        if None in merged or not any(merged):
+        merged = Findings(await gather(*map(merge, parts), limit=_AT_ONCE))
+        if len(merged.shown) < len(parts) or not merged.notes:
             break
-        notes = Findings([*filter(None, merged)])
+        notes, named = merged, False
     if len(parts) > 1:
         reading.force(reading.cannot_call() or "frame_tokens")
     answer = await reading.answer(
-        kind, [*map(Document, cut_longest([*_noted(reading, notes, room // 3)], room))]
+        kind, [*map(Document, cut_longest([*_noted(notes, room // 3, named)], room))]
     )
     return Finding(answer, support(answer, reading.question, findings.cited), findings.shown)
 
 
-def _noted(reading: Reading, findings: Findings, tokens: int) -> Iterator[str]:
-    for name, note in findings.notes:
-        yield from cut_longest(
-            [f"[{name}] {note}" if len(reading.scope) > 1 and name != "notes" else note], tokens
-        )
+def _noted(findings: Findings, tokens: int, named: bool) -> Iterator[str]:
+    for label, note in findings.notes:
+        yield from cut_longest([f"[{label}] {note}" if named else note], tokens)

@@ -41,12 +41,12 @@ class Reranker:
 
     async def generate(self, request: Request, /) -> Reply:
         texts = [_encodable(text_of(message)) for message in as_messages(request.prompt)]
-        scores = await anyio.to_thread.run_sync(self._scores, *texts, abandon_on_cancel=True)
+        scores = await anyio.to_thread.run_sync(self._scores, texts[0], texts[1:], abandon_on_cancel=True)
         usage = Usage(self.count_prompt(request.prompt), len(scores), 0.0)
         return Reply(" ".join(f"{score:.2f}" for score in scores), usage=usage)
 
     @torch.inference_mode()
-    def _scores(self, query: str, *passages: str) -> list[float]:
+    def _scores(self, query: str, passages: list[str]) -> list[float]:
         # One at a time: padding to the longest would cost more than a batch saves.
         with self._lock:
             pairs = (self._tokenizer(query, each, return_tensors="pt", verbose=False) for each in passages)

@@ -72,15 +72,16 @@ class Team(Reader):
         return "search" if plan.truncated else plan
 
     async def choose(self, query: str, passages: Iterable[str], *, keep: bool) -> list[int]:
-        scores: list[float] = []
-        for some in _batches(query, passages):
-            reply = await gen(
-                [{"role": "user", "content": text} for text in (query, *some)], using=self.reranker
-            )
-            for score, passage in zip(reply.split(), some, strict=True):
-                scores.append(float(score) + _NAMED * _is_named(passage, query))
+        scores = [score for some in _batches(query, passages) for score in await self._scores(query, some)]
         least = -math.inf if keep else max(_RELEVANT, max(scores) - _BEHIND)
         return sorted((at for at, score in enumerate(scores) if score >= least), key=lambda at: -scores[at])
+
+    async def _scores(self, query: str, passages: Sequence[str]) -> list[float]:
+        reply = await gen(
+            [{"role": "user", "content": text} for text in (query, *passages)], using=self.reranker
+        )
+        scored = zip(reply.split(), passages, strict=True)
+        return [float(score) + _NAMED * _is_named(passage, query) for score, passage in scored]
 
     def take(self, reply: str, passages: Sequence[str]) -> str:
         text = _LABEL.sub("", "\n".join(passages))
