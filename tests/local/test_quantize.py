@@ -190,6 +190,12 @@ async def test_what_cannot_be_quantized_says_so(folder):
     for options in ({"quantize": "int4"}, {"quantize": "int8", "device": "cuda"}):
         with pytest.raises(ValueError, match="quantize"):
             Local(folder("llama"), **options)
-    for architecture in ("bert", "mamba"):
-        with pytest.raises(GeneratorError, match="Cannot quantize"):
-            await Local(folder(architecture), quantize="int8").generate(Request("1", max_tokens=1))
+    with pytest.raises(GeneratorError, match="Cannot quantize"):
+        await Local(folder("mamba"), quantize="int8").generate(Request("1", max_tokens=1))
+
+
+async def test_an_encoder_decoder_model_is_quantized(folder):
+    request = Request("1 2 3", max_tokens=4, logprobs=True)
+    plain, small = [await Local(folder("t5"), quantize=each).generate(request) for each in (None, "int8")]
+    assert small.logprobs != plain.logprobs
+    assert small.logprobs[0][1] == pytest.approx(plain.logprobs[0][1], abs=0.1)

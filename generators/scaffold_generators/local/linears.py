@@ -26,10 +26,9 @@ _SAME_INPUT = (("q_proj", "k_proj", "v_proj"), ("gate_proj", "up_proj"))
 class Packed(torch.nn.Module):
     """A linear layer with float32 inputs and outputs.
 
-    Its `weight` is None, so a model that uses one fails, and does not compute with the wrong numbers.
+    It has no `weight`, so a model that reads one fails, and does not compute with the wrong numbers.
     """
 
-    weight = None
     _product: Callable[[torch.Tensor], torch.Tensor]
 
     def __init__(self, weight: torch.Tensor, bias: torch.Tensor | None) -> None:

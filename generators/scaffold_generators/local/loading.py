@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -62,11 +64,15 @@ def _pack(model: Any, source: Source, settings: Settings) -> None:
 
 
 def _streamline(model: Any) -> None:
-    """Mend two slow spots of T5, which took a third of its time."""
+    """Let T5 run on packed layers, and mend two of its slow spots."""
     for module in model.modules():
+        if hasattr(module, "wo"):  # it looks at this weight's type
+            module.wo.weight = None
         if isinstance(getattr(module, "act", None), NewGELUActivation):
             module.act = torch.nn.GELU("tanh")
         if hasattr(module, "compute_bias"):  # or every layer copies it
-            module.compute_bias = lambda *args, _own=module.compute_bias, **more: _own(
-                *args, **more
-            ).contiguous()
+            module.compute_bias = partial(_contiguous, module.compute_bias)
+
+
+def _contiguous(compute: Callable[..., torch.Tensor], *args: Any, **options: Any) -> torch.Tensor:
+    return compute(*args, **options).contiguous()
