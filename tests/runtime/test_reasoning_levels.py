@@ -1,7 +1,6 @@
 """`reasoning=`: in a request, in a spec and in a runtime."""
 
 import pickle
-from importlib.metadata import EntryPoint
 
 import pytest
 from click.testing import CliRunner
@@ -28,10 +27,8 @@ async def ask(level=None):
 
 @pytest.fixture(autouse=True)
 def _back_ends(monkeypatch):
-    load = EntryPoint.load
-    monkeypatch.setattr(
-        EntryPoint, "load", lambda self: Echo if self.group == "scaffold.generators" else load(self)
-    )
+    for back_end in ("local", "hosted"):
+        monkeypatch.setattr(f"scaffold_generators.specs.{back_end}", Echo)
 
 
 @pytest.mark.parametrize(
