@@ -52,8 +52,10 @@ METHODS: dict[str, Callable[[str, Document], Awaitable[str]]] = {
 
 
 def oolong(value: str, expected: str) -> float:
-    """Oolong's own score: 0.75 to the power of a number's error, and otherwise a match of what follows the colon."""
-    right, given = ast.literal_eval(expected), value.rpartition(":")[2].strip(" .*'\"[]\n").lower()
+    """0.75 to the power of a number's error. Anything else must match: a comparison, or what follows the colon."""
+    right, line = ast.literal_eval(expected), value.strip().partition("\n")[0].lower()
+    compared = re.search("(?:more|less) common than|same frequency as", line)
+    given = compared[0] if compared else line.rpartition(":")[2].strip(" .*'\"[]")
     if isinstance(right[0], int):
         return 0.75 ** abs(int(number[0]) - right[0]) if (number := re.match(r"\d+", given)) else 0.0
     return float(given in [str(each).lower() for each in right])
@@ -78,7 +80,7 @@ def main() -> None:
     parser.add_argument("--model", default="bundled:qa")
     parser.add_argument("--sets", nargs="+", choices=SETS, default=SETS[:5])
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=[*METHODS][:4])
-    parser.add_argument("--limit", type=int, help="the first so many questions of each set")
+    parser.add_argument("--limit", type=int, help="how many questions of each set")
     parser.add_argument("--output", type=Path, default=Path("runs/questions"))
     options = parser.parse_args()
     options.output.mkdir(parents=True, exist_ok=True)
@@ -86,7 +88,8 @@ def main() -> None:
 
     for name in options.sets:
         rows = records(options.folder, name)
-        rows = rows[: options.limit]
+        # Oolong's questions are in order of their texts' sizes.
+        rows = rows[:: len(rows) // (options.limit or len(rows)) if name == "oolong" else 1][: options.limit]
         text = Document.open(options.folder / ("wikipedia.txt.gz" if name in SETS[:3] else "articles.md"))
         for method in options.methods:
             score(model, name, method, rows, text, options.output)
