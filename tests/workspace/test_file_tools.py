@@ -132,6 +132,7 @@ def test_an_edit_touches_no_byte_outside_its_place(before, after):
         ("two", "x", "more than once in a (lines 1, 2)"),
         ("aa", "x", "more than once"),
         ("", "x", "empty"),
+        ("one", "one", "the same"),
         ("one", "一", "cp1252, which has no '一'"),
     ],
 )

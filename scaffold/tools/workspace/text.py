@@ -51,6 +51,8 @@ class TextFile:
         """
         if not old:
             raise ValueError("old is empty. To write a whole file, use write_file")
+        if old == new:
+            raise ValueError("old and new are the same, so nothing was changed")
         raw, line_end = self._raw, "\r" if self._line_end == "\r" else _LINE_END
         pattern = line_end.join(map(re.escape, _with_line_ends(old, "\n").split("\n")))
         places = list(
