@@ -49,6 +49,8 @@ async def _search(scope: Sequence[Excerpt], query: str, limit: int) -> list[Exce
         # The first search builds the index.
         passages = await anyio.to_thread.run_sync(each.part.rank, query, limit, abandon_on_cancel=True)
         ranked.append([Excerpt.of(each.document, passage) for passage in passages])
+    if len(ranked) == 1:
+        return ranked[0]
     wanted, rounds = {*search_terms(query)}, ([*filter(None, each)] for each in zip_longest(*ranked))
     # There may be more documents than places, so in each round the closest go first.
     turns = (
