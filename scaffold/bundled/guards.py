@@ -92,9 +92,7 @@ class Guard:
         Args:
             tokens: The size of that request. With 0 the room is not looked at.
         """
-        # Each open frame needs a request to answer, and each leaf may be about to spend one on something else.
-        # Counting ancestors alone would let parallel siblings spend the same last request twice.
-        if self._frame.left("requests") < self._tree.open + self._tree.leaves + 2 * len(self._tree.calls):
+        if self._spare_requests() < 0:
             return "requests"
         bound = self._frame.bound
         if tokens and bound is not None and bound - tokens < min(ANSWER_TOKENS, bound // 4):
@@ -107,7 +105,8 @@ class Guard:
             return "depth"
         if self._frame.left("frames") <= len(self._tree.calls):
             return "frames"
-        return self.must_answer()
+        # A first child answers with the request that its parent had as a leaf. Another needs its own.
+        return "requests" if self._spare_requests() < min(self._children, 1) else None
 
     def force(self, limit: str | None) -> bool:
         """Record that `limit`, if there is one, makes this frame answer with what it has. A frame counts once."""
@@ -115,6 +114,12 @@ class Guard:
             self._forced = True
             self._frame.note_forced(limit)
         return bool(limit)
+
+    def _spare_requests(self) -> float:
+        # Each open frame needs a request to answer, and each leaf may be about to spend one on something else.
+        # Counting ancestors alone would let parallel siblings spend the same last request twice.
+        tree = self._tree
+        return self._frame.left("requests") - tree.open - tree.leaves - 2 * len(tree.calls)
 
     def _count(self, change: int) -> None:
         tree, parent = self._tree, self._parent

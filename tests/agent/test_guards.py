@@ -3,10 +3,23 @@
 import json
 from dataclasses import replace
 
+import anyio
 import pytest
 
-from scaffold import Document, FrameOverflow, Limits, Reply, Runtime, Tool, ToolCall, events
+from scaffold import (
+    Document,
+    FrameOverflow,
+    Limits,
+    Reply,
+    Runtime,
+    Tool,
+    ToolCall,
+    events,
+    gather,
+    recursive,
+)
 from scaffold.bundled import agent
+from scaffold.bundled.guards import Guard
 from scaffold.testing import Scripted
 
 
@@ -60,6 +73,30 @@ def test_a_model_that_delegates_whenever_it_may_still_answers(calls, limits, wid
 
     result = Runtime(Eager(), limits=limits).run_sync(agent(), "go")
     assert result.value == "my best" and result.stats.forced >= 1
+
+
+@pytest.mark.parametrize(("requests", "limit"), [(3, "requests"), (4, None)])
+def test_a_second_child_is_not_given_the_request_that_the_first_is_about_to_send(requests, limit):
+    @recursive
+    async def first(decided, go):
+        with Guard("first") as guard:
+            assert guard.must_answer() is None  # so it will send one request, and then its answer
+            decided.set()
+            await go.wait()
+
+    @recursive
+    async def root():
+        decided, go = anyio.Event(), anyio.Event()
+        with Guard("root") as guard:
+
+            async def second():
+                await decided.wait()
+                go.set()
+                return guard.cannot_call()
+
+            return (await gather(first(decided, go), second()))[1]
+
+    assert Runtime(limits=Limits(requests=requests)).run_sync(root).value == limit
 
 
 @pytest.mark.parametrize("requests", range(2, 14))
