@@ -60,50 +60,67 @@ plugins:
 nav:
   - Home: README.md
   - Start:
-      - docs/questions.md
+      - docs/installing.md
       - docs/concepts.md
-      - docs/first-scaffold.md
-      - docs/own-loops.md
+  - Guides:
+      - 1. Ask about documents: docs/questions.md
+      - 2. Write a scaffold: docs/first-scaffold.md
+      - 3. Decorate your loop: docs/own-loops.md
+      - 4. Give an agent tools: docs/agents.md
+      - 5. See what happened: docs/viewing.md
+      - 6. Measure and improve:
+          - docs/evaluation.md
+      - 7. Deploy:
+          - docs/serving.md
+          - docs/deploying.md
+  - Background:
       - docs/recipes.md
-      - docs/coming-from.md
       - docs/examples.md
-  - Build:
+      - docs/coming-from.md
+      - docs/comparison.md
+      - docs/performance.md
+      - docs/upgrading.md
+  - Scaffolds:
+      - docs/calls.md
       - docs/limits.md
+      - docs/metered.md
       - docs/scaffolds.md
-      - docs/agents.md
+  - Agents:
+      - docs/tools.md
+      - docs/conversations.md
       - docs/workspace.md
       - docs/code-agent.md
+  - Documents:
       - docs/documents.md
       - docs/formats.md
-      - docs/extending.md
+      - docs/document-qa.md
   - Models:
       - docs/models.md
       - docs/hosted.md
       - docs/billing.md
       - docs/local.md
-  - Run and inspect:
+      - docs/local-engine.md
+      - docs/training.md
+  - Runs:
       - docs/journal.md
+      - docs/replay.md
       - docs/runs.md
       - docs/pausing.md
-      - docs/serving.md
+      - docs/many-roots.md
       - docs/postgres.md
-      - docs/deploying.md
-      - docs/viewing.md
+  - Inspecting:
+      - docs/viewer.md
       - docs/events.md
       - docs/tracing.md
-      - docs/many-roots.md
-      - docs/evaluation.md
+      - docs/journal-format.md
   - The paper:
       - docs/paper.md
       - docs/sat.md
       - docs/puzzles.md
       - docs/go.md
-      - docs/training.md
-  - Look up:
+  - Names and flags:
       - docs/reference.md
       - docs/command-line.md
-      - docs/journal-format.md
-      - docs/performance.md
   - API:
       - scaffold: api/scaffold.md
       - scaffold.bundled: api/scaffold.bundled.md
@@ -115,5 +132,6 @@ nav:
       - scaffold.extend: api/scaffold.extend.md
       - scaffold_generators: api/scaffold_generators.md
   - Work on it:
+      - docs/extending.md
       - docs/architecture.md
       - CONTRIBUTING.md
