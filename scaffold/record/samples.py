@@ -64,7 +64,8 @@ def write_samples(
                 groups[run.call if format == "preference" else None].append(run)
         with saving(output, reader.path) as file:
             for runs in groups.values():
-                for sample in FORMATS[format]((step for run in runs for step in _steps(reader, run)), redact):
+                steps = (step for run in runs for step in _steps(reader, run, redact))
+                for sample in FORMATS[format](steps, redact):
                     if min_reward is None or (
                         sample["reward"] is not None and sample["reward"] >= min_reward
                     ):
@@ -73,16 +74,15 @@ def write_samples(
     return count
 
 
-def _steps(reader: JournalReader, run: RunRecord) -> Iterator[_Step]:
+def _steps(reader: JournalReader, run: RunRecord, redact: Redactor) -> Iterator[_Step]:
     rejected, frames = _rejected_before_format_3(reader, run), places(reader, run)
     nowhere = dict.fromkeys(("reward", "frame", "parent", "depth"))
     for step, request in reader.requests(run):
         reply = step.outcome
         whole = step.kind == "request" and "error" not in reply and reply.get("finish") != "length"
         if whole and not step.rejected and step.number not in rejected:
-            yield _Step(
-                request, reply, {"model": step.name, "run_id": run.id, **frames.get(step.frame, nowhere)}
-            )
+            about = {"model": step.name, "run_id": run.id, **frames.get(step.frame, nowhere)}
+            yield _Step(request, reply, {**about, **_tokens(request, reply, redact)})
 
 
 def places(reader: JournalReader, run: RunRecord) -> dict[bytes, dict[str, Any]]:
@@ -100,6 +100,17 @@ def places(reader: JournalReader, run: RunRecord) -> dict[bytes, dict[str, Any]]
         found[frame.key] = place
         waiting += [(child, place) for child in children.pop(frame.key, ())]
     return found
+
+
+def _tokens(request: dict[str, Any], reply: dict[str, Any], redact: Redactor) -> Sample:
+    """What was sampled, for a trainer. Not the scores of `choose`, nor tokens that spell a credential."""
+    if "logprobs" not in reply or "options" in request:
+        return {}
+    text, pairs = reply["tokens"], reply["logprobs"]
+    if redact(text) != text or len(text) != sum(size for size, _ in pairs):
+        return {}
+    ids = {"token_ids": reply["token_ids"]} if "token_ids" in reply else {}
+    return {"logprobs": [logprob for _, logprob in pairs], **ids}
 
 
 def _as_steps(steps: Iterable[_Step], redact: Redactor) -> Iterator[Sample]:

@@ -147,6 +147,7 @@ class Reply:
         extra: JSON fields that belong in the assistant's message, such as signed reasoning blocks.
         raw: The provider's own reply as JSON fields, for a caller that reads it itself, as a metered client does.
         logprobs: Each generated token with its natural log-probability, if the request asks for them.
+        token_ids: The id of each token in `logprobs`, if the generator knows them.
     """
 
     text: str
@@ -157,6 +158,7 @@ class Reply:
     extra: Mapping[str, Any] | None = None
     raw: Mapping[str, Any] | None = None
     logprobs: tuple[tuple[str, float], ...] | None = None
+    token_ids: tuple[int, ...] | None = None
 
 
 class Generator(Protocol):
@@ -215,6 +217,11 @@ class Text(str):
     def logprobs(self) -> tuple[tuple[str, float], ...] | None:
         """Each generated token with its natural log-probability; None unless `gen` asked for them."""
         return self.reply.logprobs
+
+    @property
+    def token_ids(self) -> tuple[int, ...] | None:
+        """The id of each token in `logprobs`; None without those, or if the provider does not say."""
+        return self.reply.token_ids
 
     @property
     def message(self) -> dict[str, Any]:

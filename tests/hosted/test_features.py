@@ -5,7 +5,7 @@ import json
 import pytest
 from pydantic import BaseModel
 
-from scaffold import GeneratorError, Limits, Runtime, ToolSchema, gather, gen
+from scaffold import GeneratorError, Limits, Request, Runtime, ToolSchema, gather, gen
 
 CLAUDE = "anthropic/claude-haiku-4-5"
 TOOL = ToolSchema("look", "Look it up", {"type": "object", "properties": {"q": {"type": "string"}}})
@@ -264,3 +264,35 @@ async def test_logprobs_are_asked_for_and_a_server_without_them_is_an_error(prov
     assert provider.requests[0]["logprobs"] is True
     with pytest.raises(GeneratorError, match="no log-probabilities"):
         await runtime.run(tokens)
+
+
+def _tokens(*fields):
+    pairs = zip("ok", fields or ({}, {}), strict=True)
+    return {"content": [{"token": token, "logprob": -0.5, "top_logprobs": [], **own} for token, own in pairs]}
+
+
+@pytest.mark.parametrize("name", ["openai/anything", "hosted_vllm/anything"])
+@pytest.mark.parametrize(
+    "choice, ids",
+    [
+        ({"logprobs": _tokens(), "token_ids": [0, 7]}, (0, 7)),  # vLLM
+        ({"logprobs": _tokens({"id": 0}, {"id": 7})}, (0, 7)),  # llama.cpp
+        ({"logprobs": _tokens(), "token_ids": [0, 7, 9]}, None),
+        ({"logprobs": _tokens()}, None),
+    ],
+)
+async def test_token_ids_are_read_where_a_server_has_one_for_each_token(provider, name, choice, ids):
+    provider.script(provider.Answer("ok", choice=choice))
+    reply = await provider.model(name).generate(Request("p", logprobs=True))
+    assert (reply.token_ids, provider.requests[0]["return_token_ids"]) == (ids, True)
+
+
+async def test_a_server_that_refuses_to_be_asked_for_token_ids_still_gives_logprobs(provider):
+    async def ask():
+        return await gen("p", logprobs=True)
+
+    refusal = provider.Answer("Extra inputs are not permitted: return_token_ids", status=400)
+    provider.script(refusal, provider.Answer("ok", choice={"logprobs": _tokens()}))
+    text = (await Runtime(provider.model()).run(ask)).value
+    assert (len(text.logprobs), text.token_ids) == (2, None)
+    assert ["return_token_ids" in each for each in provider.requests] == [True, False]

@@ -37,7 +37,7 @@ async def test_each_token_has_the_models_own_logprob(folder, architecture, tempe
     reply = await Local(path).generate(request)
     tokens, logprobs = zip(*reply.logprobs, strict=True)
     ids = transformers.AutoTokenizer.from_pretrained(path).convert_tokens_to_ids(list(tokens))
-    assert "".join(tokens) == reply.text and len(tokens) == 12
+    assert "".join(tokens) == reply.text and len(tokens) == 12 and list(reply.token_ids) == ids
     assert logprobs == pytest.approx(reference(path, PROMPT, ids).tolist(), abs=1e-3)
 
 

@@ -124,3 +124,29 @@ def test_pairs_are_the_best_and_the_worst_reply_to_one_prompt_in_a_group(journal
     assert (pair["chosen"], pair["reward"]) == ([{"role": "assistant", "content": "a b"}], 1)
     assert (pair["rejected"], pair["rejected_reward"]) == ([{"role": "assistant", "content": "x"}], 0)
     assert export("--format", "preference", "--min-reward", "2") == []
+
+
+def spelled(text):
+    return Reply(text, logprobs=tuple((letter, -0.25) for letter in text), token_ids=tuple(text.encode()))
+
+
+async def sample():
+    return (await gen("q", logprobs=True)).token_ids
+
+
+def test_token_ids_and_logprobs_are_replayed_and_exported(journal, export):
+    runtime = Runtime(Scripted(spelled("ok")), journal=journal, run_id="one")
+    first, again = runtime.run_sync(sample), runtime.run_sync(sample)
+    assert (first.value, again.value, again.stats.replayed) == ((111, 107), (111, 107), 1)
+    for form in ("steps", "chat"):
+        [row] = export("--format", form)
+        assert (row["token_ids"], row["logprobs"]) == ([111, 107], [-0.25, -0.25])
+
+
+@pytest.mark.parametrize("secret", ["hunter2-hunter2", "sk-a1b2c3d4e5f6g7h8"])
+def test_token_ids_do_not_spell_a_credential(journal, export, monkeypatch, secret):
+    monkeypatch.setenv("SOME_API_KEY", "hunter2-hunter2")
+    runtime = Runtime(Scripted(spelled(f"It is {secret}")), journal=journal, run_id="one")
+    assert runtime.run_sync(sample).value and runtime.run_sync(sample).value is None
+    [row] = export()
+    assert row["assistant_content"] == "It is ***" and not row.keys() & {"token_ids", "logprobs"}

@@ -31,6 +31,7 @@ _REFUSALS = {
     "tools": r".*(?:n[o']t support(?:ed)? (?:for )?(?:tool|function)|enable-auto-tool-choice|requires --jinja"
     r"|(?:tools?|function).?(?:use|calling)?\W+(?:is|are) not supported|endpoints found that support tool)",
     "cache_control": r".*cache_control",
+    "return_token_ids": r".*return_token_ids",
     "stop": r".*\bstops?(?:_?sequences?)?\b",
     "prefill": r".*(?:prefill|\bprefix\b|continue_final_message|(?:last|final) (?:message|role)|end with a user)",
     "temperature": _UNSUPPORTED + r".*\btemperature\b",
@@ -114,6 +115,12 @@ class Dialect:
         self._add(call, "top_p", request.top_p)
         if request.logprobs:
             call.arguments["logprobs"] = True
+            if servers.has_chat_template(self.listing) and "return_token_ids" not in self.refused:  # for vLLM
+                call.arguments["extra_body"] = {
+                    **call.arguments.get("extra_body", {}),
+                    "return_token_ids": True,
+                }
+                call.features.add("return_token_ids")
         self._add(call, "seed", request.seed)
         if "max_tokens" in self.refused:
             call.arguments["max_completion_tokens"] = max_tokens

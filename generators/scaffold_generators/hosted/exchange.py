@@ -174,7 +174,15 @@ def _read(response: Any) -> Answer:
         json.loads(json.dumps(extra, default=dict)),
         _report(response),
         tuple((each.token, each.logprob) for each in tokens) if tokens else None,
+        _token_ids(choice, tokens) if tokens else None,
     )
+
+
+def _token_ids(choice: object, tokens: list[Any]) -> tuple[int, ...] | None:
+    """vLLM lists them on the choice, and llama.cpp gives each token its own."""
+    ids = _field(choice, "token_ids") or [getattr(each, "id", None) for each in tokens]
+    fit = isinstance(ids, list) and len(ids) == len(tokens) and all(type(each) is int for each in ids)
+    return tuple(ids) if fit else None
 
 
 def _tool_calls(given: Iterable[ToolCall]) -> tuple[ToolCall, ...]:

@@ -230,7 +230,8 @@ class Hosted:
                 return overflow, call, unknown
             live.settle_reasoning((outcome.extra or {}).get("reasoning_content", ""))
             live.settle(outcome.text)
-            outcome = replace(outcome, logprobs=answer.logprobs) if request.logprobs else outcome
+            if request.logprobs:
+                outcome = replace(outcome, logprobs=answer.logprobs, token_ids=answer.token_ids)
         return outcome, call, unknown
 
     def _wanted(self, request: Request) -> int | None:

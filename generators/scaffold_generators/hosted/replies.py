@@ -35,6 +35,7 @@ class Answer:
     extra: dict[str, Any] = field(default_factory=dict)
     report: Report = field(default_factory=Report)
     logprobs: tuple[tuple[str, float], ...] | None = None
+    token_ids: tuple[int, ...] | None = None
 
 
 def judge(

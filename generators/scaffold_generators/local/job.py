@@ -156,7 +156,8 @@ class Job:
             reasoning, tag, value = reply.text.rpartition("</think>")
             reply = replace(reply, text=reasoning + tag + unwrapped(value))
         if self.logprobs:  # a masked model has none
-            reply = replace(reply, logprobs=tuple(zip(self._pieces(), self.logprobs, strict=False)))
+            logprobs = tuple(zip(self._pieces(), self.logprobs, strict=False))
+            reply = replace(reply, logprobs=logprobs, token_ids=tuple(self.new))
         self._stream(reply.text)
         self.outcome = reply
 

@@ -60,7 +60,7 @@ def in_order(value: object) -> str:
         return _sorting.encode(json.loads(dumps(value)))
 
 
-def reply_fields(reply: Reply) -> dict[str, Any]:
+def reply_fields(reply: Reply, redact: Redactor) -> dict[str, Any]:
     fields: dict[str, Any] = {"text": reply.text}
     if reply.finish != "stop":
         fields["finish"] = reply.finish
@@ -75,6 +75,8 @@ def reply_fields(reply: Reply) -> dict[str, Any]:
     if reply.logprobs is not None:  # the tokens as one text, or a secret among them would not be found
         fields["tokens"] = "".join(token for token, _ in reply.logprobs)
         fields["logprobs"] = [(len(token), logprob) for token, logprob in reply.logprobs]
+        if reply.token_ids is not None and redact(fields["tokens"]) == fields["tokens"]:  # they spell it too
+            fields["token_ids"] = reply.token_ids
     return fields
 
 
@@ -110,6 +112,7 @@ def read_reply(fields: dict[str, Any]) -> Reply:
         fields.get("extra"),
         fields.get("raw"),
         _read_logprobs(fields) if "logprobs" in fields else None,
+        tuple(fields["token_ids"]) if "token_ids" in fields else None,
     )
 
 

@@ -97,7 +97,7 @@ class Requests:
             self._settle(sent)
             self._note_cancelled(query, lane.frame)
             raise
-        self._write(sent, key, stored, text, codec.reply_fields(reply), reply.usage)
+        self._write(sent, key, stored, text, codec.reply_fields(reply, visit.redact), reply.usage)
         await visit.commit()
         return reply
 

@@ -83,7 +83,7 @@ async def gen(
         schema: A JSON Schema to which a generator that can is held, for a reply that you check yourself. The
             model is not shown it. `output` takes its place.
         reasoning: "off", "low", "medium" or "high". None is the spec's level, else the runtime's, else the model's.
-        logprobs: Fill `Text.logprobs`. A generator that cannot is a `GeneratorError`.
+        logprobs: Fill `Text.logprobs`, and `Text.token_ids` if they are known. Without the first, a `GeneratorError`.
 
     Raises:
         FrameOverflow: The request, or the request with its reply, does not fit.

@@ -24,10 +24,11 @@ def finish(
             if max_tokens is None or output <= max_tokens:
                 return Reply(answer, "stop", None, Usage(input_tokens, output))
         text, ending, stop, usage, tool_calls, extra, raw = answer, "stop", None, None, None, None, None
-        logprobs = None
+        logprobs = token_ids = None
     elif isinstance(answer, Reply) and isinstance(answer.text, str):
         text, ending, stop, usage = answer.text, answer.finish, answer.stop, answer.usage
-        tool_calls, extra, raw, logprobs = answer.tool_calls, answer.extra, answer.raw, answer.logprobs
+        tool_calls, extra, raw = answer.tool_calls, answer.extra, answer.raw
+        logprobs, token_ids = answer.logprobs, answer.token_ids
     else:
         wanted = "a Reply with text" if model.function is None else "a str"
         raise GeneratorError(f"The generator {model.name} must return {wanted}, not {type(answer).__name__}")
@@ -46,7 +47,7 @@ def finish(
         usage = Usage(input_tokens, output, None if model.price is None else model.cost(input_tokens, output))
     else:
         usage = priced(usage, model)
-    return Reply(text, ending, stop, usage, tool_calls or (), extra, raw, logprobs)
+    return Reply(text, ending, stop, usage, tool_calls or (), extra, raw, logprobs, token_ids)
 
 
 def priced(usage: Usage, model: Model) -> Usage:
