@@ -70,6 +70,7 @@ nav:
       - 5. See what happened: docs/viewing.md
       - 6. Measure and improve:
           - docs/evaluation.md
+          - docs/improving.md
       - 7. Deploy:
           - docs/serving.md
           - docs/deploying.md

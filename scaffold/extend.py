@@ -37,7 +37,7 @@ from .runtime.profiles import ModelProfile
 from .runtime.protocol import Reasoning
 from .runtime.query import ModelInfo, Query
 from .runtime.requests.threads import loop_caller
-from .targets import load_object
+from .targets import load_object, load_scaffold
 from .tools.prompted import call_schema, new_calls, prompt_tools, read_prompted
 
 if TYPE_CHECKING:
@@ -79,6 +79,7 @@ __all__ = [
     "error_line",
     "from_spec",
     "load_object",
+    "load_scaffold",
     "loop_caller",
     "merge_turns",
     "needs",

@@ -124,7 +124,7 @@ def is_declared(source, name, modules):
 
 @pytest.mark.parametrize("package", ["scaffold_generators", "scaffold_training"])
 def test_our_other_packages_live_on_the_declared_surface(package):
-    surface = "scaffold", "scaffold.bundled", "scaffold.extend"
+    surface = "scaffold", "scaffold.bundled", "scaffold.evaluation", "scaffold.extend"
     from_core = [found for found in imports(package) if within(found[1], ["scaffold"])]
     assert [found for found in from_core if not is_declared(*found[1:], surface)] == []
 

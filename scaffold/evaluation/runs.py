@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Container, Iterator, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import replace
 from numbers import Real
@@ -39,6 +39,7 @@ def evaluate(
     samples: int = 1,
     against: Source | None = None,
     limit: int | None = None,
+    only: Container[str] | None = None,
     roots: int | None = None,
     workers: int | None = None,
     cluster: str | None = None,
@@ -56,15 +57,32 @@ def evaluate(
         samples: Runs of each record.
         against: A file that `scaffold eval -o` wrote for the same records.
         limit: Take only the first records.
+        only: Take only the records with these ids, which `record_ids` gives.
 
     Raises:
         InputError: Before any run, for bad data or options.
         BudgetExceeded: `budget` did not cover all the records.
     """
     evaluation = Evaluation(fn, data, expected, score, samples, against, limit)
+    evaluation.runs = [each for each in evaluation.runs if only is None or each.id in only]
+    if not evaluation.runs:
+        raise InputError("no record has one of the ids in `only`", path=path_of(data))
     plan = Plan(runtime, fn, fresh)
     rows = list(evaluation.run(plan, Placement(roots, workers, cluster), budget))
     return evaluation.report(rows, plan, roots, budget)
+
+
+def record_ids(
+    fn: Callable[..., Awaitable[Any]],
+    data: Data,
+    /,
+    *,
+    expected: str,
+    score: str | Scorer = "exact",
+    limit: int | None = None,
+) -> list[str]:
+    """Check the input as `evaluate` does, and give each record's id. A second copy has the first's id and "-2"."""
+    return [each.id for each in Evaluation(fn, data, expected, score, 1, None, limit).runs]
 
 
 class Evaluation:

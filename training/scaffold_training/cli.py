@@ -49,7 +49,7 @@ def train(source: str, overrides: tuple[str, ...], output: str | None, fresh: bo
     recipe = load_recipe(source, _with(overrides, {"output": output}))
     with needs("train", "scaffold train"):
         from scaffold_training.train import train as run
-    with _plain_errors():
+    with plain_errors():
         task = make_task(recipe)
         with _stop_on_signal() as stopped, display.training(recipe, _is_first()) as report:
             progress = run(recipe, task, fresh=fresh, report=report, stop=stopped.is_set)
@@ -92,7 +92,7 @@ def evaluate(
     in_clone = source in bundled_recipes() and BUNDLED.parent == PACKAGE.parent
     whole = not (overrides or output or splits or limit)  # a partial run must not replace published figures
     results = results or (BUNDLED.with_name("results") if in_clone and whole else recipe.folder / "results")
-    with _plain_errors():
+    with plain_errors():
         results.mkdir(parents=True, exist_ok=True)
         task = make_task(recipe)
         with display.evaluation(_is_first()) as report:
@@ -119,7 +119,7 @@ def _is_first() -> bool:
 
 
 @contextmanager
-def _plain_errors() -> Iterator[None]:
+def plain_errors() -> Iterator[None]:
     """Turn what a wrong recipe raises into one line, and keep transformers' own progress bars away."""
     import transformers
     from huggingface_hub.errors import StrictDataclassError

@@ -1,4 +1,4 @@
-"""Plots of the results in a folder: accuracy by split, and trajectory length against active context."""
+"""Plots: accuracy by split, trajectory length against active context, and the score of each round."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, PercentFormatter
 
 ACCURACIES = {"trace": "Exact trace", "answer": "Final answer", "strict": "Answer with a valid proof"}
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00")  # Okabe and Ito's
@@ -33,6 +33,23 @@ def plot(folder: Path, figure: str) -> list[Path]:
             written.append(folder / f"{figure}-{name}.png")
             drawing.savefig(written[-1], dpi=130, metadata={"Software": None})
     return written
+
+
+def plot_rounds(rounds: list[dict[str, Any]], path: Path) -> None:
+    """Draw the scores of an improvement."""
+    figure = Figure(figsize=(6.4, 4), layout="constrained")
+    axes, numbers = figure.subplots(), range(len(rounds))
+    axes.plot(
+        numbers, [each["score"] for each in rounds], "o-", color=COLOURS[0], label="Held out (95% interval)"
+    )
+    low, high = zip(*(each["interval"] or [each["score"]] * 2 for each in rounds), strict=True)
+    axes.fill_between(numbers, low, high, color=COLOURS[0], alpha=0.15, linewidth=0)
+    # A round samples from the model that the round before it made.
+    sampled = [each["sampled_score"] for each in rounds[1:]]
+    axes.plot(numbers[:-1], sampled, "s--", color=COLOURS[1], label="Sampled for training")
+    axes.set(xlabel="Rounds of training", ylabel="Score")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    _finish(figure, axes).savefig(path, dpi=130, metadata={"Software": None})
 
 
 def _accuracy(series: Series) -> Figure | None:

@@ -145,6 +145,10 @@ class Local:
         """The tokens of a request, with those of the chat template."""
         return self._read().size(prompt, prefill, tools, reasoning)
 
+    def prompt_ids(self, request: Request) -> list[int]:
+        """The token ids that the model reads for a request. Raises GeneratorError."""
+        return self._read().job(request, self.name).prompt
+
     async def generate(self, request: Request, /) -> Reply:
         """Answer a request; greedily unless it has a temperature. Raises GeneratorError."""
         # Not on the worker's thread, which Ctrl-C would have to wait for: a download can take minutes.
