@@ -38,7 +38,10 @@ def existing(address: str) -> Iterator[Client]:
     except ValueError as error:
         raise InputError(f"{redact(address)} is not the address of a cluster ({describe(error)})") from None
     except (OSError, TypeError) as error:
-        raise ScaffoldError(f"No Dask scheduler answers at {redact(address)} ({describe(error)})") from None
+        raise ScaffoldError(
+            f"No Dask scheduler answers at {redact(address)} ({describe(error)}). "
+            "Start one with `dask scheduler`, or use --workers"
+        ) from None
     chatter = logging.getLogger("distributed.client")  # it logs tracebacks for what we then raise as one line
     level = chatter.level
     chatter.setLevel(logging.CRITICAL)

@@ -34,7 +34,9 @@ def diffusion(
         steps = 0
         while not finished(x):
             if (steps := steps + 1) > max_steps:
-                raise ProtocolError(f"The text is not finished after max_steps={max_steps} predictions")
+                raise ProtocolError(
+                    f"The text is not finished after max_steps={max_steps} predictions. Raise max_steps"
+                )
             x = advance(x, await gen(x))
         return x
 

@@ -97,7 +97,9 @@ class Conversation:
         models = self._transcript.frame.models
         self._sees = all(model.vision is not False and model.function is None for model in models[:1])
         if images and not self._sees:
-            raise Misconfigured(f"The task has an image, but {models[0].name} reads only text")
+            raise Misconfigured(
+                f"The task has an image, but {models[0].name} reads only text. Use a vision model"
+            )
 
     @property
     def messages(self) -> list[Message]:

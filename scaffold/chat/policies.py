@@ -124,7 +124,9 @@ class Summarizer:
                 return summary.read()
             if summary.head(wanted) and (attempt == _TRIES - 1 or self._declined()):
                 return summary.head(wanted).read()  # a small model cannot keep to a length
-        raise ProtocolError(f"No summary of 1 to {most} tokens came in {_TRIES} replies")
+        raise ProtocolError(
+            f"No summary of 1 to {most} tokens came in {_TRIES} replies. Raise frame_tokens, or use a stronger model"
+        )
 
 
 def _request(prompt: str, task: str, notes: str, work: Document, words: int) -> list[Message]:

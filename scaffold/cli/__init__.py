@@ -79,7 +79,12 @@ class _Commands(Script, click.Group):
 )
 @click.version_option(package_name="recursive-scaffold")
 def command() -> None:
-    """Run recursive agents with bounded frames.
+    """Run agents whose work is longer than a model's context window.
+
+    \b
+    Start with:
+      scaffold ask "How long is the warranty?" --file manual.pdf
+      scaffold run FILE.py:NAME ARG --model openai/gpt-4o-mini
 
     Exit status: 0 done, 1 the run failed, 2 bad usage or input, 3 paused, 130 interrupted.
     Set SCAFFOLD_TRACEBACK=1 to see where an error came from.

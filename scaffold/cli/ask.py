@@ -38,7 +38,7 @@ RECURSION: dict[str, Any] = {"depth": 8, "requests": 500}
 check for a repeat, and only a limit makes it answer."""
 
 
-@click.command(short_help="Put a question to a model that may recurse.")
+@click.command(short_help="Ask about documents, or give an agent a task.")
 @click.argument("question", required=False)
 @click.option(
     "--file",
@@ -51,7 +51,7 @@ check for a repeat, and only a limit makes it answer."""
 @click.option(
     "--read",
     type=click.Choice(["auto", "search", "all"]),
-    help="Look things up in the files, or go through all of them. With auto the model decides.",
+    help="Search the files, or read all of their text. With auto the model decides.",
 )
 @click.option(
     "--mcp", "servers", multiple=True, metavar="COMMAND|URL", help="Use this MCP server's tools. Repeatable."
@@ -63,7 +63,11 @@ check for a repeat, and only a limit makes it answer."""
     help="Whether the model reads the files by tool calls. By default a hosted model does, and a local one does not.",
 )
 @click.option("--code", is_flag=True, help="Let the model write Python over the files, in a sandbox.")
-@click.option("--workspace", metavar="DIR", help="Let the model change this folder, with a confined shell.")
+@click.option(
+    "--workspace",
+    metavar="DIR",
+    help="Let the model change this folder, with file tools and a sandboxed shell.",
+)
 @run_options
 def ask(
     question: str | None,
@@ -76,26 +80,28 @@ def ask(
     workspace: str | None,
     options: RunOptions,
 ) -> None:
-    """Put a question to the recursive model, or answer it from files or with the tools of MCP servers.
+    """Answer a question from files of any length, or give an agent a task.
 
     With --file and no model, small local models answer, and no key is needed.
+    Anything else needs --model. With a question alone, the model may split it into subtasks.
+
     A QUESTION or a FILE of "-" is read from standard input.
     """
     if (question, questions, *files).count("-") > 1:
-        raise click.UsageError("Standard input can be read only once")
+        raise click.UsageError("Standard input can be read only once. Give - for one input at most")
     asked = _questions(question, questions)
     inputs = _open(files)
     documents = [item for item in inputs if isinstance(item, Document)]
     work = None if workspace is None else Work(workspace, options.json)
     needs_agent = bool(servers or work) or len(documents) < len(inputs)
     if code and (use_agent is not None or len(documents) < len(inputs)):
-        raise click.UsageError("--code goes with neither --agent, --no-agent nor an image")
+        raise click.UsageError("--code cannot be used with --agent, --no-agent or an image. Leave one out")
     if needs_agent and use_agent is False:
-        raise click.UsageError("--no-agent can use neither --mcp, --workspace nor an image")
+        raise click.UsageError("--mcp, --workspace and images need the agent. Leave out --no-agent")
     only_reads = bool(documents) and not (use_agent or code or needs_agent)
     if read and not only_reads:
         raise click.UsageError(
-            "--read needs --file, and goes with neither --agent, --code, --mcp, --workspace nor an image"
+            "--read needs --file. It cannot be used with --agent, --code, --mcp, --workspace or an image"
         )
     if not (model := options.model or os.environ.get("SCAFFOLD_MODEL")):
         if not only_reads:

@@ -20,7 +20,10 @@ _KINDS = ("weights", "documents", "indexes")
 @click.option("--clear", is_flag=True, help="Delete them. They are made again when they are needed.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object for each kind.")
 def cache(kinds: tuple[str, ...], clear: bool, as_json: bool) -> None:
-    """Show or clear the cache: models' packed weights, and documents' text and indexes."""
+    """Show or clear the cache.
+
+    It holds quantized weights, converted documents and search indexes.
+    """
     for kind in kinds or _KINDS:
         folder = cache_root() / kind
         sizes = {path: _size(path) for path in sorted(folder.glob("*"))}

@@ -13,7 +13,9 @@ from .view import journal_as_input
 @click.argument("source")
 @click.argument("target")
 def copy(source: str, target: str) -> None:
-    """Copy a journal's runs into another, as from a file into PostgreSQL.
+    """Copy a journal's runs into another journal.
+
+    Each journal is a file or a postgresql:// URL.
 
     The source is left as it is. If the copy breaks off, the same command goes on with it.
     """

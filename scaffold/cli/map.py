@@ -25,13 +25,13 @@ if TYPE_CHECKING:
 def job_options(command: Callable[..., None]) -> Callable[..., None]:
     """Add a job's flags to a command, which gets them as its arguments `placement` and `budget`."""
 
-    @click.option("--roots", type=int, metavar="N", help="Roots at once in each process.  [default: 16]")
+    @click.option("--roots", type=int, metavar="N", help="Runs at once in each process.  [default: 16]")
     @click.option("--workers", type=int, metavar="N", help="Start this many processes.")
     @click.option("--cluster", metavar="ADDRESS", help="Run on the workers of this Dask scheduler.")
-    @click.option("--job-cost", type=float, metavar="N", help="The most US dollars for the whole job.")
-    @click.option("--job-requests", type=int, metavar="N", help="The most requests for the whole job.")
+    @click.option("--job-cost", type=float, metavar="N", help="Limit the whole job's US dollars.")
+    @click.option("--job-requests", type=int, metavar="N", help="Limit the whole job's requests.")
     @click.option(
-        "--job-output-tokens", type=int, metavar="N", help="The most tokens generated in the whole job."
+        "--job-output-tokens", type=int, metavar="N", help="Limit the whole job's generated tokens."
     )
     @functools.wraps(command)
     def with_job(roots: int | None, workers: int | None, cluster: str | None, **given: Any) -> None:
@@ -51,11 +51,13 @@ def job_options(command: Callable[..., None]) -> Callable[..., None]:
 def map(
     target: str, inputs: str, placement: Placement, budget: dict[str, float], options: RunOptions
 ) -> None:
-    """Run a scaffold on each record of a JSON file, or each row of a CSV file or a spreadsheet.
+    """Run a scaffold on each record of a file.
+
+    INPUTS is JSON, JSON Lines, CSV or a spreadsheet.
 
     Columns, and the keys of an object that has only parameters, give keyword arguments. Any other value is the
     one argument. Results keep the order of the inputs, and a failure is a row of its own. Limits that do not
-    start with --job hold for each root. With --journal, the same command resumes.
+    start with --job hold for each record's run. With --journal, the same command resumes.
     """
     from ..batch import Job
     from ..targets import load_scaffold

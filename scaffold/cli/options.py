@@ -19,15 +19,15 @@ from ..runtime.protocol import REASONING_LEVELS, Reasoning
 from .output import warn
 
 _LIMITS = {
-    "frame_tokens": "The most tokens in one frame.",
-    "depth": "The deepest recursion.",
-    "frames": "The most frames in all.",
-    "requests": "The most requests, retries included.",
-    "hosted_requests": "The most requests to hosted models.",
-    "output_tokens": "The most tokens generated.",
-    "cost": "The most US dollars spent.",
-    "seconds": "The most wall-clock time.",
-    "concurrency": "The most requests in flight.",
+    "frame_tokens": "Limit the tokens in one frame's context. The default is the model's window.",
+    "depth": "Limit how deep calls may nest.",
+    "frames": "Limit the calls of scaffolds in a run.",
+    "requests": "Limit the requests in a run, retries included.",
+    "hosted_requests": "Limit the requests to hosted models. The default is 500.",
+    "output_tokens": "Limit the tokens that a run generates.",
+    "cost": "Limit what a run spends, in US dollars.",
+    "seconds": "Limit a run's wall-clock time.",
+    "concurrency": "Limit the requests that are sent at once.",
 }
 
 
@@ -66,7 +66,10 @@ def run_options(command: Callable[..., None]) -> Callable[..., None]:
     file = click.Path(dir_okay=False, writable=True, path_type=Path)
     flags = [
         click.option(
-            "--model", metavar="SPEC", help="A LiteLLM name, hf:NAME_OR_FOLDER, bundled:TASK or exact:TASK."
+            "--model",
+            metavar="SPEC",
+            help="The model: a hosted one such as openai/gpt-4o-mini, a local one as hf:NAME_OR_FOLDER, "
+            "or one of ours such as bundled:qa. The default is $SCAFFOLD_MODEL.",
         ),
         click.option(
             "--reasoning",
@@ -74,12 +77,12 @@ def run_options(command: Callable[..., None]) -> Callable[..., None]:
             help="How much models think before they answer.",
         ),
         *(click.option(_flag(name), metavar="N|none", help=text) for name, text in _LIMITS.items()),
-        click.option("--strict", is_flag=True, help="Count a frame's local variables too."),
+        click.option("--strict", is_flag=True, help="Count local variables against --frame-tokens too."),
         click.option(
             "--journal",
             metavar="FILE|URL",
             callback=_journal,
-            help="Record here, in a file or at a postgresql:// URL. The same command resumes.",
+            help="Checkpoint to this SQLite file or postgresql:// URL. Repeat the command to resume.",
         ),
         click.option(
             "--answer",
@@ -89,22 +92,27 @@ def run_options(command: Callable[..., None]) -> Callable[..., None]:
             callback=_answers,
             help="Answer a paused run's question, in JSON or plain text. Repeatable.",
         ),
-        click.option("--fork", metavar="ID", help="Start a new run that reuses this run's answers."),
+        click.option("--fork", metavar="ID", help="Start a new run that reuses this run's replies."),
         click.option(
             "--redo",
             multiple=True,
             metavar="FRAME",
-            help="With --fork: ask anew in and below this frame. Repeatable.",
+            help="With --fork: ask again in this frame and those below it. Repeatable.",
         ),
-        click.option("--fresh", is_flag=True, help="Start anew, whatever the journal holds."),
+        click.option("--fresh", is_flag=True, help="Start a new run instead of resuming."),
         click.option(
             "--otlp",
             metavar="URL",
             callback=_url,
-            help="Send spans to this OTLP/HTTP receiver, and not to OTEL_EXPORTER_OTLP_ENDPOINT.",
+            help="Send OpenTelemetry traces to this URL. The default is $OTEL_EXPORTER_OTLP_ENDPOINT.",
         ),
-        click.option("--html", type=file, callback=in_a_folder, help="Write the call tree as a page."),
-        click.option("--json", is_flag=True, help="Print one JSON object for each problem, with its stats."),
+        click.option(
+            "--html",
+            type=file,
+            callback=in_a_folder,
+            help="Write an HTML page with every call, prompt and reply.",
+        ),
+        click.option("--json", is_flag=True, help="Print each result as a JSON object, with its stats."),
     ]
     return functools.reduce(lambda function, flag: flag(function), reversed(flags), with_options)
 

@@ -40,7 +40,9 @@ from .session import open_session
 def serve(
     targets: tuple[str, ...], host: str, port: int, tokens: str | None, options: RunOptions, **settings: Any
 ) -> None:
-    """Serve scaffolds over HTTP, to OpenAI's clients, MCP's and your own.
+    """Serve scaffolds over HTTP.
+
+    Each one is an OpenAI-compatible chat model, an MCP tool, and a job for POST /runs.
 
     The limits hold for each run. Servers that share a journal take over each other's runs.
     """

@@ -114,9 +114,11 @@ def open_session(
     """
     journal = options.journal
     if journal and options.html and locate(journal) == options.html.resolve():
-        raise click.UsageError("--html would overwrite the journal")
+        raise click.UsageError("--html would overwrite the journal. Choose another file")
     if options.answers and (options.fresh or journal is None):
-        raise click.UsageError("--answer goes on with a paused run: it needs --journal, and excludes --fresh")
+        raise click.UsageError(
+            "--answer resumes a paused run, so it needs --journal and cannot be used with --fresh"
+        )
     if (options.fork is not None and journal is None) or (options.redo and options.fork is None):
         raise click.UsageError("--fork needs --journal, and --redo needs --fork")
     with _reporting_a_pause(options), ExitStack() as stack:
@@ -169,7 +171,9 @@ def _reporting_a_pause(options: RunOptions) -> Iterator[None]:
         yield
     except Paused as paused:
         if options.journal is None:  # it had only the page's, which is gone
-            raise click.UsageError("The run paused, which needs --journal") from None
+            raise click.UsageError(
+                "The run paused, but nothing was saved. Run it again with --journal FILE"
+            ) from None
         if options.json:
             questions = [question_fields(question) for question in paused.questions]
             say_json(questions=questions, stats=paused.stats, run_id=paused.run_id)

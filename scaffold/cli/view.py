@@ -24,7 +24,7 @@ from .output import say, warn
 )
 @click.option("--run", "ids", multiple=True, metavar="ID", help="Show only this run. Repeatable.")
 def view(journal: str, output: str | None, follow: bool, port: int | None, ids: tuple[str, ...]) -> None:
-    """Show a journal's call trees as one page.
+    """Show a journal's runs as an HTML page.
 
     The page loads nothing from the network. A run that is still going on is shown as far as it has come.
     """

@@ -115,7 +115,7 @@ class InPlace(_OnDisk):
             file.seek(self._positions[index])
             block = file.read(min(BLOCK, self.length - index * BLOCK))  # a log may have grown since
         if zlib.crc32(block.encode()) != self._checksums[index]:
-            raise InputError("has changed since it was opened as a Document", path=self._path)
+            raise InputError("has changed since it was opened as a Document. Open it again", path=self._path)
         return block
 
 

@@ -99,7 +99,9 @@ def read_result(
     except (ValueError, TypeError, KeyError, RecursionError):
         raise InputError("is not a result that `scaffold eval -o` wrote", path=path) from None
     if earlier != scorer:
-        raise InputError(f"was scored with {earlier}, and not with {scorer}", path=path)
+        raise InputError(
+            f"was scored with {earlier}, and not with {scorer}. Give the same --score", path=path
+        )
     for record in records:
         if record.id not in scores:
             which = "this record" if data else f"record {record.item.number + 1}"

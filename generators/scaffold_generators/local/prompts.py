@@ -38,7 +38,9 @@ def encode_prompt(
         text = template.render(prompt, prefill, tools, answer_now, reasoning, template_args)
         return template.markers.encode(text, partial(encode, tokenizer, special=False))
     if tools:
-        raise GeneratorError(f"{tokenizer.name_or_path} cannot call tools: it has no chat template")
+        raise GeneratorError(
+            f"{tokenizer.name_or_path} cannot call tools: it has no chat template. Use an instruct model"
+        )
     if isinstance(prompt, str) or prefill:
         return encode(tokenizer, Request(prompt, prefill).text, special=True)
     return encode(tokenizer, Request(prompt).text + "\nassistant:", special=True)

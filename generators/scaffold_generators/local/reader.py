@@ -72,7 +72,9 @@ class Reader:
         if not ids:
             raise GeneratorError(f"{name} cannot continue an empty prompt")
         if len(ids) > length or room < 1:
-            raise GeneratorError(f"{name} has a window of {length} tokens, but the request has {len(ids)}")
+            raise GeneratorError(
+                f"{name} has a window of {length} tokens, but the request has {len(ids)}. Send less text"
+            )
         if max(ids) >= self._vocabulary:
             token = self.tokenizer.decode([max(ids)])
             raise GeneratorError(f"The tokenizer of {name} has the token {token!r}, but its model does not")
@@ -171,7 +173,9 @@ def _read(
             ids = [tokenizer.bos_token_id]
         return Input(ids, ids[-4:] if prefill or not tokenizer.chat_template else [])
     if tools:
-        raise GeneratorError(f"{tokenizer.name_or_path} cannot call tools: it is not a chat model")
+        raise GeneratorError(
+            f"{tokenizer.name_or_path} cannot call tools: it is not a chat model. Use an instruct model"
+        )
     if kind == "masked":
         return Input(encode_masked(tokenizer, Request(prompt, prefill).text), [])
     return Input(

@@ -40,7 +40,7 @@ class PageServer(ThreadingHTTPServer):
         try:
             super().__init__((_HOST, port), _Handler)
         except OSError as error:
-            raise InputError(f"Port {port} cannot be used: {error.strerror}") from None
+            raise InputError(f"Port {port} cannot be used: {error.strerror}. Choose another --port") from None
         self.url = f"http://{_HOST}:{self.server_port}{self.root}"
 
     def news(self, run_id: str | None, since: str) -> dict[str, Any] | None:

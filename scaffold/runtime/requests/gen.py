@@ -128,7 +128,7 @@ async def gen(
         models = at_depth(run.models.known(using) or await run.load(using), frame.depth)
     if not models:
         raise Misconfigured(
-            "gen() has no generator. Give one with Runtime(model), --model, using= or the variable SCAFFOLD_MODEL"
+            "gen() has no model. Name one with Runtime(model), --model, using= or the variable SCAFFOLD_MODEL"
         )
     if output is not str:
         return await _typed(frame, models, request, attempt, output)

@@ -58,7 +58,9 @@ def accept(query: LiveQuery, reply: Reply) -> Text:
     """Take the reply into the frame."""
     frame, count = query.frame, query.model.count
     if query.request.logprobs and reply.logprobs is None:
-        raise GeneratorError(f"{query.model.name} gives no log-probabilities")
+        raise GeneratorError(
+            f"{query.model.name} gives no log-probabilities. Leave out logprobs, or use choose()"
+        )
     size = query.held + count(reply.text)
     for call in reply.tool_calls:
         size += count(call.name + call.arguments)
