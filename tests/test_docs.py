@@ -3,8 +3,10 @@
 import ast
 import asyncio
 import inspect
+import os
 import re
 import sys
+import tomllib
 from pathlib import Path
 from types import ModuleType
 
@@ -17,6 +19,8 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").g
 EXAMPLE = re.compile(
     r"(<!-- no-run -->\n)?```python\n(.*?)^```(?:\n\n```text\n(.*?)^```)?", re.DOTALL | re.MULTILINE
 )
+# An example that is marked no-run and shows its output needs a real model, whose text can differ between CPUs.
+WITH_MODELS = bool(os.environ.get("DOCS_WITH_MODELS"))
 
 
 @pytest.mark.parametrize(
@@ -28,7 +32,7 @@ def test_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch, capsy
     monkeypatch.setitem(sys.modules, "example", module)
     for skipped, source, shown in EXAMPLE.findall(page.read_text()):
         code = compile(source, str(page), "exec", ast.PyCF_ALLOW_TOP_LEVEL_AWAIT)
-        if not skipped:
+        if not skipped or (shown and WITH_MODELS):
             if inspect.iscoroutine(result := eval(code, vars(module))):
                 asyncio.run(result)
             printed = capsys.readouterr().out
@@ -57,3 +61,12 @@ def test_the_readme_lists_every_page():
 def test_the_reference_names_every_export():
     reference = (ROOT / "docs" / "reference.md").read_text()
     assert [name for name in scaffold.__all__ if not re.search(rf"`@?{name}\b", reference)] == []
+
+
+def test_each_extra_is_described_and_tried_alone():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    page, script = (ROOT / "docs" / "installing.md").read_text(), (ROOT / ".ci" / "extras").read_text()
+    extras = set(project["optional-dependencies"])
+    assert {extra for extra in extras if f"`{extra}`" not in page} == set()
+    assert set(re.search(r"@:-([\w ]+)", script)[1].split()) == extras - {"all", "dev", "docs"}
+    assert f"recursive_scaffold-{project['version']}-" in page
