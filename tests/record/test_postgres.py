@@ -20,10 +20,11 @@ from scaffold import JournalError, Limits, Runtime, gather, gen, recursive
 from scaffold.clients import side_effect
 from scaffold.record.journal import JournalReader, retire
 from scaffold.record.journal.store import connect
-from scaffold.record.journal.store.protocol import RunInUse, StepRow
+from scaffold.record.journal.store.protocol import NoteRow, RunInUse, StepRow
 
 connections = pytest.importorskip("scaffold.record.journal.store.connections")
 postgres_store = pytest.importorskip("scaffold.record.journal.store.postgres")
+writer = pytest.importorskip("scaffold.record.journal.store.writer")
 
 KEY = "0123456789abcdef0123456789abcdef"
 
@@ -58,7 +59,7 @@ def test_any_text_survives(postgres):
         assert [frame.arguments for frame in reader.frames(run)] == [text.replace("\ud800", "?")]
 
 
-def test_the_event_loop_never_talks_to_the_database(postgres, monkeypatch):
+def test_the_event_loop_makes_no_blocking_call_to_the_database(postgres, monkeypatch):
     threads, execute = set(), connections.Connections._retrying
 
     def noting(*args):
@@ -77,6 +78,37 @@ def test_the_event_loop_never_talks_to_the_database(postgres, monkeypatch):
         ] * 2
     assert threads
     assert threading.get_ident() not in threads
+
+
+@pytest.mark.parametrize("location", STORES[1:], indirect=True)
+@pytest.mark.parametrize("then", ["the loop reads", "the loop is blocked", "the connection is lost"])
+async def test_a_stalled_commit_leaves_the_loop_free_and_keeps_its_place(postgres, location, then):
+    with closing(connect(location)) as store, postgres.psycopg.connect(postgres.url) as blocker:
+        run = store.create(test_store.new("one"), list)
+        blocker.execute("LOCK scaffold.notes")
+        written = [store.append(run, {NoteRow: {None: NoteRow(b"key", value, None)}}) for value in "ab"]
+        assert store._writer._attempt is not None
+        stalled = "FROM pg_stat_activity WHERE wait_event_type = 'Lock'"
+        while not postgres.execute(f"SELECT 1 {stalled}"):
+            await anyio.sleep(0.01)
+        assert not any(each.done() for each in written)
+        if then == "the connection is lost":
+            postgres.execute(f"SELECT pg_terminate_backend(pid) {stalled}")
+        blocker.commit()
+        while then != "the loop is blocked" and not written[-1].done():
+            await anyio.sleep(0.01)
+        assert [each.result(60) for each in written] == [None, None]
+        assert store.note(run, b"key") == "b"
+        await anyio.sleep(0)  # the loop gives the connection back
+
+
+@pytest.mark.parametrize("location", STORES[1:], indirect=True)
+def test_a_lone_run_commits_without_the_thread(location, monkeypatch):
+    by_thread, commit = [], writer.Writer._commit
+    monkeypatch.setattr(writer.Writer, "_commit", lambda *args: (by_thread.append(1), commit(*args)))
+    monkeypatch.setattr(postgres_store.PostgresStore, "_look", lambda _: None)  # it borrows a connection
+    Runtime(Sampler(), journal=location).run_sync(steps, 20)
+    assert not by_thread
 
 
 def test_a_sync_effect_on_the_loop_is_still_committed(postgres):
@@ -285,11 +317,14 @@ def test_prune_deletes_old_runs_but_not_those_at_work_or_waiting(location):
         for status in "done", "failed", "paused", "running":
             store.create(test_store.new(status, status=status, started=time.time() - 7200), list, own=False)
         store.create(test_store.new("going", started=0), list)
+        store.create(
+            test_store.new("handed over", status="interrupted", started=0, client=""), list, own=False
+        )
         store.create(test_store.new("young", status="done", started=time.time()), list, own=False)
         assert cli("prune", location, "--older-than", "1").exit_code == 2
         assert (
             cli("prune", location, "--older-than", "1h").stderr
-            == "Deleted 3 runs; kept 2 going on or paused\n"
+            == "Deleted 3 runs; kept 3 going on or paused\n"
         )
         cli("prune", location, "--older-than", "1h", "--paused")
-        assert list(listed(location)) == ["going", "young"]
+        assert list(listed(location)) == ["going", "handed over", "young"]

@@ -72,8 +72,13 @@ def prune(journal: Location, before: float, *, paused: bool = False) -> tuple[in
     """Delete the runs that started before a time. Gives how many, and how many are kept as going on or `paused`."""
     with open_store(journal, create=False) as store:
         old = [run for run in store.runs() if run.started < before]
-        runs = [run for run in old if not run.alive and (paused or run.status != "paused")]
+        runs = [run for run in old if not _goes_on(run) and (paused or run.status != "paused")]
         step = _AT_ONCE if store.remote else max(len(runs), 1)
         for first in range(0, len(runs), step):
             store.delete(runs[first : first + step])
         return len(runs), len(old) - len(runs)
+
+
+def _goes_on(run: RunRow) -> bool:
+    """A served run also does while it waits for a server."""
+    return run.alive or (run.client is not None and run.status in ("running", "interrupted"))

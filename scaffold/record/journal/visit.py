@@ -8,6 +8,7 @@ from collections.abc import Callable, Hashable
 from concurrent.futures import Future
 from contextlib import suppress
 from copy import copy
+from threading import get_ident
 from time import monotonic
 from typing import Any, cast
 
@@ -156,8 +157,10 @@ class Visit:
             return
         flushed = self._flushed
         if not (written.done() or MUST_BLOCK.get()):
-            done, work = anyio.Event(), Work("step", None)
-            written.add_done_callback(lambda _: self.call_soon(done.set))
+            done, work, here = anyio.Event(), Work("step", None), get_ident()
+            written.add_done_callback(
+                lambda _: done.set() if get_ident() == here else self.call_soon(done.set)
+            )
             self.activity.open.add(work)
             try:
                 # The scaffold must see an answer that is being kept, since a replay will give it.

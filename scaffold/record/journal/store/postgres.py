@@ -4,7 +4,7 @@ A process owns a run by a lease on the database's clock, which a thread renews. 
 connection, would not end when the process froze, and does not pass through pgbouncer. Each claim raises the run's
 `visit`, and each write checks that number under a lock. So a process that has lost its run writes nothing more.
 
-One thread commits the batches of all the process's runs together, with one call of a stored function.
+A commit is one call of a stored function, and so one round trip. `writer.py` makes those calls.
 """
 
 from __future__ import annotations
@@ -12,13 +12,11 @@ from __future__ import annotations
 import json
 import os
 import re
-import threading
-from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from functools import lru_cache, partial
 from hashlib import sha256
-from typing import Any, NamedTuple, TypeVar, get_args, get_type_hints
+from typing import Any, TypeVar, get_args, get_type_hints
 
 from ....extras import needs
 from ....runtime.errors import JournalError
@@ -28,6 +26,7 @@ from .sql import INDEXES, TABLES, WRITES, SqlStore
 
 with needs("postgres", "A journal in PostgreSQL"):
     from .connections import Connection, Connections
+    from .writer import Writer
 
 T = TypeVar("T")
 
@@ -35,7 +34,6 @@ VERSION = 3
 LEASE = 15.0  # seconds
 KEY_VARIABLE = "SCAFFOLD_JOURNAL_KEY"
 _SHORTEST_KEY = 16
-_GROUP = 1 << 24  # characters of batches in one commit, unless one has more
 _TYPES = {int: "bigint", float: "double precision", str: "text", bytes: "bytea"}
 _PRIMARY_KEYS = {
     "frames": "number",
@@ -86,13 +84,13 @@ def _in_schema(statement: str) -> str:
 def _branch(kind: Any) -> str:
     """The stored function's statements for one kind of row, which is the JSON array `_row`."""
     values = {"run": "_run"}
-    for place, (name, (type, _)) in enumerate(_types(kind).items()):
+    for place, (name, (type, _)) in enumerate(_types(kind).items(), 1):
         values[name] = f"decode(_row->>{place}, 'hex')" if type == "bytea" else f"(_row->>{place})::{type}"
     statements = re.sub(r":(\w+)", lambda name: values[name[1]], "; ".join(WRITES[kind]))
     return f"WHEN '{kind.__name__}' THEN {_in_schema(statements)};"
 
 
-# Takes [[run, visit, [[kind, row], ...]], ...], and gives the places of the batches whose runs have been taken over.
+# Takes [[run, visit, [kind, field, ...], ...], ...]. Gives the places of the batches whose runs were taken over.
 _APPEND_BODY = f"""(_batches jsonb, _stale interval) RETURNS int[] LANGUAGE plpgsql AS $$
 DECLARE _refused int[] := '{{}}'; _batch jsonb; _run bigint; _row jsonb; _renewed timestamptz;
 BEGIN
@@ -104,16 +102,17 @@ BEGIN
         IF _renewed < clock_timestamp() - _stale THEN
             UPDATE scaffold.runs SET renewed = clock_timestamp() WHERE number = _run;
         END IF;
-        _batch := _batch->2;
-        FOR _index IN 0 .. jsonb_array_length(_batch) - 1 LOOP
-            _row := _batch #> ARRAY[_index::text, '1'];
-            CASE _batch #>> ARRAY[_index::text, '0'] {" ".join(map(_branch, WRITES))} END CASE;
+        FOR _index IN 2 .. jsonb_array_length(_batch) - 1 LOOP
+            _row := _batch->_index;
+            CASE _row->>0 {" ".join(map(_branch, WRITES))} END CASE;
         END LOOP;
     END LOOP;
     RETURN _refused;
 END $$"""
 _APPEND = f"append_{sha256(_APPEND_BODY.encode()).hexdigest()[:12]}"  # so two versions can share a database
-_encoder = json.JSONEncoder(separators=(",", ":"), ensure_ascii=False, default=lambda key: key.hex())
+_encoder = json.JSONEncoder(
+    separators=(",", ":"), ensure_ascii=False, check_circular=False, default=lambda key: key.hex()
+)
 
 
 @lru_cache(256)
@@ -124,12 +123,6 @@ def _translated(statement: str, lease: float) -> str:
     return re.sub(r":(\w+)", r"%(\1)s", _in_schema(statement)).replace("alive(owner)", alive)
 
 
-class _Queued(NamedTuple):
-    run: RunRow
-    text: str
-    written: Future[None]
-
-
 class PostgresStore(SqlStore):
     """It connects when it is first used, unless it is a `snapshot`."""
 
@@ -137,16 +130,17 @@ class PostgresStore(SqlStore):
 
     def __init__(self, url: str, *, snapshot: bool = False) -> None:
         super().__init__()
-        self._connections = Connections(url, partial(self._prepare, create=not snapshot), self._closed)
+        # A batch that passes leaves its run at least two thirds of a lease.
+        append = f"SELECT scaffold.{_APPEND}($1, '{LEASE / 3} s')"
+        self._connections = Connections(
+            url, partial(self._prepare, create=not snapshot), self._closed, append
+        )
         self.location, self.name, self.lease = url, self._connections.name, LEASE
         self._key = os.environ.get(KEY_VARIABLE)
         if self._key and len(self._key) < _SHORTEST_KEY:
             raise JournalError(f"{KEY_VARIABLE} is too short. Make one with `openssl rand -hex 32`")
-        self._queue: deque[_Queued] = deque()
-        self._work, self._writing, self._warned = threading.Event(), threading.Lock(), False
-        self._broken: dict[
-            tuple[int, int], JournalError
-        ] = {}  # visits with a gap, after which nothing may follow
+        self._warned = False
+        self._writer = Writer(self._connections, append, partial(taken_over, self), self._closed)
         if snapshot:
             self._connections.begin_snapshot()
 
@@ -188,55 +182,10 @@ class PostgresStore(SqlStore):
         return self._connections.atomically(work, idle_seconds=self.lease * 2 / 3)
 
     def _write(self, run: RunRow, batch: Batch) -> None:
-        self._append([_encoded(run, batch)])
-
-    def _append(self, texts: Sequence[str], *, forever: bool = False) -> list[int]:
-        """A batch that passes leaves its run at least two thirds of a lease."""
-        query = f"SELECT scaffold.{_APPEND}(%(batches)s, '{self.lease / 3} s')"
-        refused: list[int] = self._connections.execute(query, {"batches": f"[{','.join(texts)}]"}, forever)[
-            0
-        ][0]
-        return refused
+        self._writer.write([_encoded(run, batch)])
 
     def append(self, run: RunRow, batch: Batch) -> Future[None]:
-        self._queue.append(queued := _Queued(run, _encoded(run, batch), Future()))
-        self._work.set()
-        if self._writing.acquire(blocking=False):
-            threading.Thread(target=self._keep_writing, name="scaffold journal", daemon=True).start()
-        return queued.written
-
-    def _keep_writing(self) -> None:
-        while self._queue or not self._closed.is_set():
-            group, size = [], 0
-            while self._queue and size < _GROUP:
-                group.append(self._queue.popleft())
-                size += len(group[-1].text)
-            if group:
-                self._commit(group)
-            else:
-                self._work.wait()
-                self._work.clear()
-
-    def _commit(self, group: list[_Queued]) -> None:
-        sound = [each for each in group if (each.run.number, each.run.visit) not in self._broken]
-        try:
-            refused = self._append([each.text for each in sound], forever=True) if sound else []
-        except JournalError as error:
-            if len(group) > 1:  # one run's fault must not fail the others
-                for each in group:
-                    self._commit([each])
-                return
-            refused, self._broken[group[0].run.number, group[0].run.visit] = [], error
-        lost = {sound[place].written for place in refused}
-        for run, _, written in group:
-            if (
-                failure := taken_over(self, run.id)
-                if written in lost
-                else self._broken.get((run.number, run.visit))
-            ):
-                written.set_exception(failure)
-            else:
-                written.set_result(None)
+        return self._writer.put(run, _encoded(run, batch))
 
     def _look(self) -> None:
         if owners := [run.owner for run, _ in self._watched.copy().values()]:
@@ -267,15 +216,15 @@ class PostgresStore(SqlStore):
 
     def close(self) -> None:
         self._closed.set()
-        self._work.set()
+        self._writer.wake()
         self._connections.close()
 
 
 def _encoded(run: RunRow, batch: Batch) -> str:
-    rows: list[Any] = [(kind.__name__, row) for kind, each in batch.items() for row in each.values()]
-    text = _encoder.encode((run.number, run.visit, rows))
+    rows = [(kind.__name__, *row) for kind, each in batch.items() for row in each.values()]
+    text = _encoder.encode((run.number, run.visit, *rows))
     if "\\u0000" in text or (not text.isascii() and _UNSTORABLE.search(text)):
-        text = _encoder.encode((run.number, run.visit, [(kind, [*map(_escaped, row)]) for kind, row in rows]))
+        text = _encoder.encode((run.number, run.visit, *([*map(_escaped, row)] for row in rows)))
     return text
 
 
