@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import builtins
 import json
+from _json import make_encoder
+from collections.abc import Callable
 from itertools import islice
 from typing import Any
 
@@ -11,27 +13,23 @@ from ...redaction import Redactor, describe
 from ...runtime import errors
 from ...runtime.protocol import Reply, Request, ToolCall, ToolResult, Usage
 from ..display import show
-from .delta import Piece
 
-# ASCII keeps lone surrogates storable, and makes a place in the text the same in Python and in JavaScript.
-_encoder = json.JSONEncoder(separators=(",", ":"), default=show, check_circular=False)
-_sorting = json.JSONEncoder(separators=(",", ":"), default=show, check_circular=False, sort_keys=True)
 _quote = json.encoder.encode_basestring_ascii
+
+
+def _encoder(*, sort_keys: bool) -> Callable[[object], str]:
+    """As `json.JSONEncoder.encode`, which builds this anew on each call and so takes three times as long."""
+    # ASCII keeps lone surrogates storable, and makes a place in the text the same in Python and in JavaScript.
+    encode = make_encoder(None, show, _quote, None, ":", ",", sort_keys, False, True)
+    return lambda value: "".join(encode(value, 0))
+
+
+dumps, _sorted = _encoder(sort_keys=False), _encoder(sort_keys=True)
 
 _REPLAYABLE = {
     kind.__name__: kind for kind in (errors.GeneratorError, errors.BudgetExceeded, errors.FrameOverflow)
 }
 _ERROR_FIELDS = ("limit", "allowed", "used", "partial", "retryable", "retry_after", "rate_limited", "raw")
-
-
-def dumps(value: object) -> str:
-    return _encoder.encode(value)
-
-
-def pieces_text(pieces: list[Piece]) -> str:
-    # The same as `dumps`, which builds an encoder on each call.
-    parts = [_quote(piece) if isinstance(piece, str) else f"[{piece[0]},{piece[1]}]" for piece in pieces]
-    return f"[{','.join(parts)}]"
 
 
 def request_texts(request: Request) -> tuple[str, str]:
@@ -55,9 +53,9 @@ def request_texts(request: Request) -> tuple[str, str]:
 
 def in_order(value: object) -> str:
     try:
-        return _sorting.encode(value)
+        return _sorted(value)
     except TypeError:  # keys of mixed types
-        return _sorting.encode(json.loads(dumps(value)))
+        return _sorted(json.loads(dumps(value)))
 
 
 def reply_fields(reply: Reply, redact: Redactor) -> dict[str, Any]:

@@ -79,7 +79,7 @@ class StepRows:
             outcome["inner"] = number - first
         lane.work.contains(first)
         head = number, bytearray(key), visit.number, bytearray(frame.key), kind, storable(name), started
-        visit.put(StepRow(*head, time(), size, base, codec.pieces_text(pieces), *self._tail(outcome)), number)
+        visit.put(StepRow(*head, time(), size, base, codec.dumps(pieces), *self._tail(outcome)), number)
         if kind == "request":
             frame.base = top.base = number, request
             own.base = around.base = frame, number, request
@@ -91,7 +91,7 @@ class StepRows:
         """A function with which another thread makes a tool's row from its outcome."""
         visit = self.visit
         head = visit.next_number(), key, visit.number, frame.key, "tool", name, started
-        pieces = codec.pieces_text([visit.redact(request)])
+        pieces = codec.dumps([visit.redact(request)])
         return lambda outcome: StepRow(*head, time(), 0, None, pieces, *self._tail(outcome))
 
     def _tail(self, outcome: dict[str, Any]) -> tuple[int, str, int]:
