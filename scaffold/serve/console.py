@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import anyio.to_thread
@@ -11,6 +10,7 @@ from starlette.responses import HTMLResponse, Response
 from starlette.routing import Route
 
 from ..record.journal import JournalReader, RunRecord
+from ..record.journal.store.protocol import RunRow
 from ..record.page import live
 from .responses import reply
 from .routes import LISTED, parts
@@ -23,34 +23,41 @@ async def page(_: Request) -> Response:
 
 
 async def news(request: Request) -> Response:
-    id, since = request.query_params.get("run"), request.query_params.get("since", "")
-    found = await _read(request, lambda reader, runs: live.news(reader, runs, id, since), id)
+    (service, client), query = parts(request), request.query_params
+
+    def read() -> object:
+        rows = service.store.latest(client or None, LISTED)
+        if (id := query.get("run")) and (named := service.find(client, id)):
+            rows.append(named)
+        with JournalReader(service.store.location) as reader:
+            return live.news(reader, _records(rows, client), id, query.get("since", ""))
+
+    found = await anyio.to_thread.run_sync(read)
     return Response(status_code=204) if found is None else reply(found)
 
 
 async def listing(request: Request) -> Response:
-    query = request.query_params.get("query", "")
-    return reply(await _read(request, lambda reader, runs: live.listing(reader, runs, query)))
-
-
-async def _read(
-    request: Request, view: Callable[[JournalReader, list[RunRecord]], object], id: str | None = None
-) -> object:
-    """A view of the client's latest runs, and of the one that it names."""
-    service, client = parts(request)
+    """The latest runs that hold a text, however old they are."""
+    (service, client), text = parts(request), request.query_params.get("query", "")
 
     def read() -> object:
-        rows = service.store.latest(client or None, LISTED)
-        if id and (named := service.find(client, id)):
-            rows.append(named)
-        runs = []
-        for _, row in sorted({row.number: row for row in rows}.items()):
-            run = replace(RunRecord.of(row), id=public_id(row) if client else row.id)
-            runs.append(replace(run, status="running", alive=True) if status_of(row) == "running" else run)
-        with JournalReader(service.store.location) as reader:
-            return view(reader, runs)
+        found, before = list[object](), None
+        while len(found) < LISTED and (rows := service.store.latest(client or None, LISTED, before)):
+            with JournalReader(service.store.location) as reader:
+                found[:0] = live.listing(reader, _records(rows, client), text)
+            before = rows[-1].number
+        return found[-LISTED:]
 
-    return await anyio.to_thread.run_sync(read)
+    return reply(await anyio.to_thread.run_sync(read))
+
+
+def _records(rows: list[RunRow], client: str) -> list[RunRecord]:
+    """The runs as their client sees them, oldest first."""
+    runs = []
+    for _, row in sorted({row.number: row for row in rows}.items()):
+        run = replace(RunRecord.of(row), id=public_id(row) if client else row.id)
+        runs.append(replace(run, status="running", alive=True) if status_of(row) == "running" else run)
+    return runs
 
 
 ROUTES = [Route("/", page), Route("/news", news), Route("/list", listing)]

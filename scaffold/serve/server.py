@@ -32,6 +32,8 @@ def serve(app: Starlette, host: str, port: int, announce: Callable[[str], object
         )
     except OSError as error:
         raise InputError(f"Port {port} of {host} cannot be used: {error.strerror}") from None
+    # asyncio does this only for its own sockets. Without it, a reply's body waits 40 ms behind its headers.
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
     async def main() -> None:
         try:

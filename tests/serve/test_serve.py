@@ -1,5 +1,6 @@
 import json
 import signal
+import socket
 import time
 from contextlib import closing
 from functools import partial
@@ -14,7 +15,7 @@ from serve.desk import MODEL, refund, shout
 from scaffold import InputError, Limits, Runtime, recursive
 from scaffold.bundled import agent
 from scaffold.record.journal.store import connect
-from scaffold.serve import app, service
+from scaffold.serve import app, console, server, service
 
 ORDER = {"item": "tea", "count": 2}
 TOKENS = {"ann": "ann-token", "bob": "bob-token"}
@@ -177,6 +178,30 @@ def test_each_name_sees_only_its_own_runs(desk, client, location):
     assert bob.settled(bob.start("shout", "one", text="b"))["value"] == "B"
     assert [[run["id"] for run in web.get("/runs").json()] for web in (ann, bob)] == [["one"], ["one"]]
     assert (ann.settled("one")["value"], ann.get("/runs/bob/one").status_code) == ("A", 404)
+
+
+def test_the_page_s_search_reaches_runs_that_are_too_old_for_its_list(desk, client, monkeypatch):
+    monkeypatch.setattr(console, "LISTED", 2)
+    url = desk(tokens=TOKENS).url
+    ann, bob = (client(url, token) for token in TOKENS.values())
+    bob.settled(bob.start("shout", "theirs", text="needle"))
+    for id, text in zip("abcde", ["needle hay", "hay", "hay", "hay", "straw"], strict=True):
+        ann.settled(ann.start("shout", id, text=text))
+    found = [ann.get("/list", params={"query": query}).json() for query in ("", "needle", "hay")]
+    assert ["".join(run["id"] for run in runs) for runs in found] == ["de", "a", "cd"]
+
+
+def test_a_reply_is_sent_without_nagle_s_delay(monkeypatch):
+    flags = []
+
+    async def accept_one(_, listeners):
+        with socket.create_connection(listeners[0].getsockname()), listeners[0].accept()[0] as accepted:
+            flags.append(bool(accepted.getsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY)))
+
+    monkeypatch.setattr(server._Server, "serve", accept_one)
+    monkeypatch.setattr(signal, "signal", lambda *_: None)
+    server.serve(app(Runtime(MODEL), shout), "127.0.0.1", 0, len)
+    assert flags == [True]
 
 
 def test_other_hosts_and_origins_are_refused(desk):
