@@ -1,10 +1,12 @@
 """`scaffold improve`, on a tiny model that starts from random weights."""
 
+import gc
 import json
 import subprocess
 import sys
 from dataclasses import replace
 from itertools import product
+from pathlib import Path
 
 import pytest
 import torch
@@ -16,10 +18,12 @@ from scaffold.cli import command
 from scaffold.evaluation import RewardedFrame, Step, evaluate, read_steps
 from scaffold.extend import load_scaffold
 from scaffold.testing import Scripted
+from scaffold_generators import Local
 from scaffold_training.encoding import build_tokenizer
 from scaffold_training.improvement.folder import Folder
 from scaffold_training.improvement.methods import advantages, best
-from scaffold_training.improvement.rounds import split
+from scaffold_training.improvement.rounds import Improvement, Problem, split
+from scaffold_training.improvement.settings import Settings
 
 SCAFFOLDS = '''
 import os
@@ -89,6 +93,7 @@ def scores(folder="student"):
         return [(each.get("sampled_score"), each["score"]) for each in json.load(file)["rounds"]]
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("method", ["policy-gradient", "imitation"])
 def test_reward_alone_teaches_two_levels_of_calls(method, tmp_path):
     assert score("hf:base") <= 0.5
@@ -111,6 +116,19 @@ def test_a_killed_command_ends_as_an_unbroken_one(tmp_path):
     assert scores() == scores("whole")
     weights = "rounds/3/adapter_model.safetensors"
     assert (tmp_path / "student" / weights).read_bytes() == (tmp_path / "whole" / weights).read_bytes()
+
+
+def test_the_models_of_past_rounds_are_freed():
+    problem = Problem(load_scaffold("tasks.py:solve"), "data.jsonl", "answer", "exact", 4)
+    work = Improvement(problem, "hf:base", Settings(rounds=2, samples=2), Path("student"))
+
+    def loaded():
+        return sum(type(each) is Local for each in gc.get_objects())
+
+    with work.folder.held(fresh=False):
+        gc.collect()
+        before = loaded()
+        assert all(loaded() <= before + 1 for _ in work.run(Runtime(journal="runs.db"), None))
 
 
 def test_without_a_gain_it_says_so_and_gives_the_model_that_it_got(tmp_path):

@@ -88,14 +88,16 @@ class Improvement:
             figures: dict[str, Any] = {"round": number, "cost": 0.0, "scorer_cost": 0.0}
             if number:
                 model = Sampler(model, settings.temperature, settings.seed)
-                sampling = runtime.options(model=model, run_id=f"round{number}-sampled")
+                sampling = _with(runtime, model, f"round{number}-sampled")
                 sampled = self._score(sampling, self._batch(number), settings.samples, figures, cost)
                 self._train(number, model, sampled, runtime.settings["journal"])
                 figures["sampled_score"], model = sampled.score, self._load(number)
                 del sampling
                 gc.collect()  # or the models of several rounds stay in memory
-            scoring = runtime.options(model=model, run_id=f"round{number}-held-out")
-            self.latest = report = self._score(scoring, self.held_out, 1, figures, cost)
+            report = self._score(
+                _with(runtime, model, f"round{number}-held-out"), self.held_out, 1, figures, cost
+            )
+            self.latest = report
             figures |= {name: getattr(report, name) for name in ("score", "interval", "errors")}
             figures |= {
                 name: fmean(getattr(row, name) for row in report.rows) for name in ("requests", "depth")
@@ -143,6 +145,11 @@ class Improvement:
         ids, size = self.training, min(self.settings.batch, len(self.training))
         epochs = (Random(f"{self.settings.seed} {epoch}").sample(ids, len(ids)) for epoch in count())
         return list(islice(chain.from_iterable(epochs), (number - 1) * size, number * size))
+
+
+def _with(runtime: Runtime, model: Any, run_id: str) -> Runtime:
+    """Not `runtime.options`, whose copies keep each other's models loaded."""
+    return Runtime(**{**runtime.settings, "model": model, "run_id": run_id})
 
 
 def split(ids: Sequence[str], share: float, seed: int) -> tuple[list[str], list[str]]:
