@@ -7,6 +7,7 @@ import json
 from _json import make_encoder
 from collections.abc import Callable
 from itertools import islice
+from operator import attrgetter
 from typing import Any
 
 from ...redaction import Redactor, describe
@@ -26,6 +27,9 @@ def _encoder(*, sort_keys: bool) -> Callable[[object], str]:
 
 dumps, _sorted = _encoder(sort_keys=False), _encoder(sort_keys=True)
 
+_SETTINGS = [name for name in vars(Request("")) if name not in ("prompt", "frame", "on_text", "on_reasoning")]
+_settings_of = attrgetter(*_SETTINGS)
+_DEFAULTS = _settings_of(Request(""))
 _REPLAYABLE = {
     kind.__name__: kind for kind in (errors.GeneratorError, errors.BudgetExceeded, errors.FrameOverflow)
 }
@@ -34,15 +38,15 @@ _ERROR_FIELDS = ("limit", "allowed", "used", "partial", "retryable", "retry_afte
 
 def request_texts(request: Request) -> tuple[str, str]:
     """The request as it is stored, and as it goes into a key, where the order of a dict must not count."""
-    fields = {name: value for name, value in vars(request).items() if value is not None}
-    fields.pop("frame", None)
-    fields.pop("on_text", None)
-    for name in ("prefill", "stop", "tools", "logprobs", "options"):
-        if name in fields and not fields[name]:
-            del fields[name]
-    if len(fields) == 1 and isinstance(request.prompt, str):
+    if (settings := _settings_of(request)) == _DEFAULTS and isinstance(request.prompt, str):
         text = f'{{"prompt":{_quote(request.prompt)}}}'
         return text, text
+    fields: dict[str, Any] = {"prompt": request.prompt}
+    for name, value, default in zip(_SETTINGS, settings, _DEFAULTS, strict=True):
+        if value or (
+            default is None and value is not None
+        ):  # a temperature of 0 counts, an empty `stop` does not
+            fields[name] = value
     if request.tools:
         fields["tools"] = [vars(tool) for tool in request.tools]
     # A model is shown a schema's properties in their order, so a sample must keep it.
