@@ -19,6 +19,7 @@ from .providers.usage import Report
 from .redaction import describe, redact
 from .runtime.calls.pausing import prompt_version
 from .runtime.errors import Misconfigured
+from .runtime.escapes import encodable
 from .runtime.estimator import TokenEstimator
 from .runtime.hooks import Fork
 from .runtime.messages import (
@@ -75,6 +76,7 @@ __all__ = [
     "count_messages",
     "cut_prompt",
     "describe",
+    "encodable",
     "ending_of",
     "error_line",
     "from_spec",

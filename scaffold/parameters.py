@@ -5,12 +5,12 @@ from __future__ import annotations
 import inspect
 import json
 from collections.abc import Callable, Sequence
-from typing import Any, get_type_hints
+from typing import Any
 
 from pydantic import PydanticUserError, TypeAdapter, ValidationError
 
 from .files import InputError
-from .runtime.functions import signature_of
+from .runtime.functions import resolved, signature_of, without_partials
 from .runtime.requests.typed import explain
 
 
@@ -20,8 +20,18 @@ class Parameters:
     def __init__(self, function: Callable[..., Any]) -> None:
         self.name = getattr(function, "__name__", "the scaffold")
         self.signature = signature_of(function)
-        self._namespace = getattr(inspect.unwrap(function), "__globals__", {})
+        self._function = without_partials(function)
         self._adapters: dict[str, TypeAdapter[Any] | None] = {}
+
+    def __str__(self) -> str:
+        return f"{self.name}({', '.join(self.signature.parameters)})"
+
+    def checked(self, args: Sequence[Any], kwargs: dict[str, Any]) -> inspect.BoundArguments:
+        """Bind the arguments as they are. Raises InputError."""
+        try:
+            return self.signature.bind(*args, **kwargs)
+        except TypeError as error:
+            raise InputError(f"{self}: {error}") from None
 
     def from_words(self, words: Sequence[str]) -> inspect.BoundArguments:
         """Bind a command line. A word is `NAME=VALUE` if NAME is a parameter, and else the next positional one."""
@@ -43,10 +53,7 @@ class Parameters:
         Raises:
             InputError: They do not fit the signature, or one is not of its type.
         """
-        try:
-            bound = self.signature.bind(*args, **kwargs)
-        except TypeError as error:
-            raise InputError(f"{self.name}({', '.join(self.signature.parameters)}): {error}") from None
+        bound = self.checked(args, kwargs)
         for name, value in bound.arguments.items():
             parameter = self.signature.parameters[name]
             if (adapter := self.adapter(parameter)) is None:
@@ -68,8 +75,7 @@ class Parameters:
             if kind is parameter.empty:
                 kind = type(parameter.default) if isinstance(parameter.default, int | float) else None
             try:
-                holder = type("Holder", (), {"__annotations__": {"kind": kind}})
-                hint = get_type_hints(holder, self._namespace, include_extras=True)["kind"]
+                hint = resolved(kind, self._function)
                 self._adapters[parameter.name] = None if kind is None else TypeAdapter(hint)
             except (NameError, PydanticUserError):
                 raise InputError(

@@ -20,12 +20,12 @@ from .runtime.calls.root import execute
 from .runtime.calls.run import Run, new_run_id
 from .runtime.calls.scaffolds import Scaffold
 from .runtime.events import Event
-from .runtime.functions import is_async
+from .runtime.functions import is_async, without_partials
 from .runtime.hooks import Hook, Listener
 from .runtime.limits import Limits
 from .runtime.models import Models, check_generator
 from .runtime.protocol import Reasoning
-from .runtime.routing import GeneratorLike
+from .runtime.routing import GeneratorLike, or_default
 from .runtime.stats import Result
 
 if TYPE_CHECKING:
@@ -148,9 +148,7 @@ class Runtime:
         """
         settings = self._settings
         main = _root(fn, args, kwargs)
-        model = (
-            settings["model"] if settings["model"] is not None else os.environ.get("SCAFFOLD_MODEL") or None
-        )
+        model = or_default(settings["model"])
         tracing = _tracing(settings["tracer_provider"])
         own = [*settings["hooks"], *([Listener(settings["on_event"])] if settings["on_event"] else [])]
         if settings["redo"] and settings["fork"] is None:
@@ -314,9 +312,7 @@ def _root(
     if inspect.iscoroutine(fn):
         fn.close()
         raise TypeError("Pass the scaffold and its arguments apart: run(fn, x), not run(fn(x))")
-    inner = fn
-    while isinstance(inner, functools.partial):
-        inner = inner.func
+    inner = without_partials(fn)
     if hasattr(inner, "__scaffold__"):
         return lambda: fn(*args, **kwargs)
     if not is_async(fn):

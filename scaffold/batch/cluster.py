@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import asyncio
-import os
 import pickle
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import ExitStack, asynccontextmanager, suppress
@@ -20,6 +19,7 @@ from ..redaction import describe
 from ..runtime.calls.combinators import gather
 from ..runtime.errors import ScaffoldError
 from ..runtime.hooks import logger
+from ..runtime.routing import or_default
 from .inputs import Item
 from .order import LOOK_AHEAD
 from .plan import Plan, Row
@@ -180,6 +180,5 @@ async def open_cluster(
 def _portable(plan: Plan[T]) -> Plan[T]:
     """The plan without what it would take from this process's folder and environment."""
     settings = plan.runtime.settings
-    model = settings["model"] if settings["model"] is not None else os.environ.get("SCAFFOLD_MODEL") or None
     journal = settings["journal"] and locate(settings["journal"])
-    return replace(plan, runtime=plan.runtime.options(model=model, journal=journal))
+    return replace(plan, runtime=plan.runtime.options(model=or_default(settings["model"]), journal=journal))

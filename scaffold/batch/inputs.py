@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 import os
 import re
 from collections.abc import AsyncGenerator, AsyncIterable, Callable, Iterable, Iterator, Mapping
@@ -116,7 +115,7 @@ class Binder:
         args, kwargs = self._spread(value)
         try:
             if item.line is None:
-                bound = self._check(args, kwargs)
+                bound = self._parameters.checked(args, kwargs)
             else:
                 bound = self._parameters.bind(args, kwargs, _from_cell if is_row else from_json)
         except InputError as error:
@@ -173,7 +172,7 @@ class Binder:
     def _tell(self, what: str, path: Source) -> None:
         if what not in self._told and len(self._told) < _WARNINGS:
             self._told.add(what)
-            warn(f"{self._heading()} {what}", path=path)
+            warn(f"{self._parameters} {what}", path=path)
 
     def _filled(self, row: Cells) -> dict[str, str]:
         """An empty cell leaves its parameter's default."""
@@ -188,21 +187,12 @@ class Binder:
             return tuple(value), {}
         return (value,), {}
 
-    def _check(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> inspect.BoundArguments:
-        try:
-            return self._parameters.signature.bind(*args, **kwargs)
-        except TypeError as error:
-            raise InputError(f"{self._heading()}: {error}") from None
-
     def _unknown_keys(self, value: Any) -> str | None:
         """For an object that names some parameters, the likely mistake is in its other keys."""
         if not isinstance(value, Mapping) or self._any_name or not value.keys() & self._names:
             return None
         unknown = ", ".join(f"{key!r:.40}" for key in value if key not in self._names)
-        return f"{self._heading()} has no parameter {unknown:.200}" if unknown else None
-
-    def _heading(self) -> str:
-        return f"{self._parameters.name}({', '.join(self._parameters.signature.parameters)})"
+        return f"{self._parameters} has no parameter {unknown:.200}" if unknown else None
 
 
 def _from_cell(adapter: TypeAdapter[Any], cell: str | dict[str, str]) -> Any:

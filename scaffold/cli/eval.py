@@ -15,6 +15,7 @@ import click
 from ..record.display import json_text, shorten
 from ..redaction import Redactor, redact
 from ..runtime.errors import ScaffoldError
+from ..runtime.escapes import escaped
 from .map import job_options, noted, plan_for
 from .options import RunOptions, in_a_folder, run_options
 from .output import say
@@ -116,7 +117,7 @@ def eval(
                 session.progress.note = f"{len(rows):,} of {len(evaluation.runs):,} runs · "
         report = evaluation.report(rows, plan_for(session, function, True), placement.roots, budget)
         session.scores = list(_for_the_page(report)) if options.html else []
-    result = json_text(report.as_dict()).encode("utf-8", "backslashreplace").decode()
+    result = escaped(json_text(report.as_dict()))
     if output:
         with saving(str(output), Path(options.journal or os.devnull)) as file:
             file.write(result + "\n")

@@ -16,8 +16,8 @@ from ..record.display import json_text, shorten
 from ..record.journal import QuestionRecord
 from ..redaction import describe, redact
 from ..runtime.errors import Question, ScaffoldError
+from ..runtime.escapes import printable
 from ..runtime.stats import Result
-from ..runtime.terminal import printable
 
 _UNSAFE = re.compile("[\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 _NOT_ASCII = re.compile("[^\x00-\x7e]")

@@ -16,10 +16,10 @@ from ..runtime.calls.branches import BRANCH, Branch
 from ..runtime.calls.journaling import MUST_BLOCK
 from ..runtime.calls.live import LiveFrame
 from ..runtime.errors import Misconfigured, ScaffoldError, outlived
-from ..runtime.functions import is_async
+from ..runtime.functions import in_a_thread, is_async
 from ..runtime.protocol import ToolCall, ToolResult
 from ..tools.calls import through_hooks
-from .threads import call_on_the_loop, frame_here, in_a_thread, on_the_loop
+from .threads import call_on_the_loop, frame_here, on_the_loop
 
 if TYPE_CHECKING:
     from .recording import Recording

@@ -18,6 +18,7 @@ from ..providers.unknowns import TOKEN_LIMITS, Allowed, Unknown, is_limited
 from ..runtime.calls.live import LiveFrame
 from ..runtime.errors import FrameOverflow, GeneratorError, Misconfigured
 from ..runtime.frozen import changed
+from ..runtime.functions import in_a_thread
 from ..runtime.models import Model, at_depth
 from ..runtime.profiles import ModelProfile
 from ..runtime.protocol import Message, Reply, Request, Text, Usage
@@ -30,7 +31,6 @@ from .relay import Relay
 from .routes import without_ids
 from .signing import Signer
 from .sizes import Count, at_a_glance, gauge_for, leading_system, readable_turns
-from .threads import in_a_thread
 from .writer import Writer
 
 _WAYS_OUT = (

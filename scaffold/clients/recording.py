@@ -2,21 +2,19 @@
 
 from __future__ import annotations
 
-import inspect
 import json
 import logging
 import re
 from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
-from functools import cached_property, partial
-from types import SimpleNamespace
-from typing import Any, get_type_hints
+from functools import cached_property
+from typing import Any
 
 from pydantic import BaseModel, ConfigDict, TypeAdapter
 from pydantic_core import to_jsonable_python
 
 from ..runtime.errors import JournalError
-from ..runtime.functions import signature_of
+from ..runtime.functions import resolved, signature_of, without_partials
 from ..runtime.values import fields_of, members_of
 
 logger = logging.getLogger("scaffold")
@@ -39,9 +37,7 @@ class Recording:
         for parameter in self._signature.parameters.values():
             if parameter.name in ("self", "cls") or _ANNOTATED.search(str(parameter.annotation)):
                 self._ignored.add(parameter.name)
-        while isinstance(function, partial):
-            function = function.func
-        self._function = function
+        self._function = function = without_partials(function)
         self.name: str = name or getattr(function, "__name__", type(function).__name__)
         self.fingerprint = self.name  # an edit to the function must not make a resumed run act again
         self._warned = False
@@ -88,10 +84,8 @@ class Recording:
         """Found at the first call, since an annotation may name a class that is defined after the function."""
         if self._signature.return_annotation is self._signature.empty:
             return Any
-        holder = SimpleNamespace(__annotations__={"kind": self._signature.return_annotation})
         try:
-            scope = getattr(inspect.unwrap(self._function), "__globals__", {})
-            return get_type_hints(holder, scope, include_extras=True)["kind"]
+            return resolved(self._signature.return_annotation, self._function)
         except NameError:
             return Any
 

@@ -8,8 +8,7 @@ from functools import partial
 from typing import Any
 
 from ..runtime.errors import Misconfigured
-from ..runtime.functions import is_async
-from .threads import in_a_thread
+from ..runtime.functions import in_a_thread, is_async
 
 Signer = Callable[[Any], Any]
 

@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-import math
 import threading
 from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
-import anyio
 import anyio.from_thread
-import anyio.to_thread
 
 from ..runtime.calls.live import LIVE, LiveFrame
 from ..runtime.errors import outlived
@@ -36,9 +33,3 @@ def call_on_the_loop(frame: LiveFrame, function: Callable[[], Awaitable[T]]) -> 
         return await function()
 
     return anyio.from_thread.run(call, token=frame.run.loop)
-
-
-async def in_a_thread(function: Callable[[], T]) -> T:
-    # The callers' threads may fill a shared limiter while they wait for this one.
-    unlimited = anyio.CapacityLimiter(math.inf)
-    return await anyio.to_thread.run_sync(function, abandon_on_cancel=True, limiter=unlimited)

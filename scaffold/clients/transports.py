@@ -22,12 +22,12 @@ import anyio.lowlevel
 
 from ..runtime.calls.live import LiveFrame
 from ..runtime.errors import Misconfigured, ScaffoldError
-from ..runtime.functions import is_async
+from ..runtime.functions import in_a_thread, is_async
 from .delivery import Delivery, leaving_on_purpose
 from .exchange import Exchange
 from .meter import Meter
 from .routes import route_of
-from .threads import call_on_the_loop, frame_here, in_a_thread, on_the_loop
+from .threads import call_on_the_loop, frame_here, on_the_loop
 from .unmetered import note_metered, note_no_frame
 
 T = TypeVar("T")

@@ -13,6 +13,7 @@ from ..extras import MissingExtra
 from ..files.errors import InputError, Source, warn
 from ..files.tables import TABLES
 from ..files.text import as_text, open_bytes, read_all, suffix_of
+from ..runtime.escapes import encodable
 from .formats import SHEET, Section, convert
 from .sources import BLOCK, Copied, InPlace, TextSource, blocks_of
 
@@ -69,14 +70,14 @@ def _folder(folder: Path, encoding: str | None, raw: bool, links: bool, layout: 
         except (InputError, MissingExtra) as error:
             layout.skipped[name] = error.reason if isinstance(error, InputError) else error.message
             continue
-        name = _encodable(name)
+        name = encodable(name)
         layout.places.append((offset, name))
         heading = f"[File {name}]\n"
         text = "".join(_marked(sections, f"{name}, ", offset + len(heading), layout))
         layout.files[name] = offset + len(heading), offset + len(heading) + len(text)
         yield (text := heading + text + ("\n" if text.endswith("\n") else "\n\n"))
         offset += len(text)
-    reasons = [_encodable(f"{name} {reason}") for name, reason in layout.skipped.items()]
+    reasons = [encodable(f"{name} {reason}") for name, reason in layout.skipped.items()]
     some = "; ".join(reasons[:_NAMED]) + ("; ..." if len(reasons) > _NAMED else "")
     if not layout.files:
         raise InputError(f"has no file that can be read{': ' if some else ''}{some}", path=folder)
@@ -102,15 +103,10 @@ def _marked(sections: Iterable[Section], within: str, offset: int, layout: Layou
     for place, text in sections:
         if place:
             layout.places.append((offset, within + place))
-            yield (label := _encodable(f"[{place[0].upper()}{place[1:]}]\n"))
+            yield (label := encodable(f"[{place[0].upper()}{place[1:]}]\n"))
             offset += len(label)
             if place.startswith(SHEET) and not within:
                 layout.sheets[place.removeprefix(SHEET)] = offset, offset + len(text)
-        yield from (_encodable(text[start : start + BLOCK]) for start in range(0, len(text), BLOCK))
+        yield from (encodable(text[start : start + BLOCK]) for start in range(0, len(text), BLOCK))
         yield (end := "\n\n" if place else "")
         offset += len(text) + len(end)
-
-
-def _encodable(text: str) -> str:
-    """A file's name, or a PDF's map of characters, may give lone surrogates."""
-    return text.encode("utf-8", "replace").decode()

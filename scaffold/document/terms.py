@@ -7,6 +7,8 @@ import unicodedata
 from functools import cache
 from typing import TYPE_CHECKING
 
+from ..runtime.escapes import encodable
+
 if TYPE_CHECKING:
     from tantivy import TextAnalyzer
 
@@ -41,7 +43,7 @@ def spaced(text: str) -> str:
     """The text with each character and each pair of characters as a word, in scripts that show no words."""
     if text.isascii():
         return text
-    text = unicodedata.normalize("NFKC", text.encode("utf-8", "replace").decode())
+    text = unicodedata.normalize("NFKC", encodable(text))
     return _UNSPACED.sub(
         lambda run: "".join(f" {a} {a}{b} " for a, b in zip(run[0], f"{run[0][1:]}_", strict=True)), text
     )

@@ -44,9 +44,7 @@ def read_data(
             item = Item(number, line, binder.narrowed(rest, path) if path else binder.taken(rest))
             binder.call(item)
         except ValueError as error:
-            reason = (
-                error.message.removeprefix(f"line {line}: ") if isinstance(error, InputError) else str(error)
-            )
+            reason = error.reason if isinstance(error, InputError) else str(error)
             raise InputError(
                 reason if line else f"record {number + 1}: {reason}", path=path, line=line
             ) from None

@@ -5,8 +5,8 @@ from __future__ import annotations
 import os
 
 from ..runtime.errors import ScaffoldError
+from ..runtime.escapes import printable
 from ..runtime.hooks import logger
-from ..runtime.terminal import printable
 
 Source = str | os.PathLike[str]
 

@@ -12,8 +12,8 @@ from rich.text import Text
 
 from ..redaction import Redactor
 from ..runtime import events
+from ..runtime.escapes import printable
 from ..runtime.frame import Frame
-from ..runtime.terminal import printable
 from .display import show_arguments
 
 _OLDEST, _NEWEST = 4, 12  # open frames shown from each end

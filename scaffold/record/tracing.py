@@ -16,6 +16,7 @@ from ..redaction import Redactor, describe
 from ..runtime import events
 from ..runtime.calls.live import live
 from ..runtime.errors import Paused
+from ..runtime.escapes import escaped
 from ..runtime.frame import Frame
 from ..runtime.hooks import Hook
 from ..runtime.protocol import Reply, ToolCall, ToolResult
@@ -161,7 +162,7 @@ class Tracing(Hook):
         kind: SpanKind = SpanKind.INTERNAL,
     ) -> Iterator[Span]:
         """`labels` go on the span and on its metrics, with any "error.type" that the block has put there."""
-        title = _encodable(f"{labels['gen_ai.operation.name']} {name}")
+        title = escaped(f"{labels['gen_ai.operation.name']} {name}")
         span = self.tracer.start_span(title, kind=kind, attributes=_given({**labels, **more}))
         token = context.attach(trace.set_span_in_context(span))
         started = monotonic()
@@ -169,7 +170,7 @@ class Tracing(Hook):
             yield span
         except Exception as error:
             labels["error.type"] = type(error).__qualname__
-            span.set_status(StatusCode.ERROR, _encodable(describe(error, self.redact)))
+            span.set_status(StatusCode.ERROR, escaped(describe(error, self.redact)))
             raise
         except BaseException:
             paused = isinstance(live(frame).run.verdict, Paused)
@@ -194,7 +195,7 @@ class Tracing(Hook):
         span.set_attribute(name, self._clean(text))
 
     def _clean(self, text: str) -> str:
-        return _encodable(self.redact(text))
+        return escaped(self.redact(text))
 
 
 def _given(attributes: Mapping[str, Any]) -> dict[str, Any]:
@@ -203,8 +204,3 @@ def _given(attributes: Mapping[str, Any]) -> dict[str, Any]:
 
 def _plain(value: object) -> object:
     return dict(value) if isinstance(value, Mapping) else show(value)
-
-
-def _encodable(text: str) -> str:
-    """Without lone surrogates, which protobuf refuses."""
-    return text if text.isascii() else text.encode("utf-8", "backslashreplace").decode()

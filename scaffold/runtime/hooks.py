@@ -8,11 +8,11 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager, nullco
 from functools import partial
 from typing import Any, Protocol
 
+from .escapes import printable_record
 from .events import Event
 from .frame import Frame
 from .protocol import Reply, ToolCall, ToolResult
 from .query import Query
-from .terminal import printable_record
 
 logger = logging.getLogger("scaffold")
 logger.addFilter(printable_record)

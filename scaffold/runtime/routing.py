@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
@@ -32,3 +33,7 @@ def fallback(first: GeneratorLike, /, *others: GeneratorLike) -> Choice:
     window. So does each rejected reply: see `attempt` in `gen`.
     """
     return Choice("fallback", (first, *others))
+
+
+def or_default(model: GeneratorLike | None) -> GeneratorLike | None:
+    return (os.environ.get("SCAFFOLD_MODEL") or None) if model is None else model

@@ -20,11 +20,12 @@ from ..runtime.calls.journaling import CALLED
 from ..runtime.calls.live import live_frame
 from ..runtime.calls.pausing import recorded
 from ..runtime.errors import BudgetExceeded, CycleError, DepthExceeded, GeneratorError, JournalError
+from ..runtime.escapes import escaped
 from ..runtime.events import ToolCalled, ToolStarted
 from ..runtime.functions import is_async
 from ..runtime.protocol import Message, ToolCall, ToolResult
 from ..runtime.values import check_awaited
-from .results import as_result, encodable
+from .results import as_result
 from .tool import Tool, ToolLike, as_tools, invoke
 
 # A model can work round a child's overflow or protocol failure, but not round these.
@@ -155,7 +156,7 @@ async def _execute(tool: Tool, bound: Callable[[], object]) -> ToolResult:
     except (Exception, SystemExit) as error:  # a command-line parser in a tool exits on bad arguments
         if isinstance(error, ExceptionGroup) and error.subgroup(_FATAL):
             raise
-        return ToolResult(encodable(describe(error)), is_error=True)
+        return ToolResult(escaped(describe(error)), is_error=True)
     message = f"{tool.name} did not finish in {tool.timeout:g} seconds. It may still have had its effect"
     return ToolResult(message, is_error=True)
 

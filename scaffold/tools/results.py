@@ -9,6 +9,7 @@ from typing import Any
 
 from ..document import Document
 from ..files import LIMIT
+from ..runtime.escapes import escaped
 from ..runtime.protocol import ToolResult
 from .images import Image, format_of
 
@@ -20,7 +21,7 @@ def as_result(value: object) -> ToolResult:
         ValueError: It cannot be written whole.
     """
     if isinstance(value, ToolResult):
-        return replace(value, content=encodable(value.content))
+        return replace(value, content=escaped(value.content))
     if isinstance(value, Document):  # a journal can keep text, but not a handle
         value = _read(value)
     if image := _image(value):
@@ -28,14 +29,9 @@ def as_result(value: object) -> ToolResult:
     if isinstance(value, bytes):
         value = value.decode("utf-8", "backslashreplace")
     if isinstance(value, str):
-        return ToolResult(encodable(value))
+        return ToolResult(escaped(value))
     images: list[str] = []
-    return ToolResult(encodable(_as_json(value, images)), images=tuple(images), is_json=True)
-
-
-def encodable(text: str) -> str:
-    """Without lone surrogates, as in a badly named file, which no provider or journal takes."""
-    return text.encode("utf-8", "backslashreplace").decode()
+    return ToolResult(escaped(_as_json(value, images)), images=tuple(images), is_json=True)
 
 
 def _image(value: object) -> Image | None:

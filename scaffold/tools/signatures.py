@@ -8,15 +8,14 @@ import re
 from collections.abc import Callable
 from functools import partial
 from textwrap import indent
-from types import SimpleNamespace
-from typing import Annotated, Any, Final, get_type_hints
+from typing import Annotated, Any, Final
 
 from pydantic import ConfigDict, Field, PydanticUserError, TypeAdapter, create_model
 from pydantic.fields import FieldInfo
 from pydantic.json_schema import GenerateJsonSchema, JsonSchemaValue
 from pydantic_core import core_schema
 
-from ..runtime.functions import signature_of
+from ..runtime.functions import resolved, signature_of
 from ..runtime.requests.candidates import Candidate, whole
 from ..runtime.requests.typed import validated
 
@@ -98,9 +97,8 @@ class Signature:
         try:
             # Fields have names of their own, since pydantic reserves some that a parameter may have.
             self._parameters = {f"field_{index}": item for index, item in enumerate(_named(function, bound))}
-            scope = _globals(inner)
             fields: dict[str, Any] = {
-                field: _field(parameter, notes.get(parameter.name), scope)
+                field: _field(parameter, notes.get(parameter.name), inner)
                 for field, parameter in self._parameters.items()
             }
             model = create_model("Arguments", __config__=ConfigDict(extra="forbid"), **fields)
@@ -143,19 +141,10 @@ def _named(function: Callable[..., object], bound: set[str]) -> list[inspect.Par
     return named
 
 
-def _globals(function: Callable[..., object]) -> dict[str, Any]:
-    """Where its annotations, if they are strings, find their names."""
-    code = inspect.unwrap(function if inspect.isroutine(function) else type(function).__call__)
-    scope: dict[str, Any] | None = getattr(code, "__globals__", None)
-    return scope or getattr(inspect.getmodule(function), "__dict__", {})
-
-
-def _field(parameter: inspect.Parameter, note: str | None, scope: dict[str, Any]) -> tuple[Any, Any]:
-    kind: Any = Any
-    if parameter.annotation is not parameter.empty:
-        # One at a time: the types of the result and of bound parameters may exist only for a type checker.
-        holder = SimpleNamespace(__annotations__={"kind": parameter.annotation})
-        kind = get_type_hints(holder, scope, include_extras=True)["kind"]
+def _field(
+    parameter: inspect.Parameter, note: str | None, function: Callable[..., object]
+) -> tuple[Any, Any]:
+    kind = Any if parameter.annotation is parameter.empty else resolved(parameter.annotation, function)
     field = Field(alias=parameter.name, description=note) if note else Field(alias=parameter.name)
     default = ... if parameter.default is parameter.empty else parameter.default
     if default is not ... and not isinstance(default, FieldInfo):

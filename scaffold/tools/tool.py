@@ -12,10 +12,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, Self, TypeAlias
 
-import anyio
-import anyio.to_thread
-
-from ..runtime.functions import is_async
+from ..runtime.functions import in_a_thread, is_async
 from ..runtime.options import as_schema
 from ..runtime.protocol import ToolResult, ToolSchema
 
@@ -149,12 +146,7 @@ as_schema.register(Callable, _schema_of)  # type: ignore[call-overload]
 
 async def invoke(call: Callable[[], object], function: object) -> object:
     """Make a call of `function`: on the loop if that is async, else in a thread with our context variables."""
-    if is_async(function):
-        value = call()
-    else:
-        # A thread may wait for a scaffold that needs a thread, so a shared limiter could deadlock.
-        unlimited = anyio.CapacityLimiter(math.inf)
-        value = await anyio.to_thread.run_sync(call, abandon_on_cancel=True, limiter=unlimited)
+    value = call() if is_async(function) else await in_a_thread(call)
     return await value if inspect.isawaitable(value) else value
 
 

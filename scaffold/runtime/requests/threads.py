@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import asyncio
 import inspect
-import math
 import sys
 import threading
 from collections.abc import Callable
 from contextlib import suppress
 
 import anyio
-import anyio.to_thread
 
+from ..functions import in_a_thread
 from .live import LiveQuery
 
 
@@ -42,8 +41,7 @@ async def in_thread(query: LiveQuery, function: Callable[[str], object], text: s
                     call_on_loop(slots.release)
 
     try:
-        unlimited = anyio.CapacityLimiter(math.inf)
-        answer = await anyio.to_thread.run_sync(work, abandon_on_cancel=True, limiter=unlimited)
+        answer = await in_a_thread(work)
     finally:
         with lock:
             abandoned = True

@@ -9,7 +9,7 @@ from contextlib import suppress
 from itertools import islice, takewhile
 
 from ...files.encodings import DEFAULT, encoding_of
-from ..results import encodable
+from ...runtime.escapes import escaped
 
 _CONTEXT = 3  # lines
 _DIFFED = 2000  # lines; comparing takes quadratic time at worst
@@ -101,7 +101,7 @@ def diff(before: str, after: str, name: str) -> str:
         lines,
     )
     is_cut = max(len(old), len(new)) > _DIFFED or len(lines) > 100 * _DIFFED
-    return encodable(lines[: 100 * _DIFFED]) + "\n[The rest is not shown]" * is_cut
+    return escaped(lines[: 100 * _DIFFED]) + "\n[The rest is not shown]" * is_cut
 
 
 def _shared(old: list[str], new: list[str]) -> int:

@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import Any, Literal
 
 from ...files import InputError, Source
+from ...runtime.escapes import escaped
 from ...runtime.hooks import logger
 from ...runtime.protocol import ToolResult
 from ..images import Image, format_of
-from ..results import encodable
 from ..tool import Tool
 from .folder import Folder
 from .patterns import glob_matcher, line_matcher
@@ -129,7 +129,7 @@ class Workspace:
         def lines_of(file: Path) -> Iterator[str]:
             name = self._folder.name(file)
             try:
-                text = encodable(TextFile(self._folder.read(self._folder.resolve(name)), name).text)
+                text = escaped(TextFile(self._folder.read(self._folder.resolve(name)), name).text)
             except (OSError, ValueError, InputError):
                 if file == start:
                     raise

@@ -10,7 +10,7 @@ import anyio.to_thread
 import torch
 
 from scaffold import Prompt, Reply, Request, ToolSchema, Usage
-from scaffold.extend import as_messages, text_of
+from scaffold.extend import as_messages, encodable, text_of
 
 from ...local.linears import pack
 from ...local.source import Source
@@ -34,13 +34,13 @@ class Reranker:
         return self._source.fingerprint()
 
     def count_tokens(self, text: str) -> int:
-        return len(self._tokenizer.encode(_encodable(text), add_special_tokens=False, verbose=False))
+        return len(self._tokenizer.encode(encodable(text), add_special_tokens=False, verbose=False))
 
     def count_prompt(self, prompt: Prompt, prefill: str = "", tools: tuple[ToolSchema, ...] = ()) -> int:
         return sum(self.count_tokens(text_of(message)) for message in as_messages(prompt))
 
     async def generate(self, request: Request, /) -> Reply:
-        texts = [_encodable(text_of(message)) for message in as_messages(request.prompt)]
+        texts = [encodable(text_of(message)) for message in as_messages(request.prompt)]
         scores = await anyio.to_thread.run_sync(self._scores, texts[0], texts[1:], abandon_on_cancel=True)
         usage = Usage(self.count_prompt(request.prompt), len(scores), 0.0)
         return Reply(" ".join(f"{score:.2f}" for score in scores), usage=usage)
@@ -64,7 +64,3 @@ class Reranker:
         model = self._source.model("scoring")
         pack(model, "int8", join=False, done=lambda _: None)
         return model
-
-
-def _encodable(text: str) -> str:
-    return text.encode("utf-8", "replace").decode()
