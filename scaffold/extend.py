@@ -7,7 +7,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from .document.terms import search_terms
+from .document.passages import sentences, without_markers
+from .document.terms import mentions, search_terms
 from .extras import MissingExtra, needs
 from .files import InputError, Source, parse_records, read_records, read_text
 from .files.cache import cache_folder
@@ -83,6 +84,7 @@ __all__ = [
     "load_object",
     "load_scaffold",
     "loop_caller",
+    "mentions",
     "merge_turns",
     "needs",
     "new_calls",
@@ -100,11 +102,13 @@ __all__ = [
     "say",
     "say_json",
     "search_terms",
+    "sentences",
     "split_calls",
     "text_of",
     "warn",
     "warn_once",
     "with_text",
+    "without_markers",
 ]
 
 

@@ -1,4 +1,4 @@
-"""Cutting a text into passages: paragraphs, or parts of long ones, each with the heading that it stands under."""
+"""Cutting a text into sentences, and into passages: paragraphs or parts of long ones, each with its heading."""
 
 from __future__ import annotations
 
@@ -11,13 +11,18 @@ LONGEST = 1000
 """Bytes of UTF-8 in a passage. Bytes follow tokens better than characters do, whatever the script."""
 
 _SHORT = 100  # characters in a line that may be a heading
-_MARKER = re.compile(r"\[[^\n]*\]\r?\n")  # the line that opens a file or a page
+# The line that opens a file or a page. A name may hold brackets, but "[1] and [2]" is no marker.
+_MARKER = re.compile(r"^\[(?:[^][\n]|\[[^][\n]*\])*+\](?=\r?$)", re.MULTILINE)
 _BREAK = re.compile(r"\n[^\S\n]*\n|\n(?=#{1,6} )")
 _MARKDOWN = re.compile(r"#{1,6} +(.*\S)")
 _FENCE = re.compile(r"^ *```", re.MULTILINE)
 _LINES = re.compile(r"(.*)\n\s*(.*)")
-# Where to cut a long paragraph, best first. An initial's full stop ends no sentence.
-_CUTS = [re.compile(each) for each in (r"(?<!\b[A-Z])[.!?][\"')”]?\s+(?![a-z\d])|[。！？।]", r"\n", r"\s")]
+_STOP = r"(?<!\b[A-Z])[.!?][\"')”]?\s+(?![a-z])"  # an initial's full stop ends no sentence
+_WIDE_STOP = "[。！？।]"
+# Where to cut a long paragraph, best first.
+_CUTS = [re.compile(each) for each in (rf"{_STOP}(?!\d)|{_WIDE_STOP}", r"\n", r"\s")]
+# A line that goes on in lower case was only wrapped.
+_SENTENCE_ENDS = re.compile(rf"\n\s*\n|\n(?![^\S\n]*[a-z])|(?<=\])\n|(?<!\b[A-Z][a-z]){_STOP}|{_WIDE_STOP}")
 
 
 class Passage(NamedTuple):
@@ -51,6 +56,19 @@ def cut(read: Callable[[int, int], str], length: int, places: Sequence[tuple[int
             yield Passage(start, start + len(text), heading, text)
             start, opens = start + size, closes
             fenced ^= len(_FENCE.findall(text)) % 2 == 1  # in code, "#" starts a comment
+
+
+def sentences(text: str, ends: re.Pattern[str] | None = None) -> Iterator[tuple[int, str]]:
+    """Each sentence without the space around it, and where it starts."""
+    found = (ends or _SENTENCE_ENDS).finditer(text)
+    for start, stop in pairwise([0, *(end.end() for end in found), len(text)]):
+        if sentence := text[start:stop].strip():
+            yield text.index(sentence, start), sentence
+
+
+def without_markers(text: str) -> str:
+    """The text without the lines in brackets that open its files and pages."""
+    return _MARKER.sub("", text)
 
 
 def _extent(text: str) -> tuple[int, bool]:

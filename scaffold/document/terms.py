@@ -39,6 +39,11 @@ def search_terms(text: str) -> list[str]:
     return analyzer().analyze(spaced(text))
 
 
+def mentions(text: str, name: str) -> bool:
+    """Whether the text has the words of the name in a row."""
+    return f" {' '.join(search_terms(name))} " in f" {' '.join(search_terms(text)) or '-'} "
+
+
 def spaced(text: str) -> str:
     """The text with each character and each pair of characters as a word, in scripts that show no words."""
     if text.isascii():

@@ -8,6 +8,7 @@ from functools import cache, cached_property
 from itertools import count, islice
 
 from ..document import Document, Hit
+from ..document.passages import sentences
 from ..document.terms import search_terms
 from .tool import Tool
 
@@ -17,7 +18,6 @@ PAGE = 8000
 _REFERENCE = re.compile(r"(.*)\[ *(\d*) *: *(\d*) *\]", re.DOTALL)
 _MOST_HITS = 50
 _BEST = 3  # passages
-_SENTENCE = re.compile(r"[^\n]{1,300}?(?:[.!?] |[。！？]|$)|[^\n]{300}", re.MULTILINE)
 
 
 class Shelf:
@@ -136,11 +136,9 @@ def _ranked(document: Document, terms: list[str]) -> str:
     query, lines = " ".join(terms), ""
     wanted = set(search_terms(query))
     for passage in document.rank(query, _BEST):
-        sentences = [
-            (len(wanted & {*search_terms(each[0])}), each[0]) for each in _SENTENCE.finditer(passage.read())
-        ]
-        shared, sentence = max(sentences, key=lambda each: each[0], default=(0, ""))
+        scored = ((len(wanted & {*search_terms(text)}), text) for _, text in sentences(passage.read()))
+        shared, sentence = max(scored, key=lambda each: each[0], default=(0, ""))
         if shared:
             place = f" ({passage.place(0)})" if passage.place(0) else ""
-            lines += f"Best match at {passage.start - document.start}{place}: {sentence.strip()}\n"
+            lines += f"Best match at {passage.start - document.start}{place}: {' '.join(sentence.split())}\n"
     return lines

@@ -4,16 +4,10 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Sequence
-from itertools import pairwise
 
 from ... import Document, current_frame
+from ...document.passages import sentences, without_markers
 from ...document.terms import search_terms
-
-# A line that goes on in lower case was only wrapped. An initial's full stop ends no sentence.
-SENTENCE_ENDS = re.compile(
-    r"\n\s*\n|\n(?![^\S\n]*[a-z])|(?<=\])\n|(?<!\b[A-Z])(?<!\b[A-Z][a-z])[.!?][\"')”]?\s+(?![a-z])|[。！？।]"
-)
-_MARKER = re.compile(r"\[[^]\n]*\]")  # the line that opens a file or a page
 
 
 class Excerpt:
@@ -62,24 +56,20 @@ class Excerpt:
             text = f"{self.heading}\n{text}"
         return f"[{self.label}]\n{text}" if named else text
 
-    def split(self, ends: re.Pattern[str] = SENTENCE_ENDS) -> Iterator[Excerpt]:
-        text = self.text
-        for start, stop in pairwise([0, *(end.end() for end in ends.finditer(text)), len(text)]):
-            if (kept := text[start:stop].strip()) and not (self.place and _MARKER.fullmatch(kept)):
-                start = self.start + text.index(kept, start)
-                yield Excerpt(self.document, start, start + len(kept), self.heading)
+    def split(self, ends: re.Pattern[str] | None = None) -> Iterator[Excerpt]:
+        for start, text in sentences(self.text, ends):
+            if not self.place or without_markers(text):
+                yield Excerpt(self.document, self.start + start, self.start + start + len(text), self.heading)
 
     def cut(self, tokens: int, query: str) -> Excerpt:
         """As much as fits in `tokens`, around the sentence that has most of the query's words."""
         count = current_frame().count
         if count(self.text) <= tokens:
             return self
-        sentences, wanted = [*self.split()], set(search_terms(query)) - set(search_terms(self.heading))
-        best = max(
-            sentences, key=lambda each: len(wanted.intersection(search_terms(each.text))), default=self
-        )
+        parts, wanted = [*self.split()], set(search_terms(query)) - set(search_terms(self.heading))
+        best = max(parts, key=lambda each: len(wanted.intersection(search_terms(each.text))), default=self)
         start, stop = best.start, best.stop
-        for each in sorted(sentences, key=lambda each: abs(each.start - best.start - 1)):
+        for each in sorted(parts, key=lambda each: abs(each.start - best.start - 1)):
             wider = min(start, each.start), max(stop, each.stop)
             if count(self.document.read(*wider)) <= tokens:
                 start, stop = wider
@@ -104,18 +94,13 @@ class Excerpt:
         return f"<{self.document.name}[{self.start}:{self.stop}]>"
 
 
-def mentions(text: str, name: str) -> bool:
-    """Whether the text has the words of the name in a row."""
-    return f" {' '.join(search_terms(name))} " in f" {' '.join(search_terms(text)) or '-'} "
-
-
 def cite(claims: Sequence[str], question: str, excerpts: Sequence[Excerpt]) -> list[Excerpt | None]:
     """For each claim, the sentence that has most of its words, and then most of the question's.
 
     None for a claim that shares no word with the text.
     """
     asked = set(search_terms(question))
-    sentences = [(each, set(search_terms(each.text))) for excerpt in excerpts for each in excerpt.split()]
+    parts = [(each, set(search_terms(each.text))) for excerpt in excerpts for each in excerpt.split()]
 
     def best(claim: str) -> Excerpt | None:
         said = set(search_terms(claim))
@@ -125,7 +110,7 @@ def cite(claims: Sequence[str], question: str, excerpts: Sequence[Excerpt]) -> l
             excerpt, terms = sentence
             return len(terms & said), len(asked & terms.union(search_terms(excerpt.heading)))
 
-        return max((each for each in sentences if each[1] & said), key=match, default=(None,))[0]
+        return max((each for each in parts if each[1] & said), key=match, default=(None,))[0]
 
     return [best(claim) for claim in claims]
 

@@ -9,9 +9,9 @@ from itertools import chain, islice, zip_longest
 import anyio.to_thread
 
 from ... import Document, current_frame
-from ...document.terms import search_terms
+from ...document.terms import mentions, search_terms
 from .answers import Finding
-from .excerpts import Excerpt, mentions, support
+from .excerpts import Excerpt, support
 from .reading import Reading
 
 _LEAST_SHARE = 48  # tokens; with fewer for each passage, fewer passages are shown

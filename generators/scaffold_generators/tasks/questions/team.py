@@ -10,7 +10,7 @@ from typing import ClassVar
 
 from scaffold import Document, Prompt, Reply, Request, ToolSchema, current_frame, gen
 from scaffold.bundled import Reader
-from scaffold.extend import search_terms
+from scaffold.extend import mentions, search_terms, without_markers
 
 from ...local import Local
 from .reranker import Reranker
@@ -18,7 +18,6 @@ from .reranker import Reranker
 _RELEVANT = -4.0  # the reranker's least score for a passage that may hold the answer
 _BEHIND = 4.0  # a passage that is further behind the best one only misleads
 _NAMED = 3.0  # what a passage gains if the query has its whole heading
-_LABEL = re.compile(r"^\[.*\]$", re.MULTILINE)
 _LONGEST_PLAN = 160  # tokens
 
 
@@ -81,20 +80,17 @@ class Team(Reader):
             [{"role": "user", "content": text} for text in (query, *passages)], using=self.reranker
         )
         scored = zip(reply.split(), passages, strict=True)
-        return [float(score) + _NAMED * _is_named(passage, query) for score, passage in scored]
+        return [
+            float(score) + _NAMED * mentions(query, passage.partition("\n")[0]) for score, passage in scored
+        ]
 
     def take(self, reply: str, passages: Sequence[str]) -> str:
-        text = _LABEL.sub("", "\n".join(passages))
+        text = without_markers("\n".join(passages))
         if reply.lower() in ("yes", "no"):
             return reply.lower()
         said, written = ({term[:4] for term in search_terms(each)} for each in (reply, text))
         # Without any word of the text it is the model's own guess. "Norway" passes for "Norwegian".
         return _spelt(reply, text) or (reply if said & written and reply != "unanswerable" else "")
-
-
-def _is_named(passage: str, query: str) -> bool:
-    title = " ".join(search_terms(passage.partition("\n")[0]))
-    return f" {title} " in f" {' '.join(search_terms(query))} "
 
 
 def _batches(query: str, passages: Iterable[str]) -> Iterator[list[str]]:
