@@ -17,6 +17,7 @@ from .providers.call_formats import split_calls
 from .providers.replies import calls_left_in, cut_prompt, ending_of
 from .providers.unknowns import Allowed, Unknown, warn_once
 from .providers.usage import Report
+from .record.display import error_line
 from .redaction import describe, redact
 from .runtime.calls.pausing import prompt_version
 from .runtime.errors import Misconfigured
@@ -45,7 +46,7 @@ from .tools.prompted import call_schema, new_calls, prompt_tools, read_prompted
 if TYPE_CHECKING:
     from .cli import Script
     from .cli.options import RunOptions, run_options
-    from .cli.output import error_line, say, say_json, warn
+    from .cli.output import say, say_json, warn
     from .cli.session import Session, open_session
     from .runtime.requests.typed import Output
 

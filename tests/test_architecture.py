@@ -24,6 +24,11 @@ FILES = {
 }
 HEAVY = ("torch", "transformers", "litellm", "mcp", "openai", "anthropic")
 BY_NAME, COMPUTED = ("import_module", "__import__"), "a name that is computed"
+# From the top down. "scaffold" is the package's own names.
+LAYERS = """
+    __main__ extend cli serve evaluation testing bundled scaffold decorator runner mapping batch clients chat
+    tools document record providers voting parameters targets files blocking redaction extras runtime
+""".split()  # noqa: SIM905
 REQUESTS, CALLS, RESOURCES = (f"scaffold.runtime.{layer}" for layer in ("requests", "calls", "resources"))
 
 
@@ -86,9 +91,15 @@ def test_no_import_is_hidden_behind_a_computed_name():
     assert {module for module in FILES if (COMPUTED, None) in imports_of(module)} <= known
 
 
-def test_nothing_below_reaches_a_front_door():
-    doors = "scaffold.cli", "scaffold.serve", "scaffold.evaluation", "scaffold.extend", "scaffold.__main__"
-    assert [found for found in imports("scaffold", but=doors) if within(found[1], doors)] == []
+def test_each_part_of_the_core_imports_only_those_below_it():
+    def layer(module):
+        return LAYERS.index(module.removeprefix("scaffold.").partition(".")[0])
+
+    ours = [(module, source) for module, source, _ in imports("scaffold") if within(source, ["scaffold"])]
+    upwards = {(module, source) for module, source in ours if layer(source) < layer(module)}
+    assert upwards == {
+        ("scaffold.tools", "scaffold.chat")
+    }  # two released names, loaded when they are asked for
 
 
 @pytest.mark.parametrize(
@@ -96,8 +107,6 @@ def test_nothing_below_reaches_a_front_door():
     [
         ("scaffold", ["scaffold_generators", "scaffold_training", *HEAVY]),
         ("scaffold_generators", ["scaffold_training"]),
-        ("scaffold.record", ["scaffold.cli", "scaffold.bundled", "scaffold.runner", "scaffold.batch"]),
-        ("scaffold.batch", ["scaffold.cli", "scaffold.runner"]),
         ("scaffold.bundled", ["scaffold.record"]),
         (CALLS, [REQUESTS]),
         (RESOURCES, [REQUESTS, CALLS]),
@@ -111,11 +120,6 @@ def test_imports_point_one_way(package, forbidden):
 def test_the_base_of_the_runtime_imports_no_layer():
     layers = REQUESTS, CALLS, RESOURCES
     assert [found for found in imports("scaffold.runtime", but=layers) if within(found[1], layers)] == []
-
-
-def test_the_runtime_imports_nothing_else_of_ours():
-    ours = [found for found in imports("scaffold.runtime") if within(found[1], SOURCES)]
-    assert [found for found in ours if not within(found[1], ["scaffold.runtime"])] == []
 
 
 def is_declared(source, name, modules):

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import partial
 
-from .. import split_reasoning
+from .. import Message, split_reasoning
 from ..chat import Again, TurnLoop
 from .guards import Guard, plain
 from .replies import Unfinished, brief_answer, size, turns, whole_reply
@@ -53,13 +53,11 @@ class ChatSteps:
 
     async def _ask(self, attempt: int) -> Block:
         guard, options = self._guard, {"temperature": self._temperature, "attempt": attempt}
-        self._limit = self._limit or guard.cannot_call() or guard.must_answer(size(*self._texts()))
+        self._limit = self._limit or guard.cannot_call() or guard.must_answer(size(self._prompt()))
         # The last try after a complaint does not say that a call is possible.
         if not self._limit and not (self._complaint and attempt == self._retries):
             try:
-                block = _as_block(
-                    *await read_block(partial(whole_reply, turns(*self._texts()), guard, **options))
-                )
+                block = _as_block(*await read_block(partial(whole_reply, self._prompt(), guard, **options)))
             except Unfinished as unfinished:
                 self._limit, self._draft = "frame_tokens", unfinished.draft
             else:
@@ -79,7 +77,7 @@ class ChatSteps:
         self._temperature = 1.0
         return Again(f"was rejected by the check: {block.body[:60]!r}")
 
-    def _texts(self) -> list[str]:
+    def _prompt(self) -> list[Message]:
         texts = [self._system, "\n\nFor now, answer only this: ".join([*self._background, self._task])]
         for call, answer in self._calls:
             texts += [f"{call.thought}<call>{call.body}</call>", f"The answer is: {answer}"]
@@ -89,7 +87,7 @@ class ChatSteps:
             texts[-1] += f"\n\nNow answer my question: {again}"
         if self._complaint:
             texts[-1] += f"\n\n({self._complaint})"
-        return texts
+        return turns(*texts)
 
     def _notes(self) -> list[str]:
         return [f"{call.body} The answer is: {answer}" for call, answer in self._calls]

@@ -9,13 +9,14 @@ from typing import Any, cast
 
 from .. import FrameOverflow, Message, Prompt, Text, current_frame, gen, split_reasoning
 from ..chat import cut_longest
+from ..runtime.calls.pausing import prompt_version
+from ..runtime.messages import as_messages, text_of
 from .guards import ANSWER_TOKENS, Guard
 
 BRIEFLY = "Answer in one or two sentences."
 
 _SHORT = 384  # tokens
 _PHRASE = 6  # words
-_MARKERS = 40  # tokens that a chat template adds to a request, with its default system message
 _NUMBERING = re.compile(r"^\W*(?:step )?\d+[.):]", re.IGNORECASE | re.MULTILINE)
 
 
@@ -33,20 +34,18 @@ def turns(system: str, *texts: str) -> list[Message]:
     return [{"role": "system", "content": system}, *said]
 
 
-def size(*texts: str) -> int:
-    """About how many tokens a request with these messages has, in the current frame.
-
-    It is not `Frame.measure`: the paper's chat forms cut their requests by this figure, so with another one a
-    journal would no longer know them.
-    """
-    count = current_frame().count
-    return _MARKERS + sum(count(text) + 5 for text in texts)
+def size(prompt: Prompt) -> int:
+    """`Frame.measure`, except in a run that began with the first prompts. Its journal has requests cut by a guess."""
+    frame = current_frame()
+    if prompt_version() < 2:
+        return 40 + sum(frame.count(text_of(message)) + 5 for message in as_messages(prompt))
+    return frame.measure(prompt)
 
 
-def room(*texts: str) -> float:
-    """How many more tokens a request with these messages can take, and still leave room for an answer."""
+def room(prompt: Prompt) -> float:
+    """How many more tokens this request can take, and still leave room for an answer."""
     bound = current_frame().bound
-    return math.inf if bound is None else bound - size(*texts) - min(ANSWER_TOKENS, bound // 4)
+    return math.inf if bound is None else bound - size(prompt) - min(ANSWER_TOKENS, bound // 4)
 
 
 def short_cap() -> int | None:

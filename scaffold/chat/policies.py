@@ -1,7 +1,8 @@
-"""The ways to make a chat fit: summarize its oldest turns, or cut its longest texts."""
+"""The ways to make a chat fit: drop or summarize its oldest turns, or cut its longest texts."""
 
 from __future__ import annotations
 
+from bisect import bisect_left
 from collections.abc import Callable, Sequence
 from functools import partial
 
@@ -9,7 +10,7 @@ from ..document import Document
 from ..runtime.calls.live import live_frame
 from ..runtime.calls.strict import held
 from ..runtime.errors import FrameOverflow, ProtocolError
-from ..runtime.messages import Message, from_user
+from ..runtime.messages import Message, from_user, is_system
 from ..runtime.protocol import ToolSchema
 from ..runtime.reasoning import split_reasoning
 from ..runtime.requests.gen import gen
@@ -36,6 +37,42 @@ def cut_longest(texts: Sequence[str], tokens: float) -> list[str]:
             kept[index] = Document(texts[index]).head(int(share)).read() if share >= 1 else ""
         tokens -= count(kept[index]) + 2
     return [text for text in kept if text]
+
+
+def drop_oldest(
+    items: Sequence[Sequence[Message]], fits: Callable[[list[Message]], bool]
+) -> tuple[list[int], bool]:
+    """The places of the items that stay when old turns go until the rest `fits`, and whether it then does.
+
+    An item is the messages that cannot be parted. Instructions, the user's first and last message and the latest
+    turn always stay.
+    """
+    droppable = _droppable(items)
+
+    def without(turns: int) -> list[int]:
+        dropped = {place for turn in droppable[:turns] for place in turn}
+        return [place for place in range(len(items)) if place not in dropped]
+
+    def is_enough(turns: int) -> bool:
+        return fits([message for place in without(turns) for message in items[place]])
+
+    turns = 0 if is_enough(0) else bisect_left(range(len(droppable) + 1), True, key=is_enough)
+    return without(turns), turns <= len(droppable)
+
+
+def _droppable(items: Sequence[Sequence[Message]]) -> list[list[int]]:
+    """The turns that may go, oldest first. A turn is a user's message, or all that the model wrote with its results."""
+    turns: list[list[int]] = []
+    roles = [[message["role"] for message in item] or ["assistant"] for item in items]
+    for place, own in enumerate(roles):
+        goes_on = place > 0 and roles[place - 1] == own == ["assistant"]
+        if turns and (goes_on or "tool" in own):
+            turns[-1].append(place)
+        else:
+            turns.append([place])
+    asked = [turn for turn in turns if "user" in roles[turn[0]]]
+    pinned = {turn[0] for turn in (*asked[:1], *asked[-1:], *turns[-1:])}
+    return [turn for turn in turns if turn[0] not in pinned and not any(map(is_system, items[turn[0]][:1]))]
 
 
 class Window:

@@ -14,8 +14,9 @@ import click
 
 from ..extras import MissingExtra
 from ..files import InputError
+from ..record.display import error_line
 from ..runtime.errors import JournalError
-from .output import error_line, warn
+from .output import warn
 
 _GROUP = "scaffold.commands"
 _OWN = ("run", "resume", "serve", "ask", "view", "export", "runs", "copy", "prune", "map", "eval", "cache")

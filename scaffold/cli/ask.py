@@ -18,13 +18,14 @@ from ..bundled import agent, code_agent, document_qa, recursive_model
 from ..bundled.code_agent.variables import named
 from ..document import Document
 from ..files import read_text
+from ..record.display import error_line
 from ..runtime.errors import LimitExceeded, ProtocolError
 from ..runtime.stats import Result
 from ..tools import Tool
 from ..tools.images import Image
 from .answers import say_answer, tell_progress
 from .options import RunOptions, run_options
-from .output import error_line, say_json, warn
+from .output import say_json, warn
 from .session import Session, run_session
 from .workspace import Work
 

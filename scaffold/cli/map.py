@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ..record.display import json_text, question_fields
+from ..record.display import error_line, json_text, question_fields
 from ..runtime.errors import Paused, ScaffoldError
 from ..runtime.hooks import Listener
 from ..runtime.stats import Result
 from .options import RunOptions, journal_name, run_options
-from .output import error_line, question_line, say_json, say_result, warn
+from .output import question_line, say_json, say_result, warn
 from .session import Session, open_session
 
 if TYPE_CHECKING:

@@ -6,27 +6,18 @@ import codecs
 import json
 import re
 import sys
-import sysconfig
 import time
-import traceback
-from pathlib import Path
 from typing import Any
 
-from ..record.display import json_text, shorten
+from ..record.display import json_text
 from ..record.journal import QuestionRecord
-from ..redaction import describe, redact
-from ..runtime.errors import Question, ScaffoldError
+from ..redaction import redact
+from ..runtime.errors import Question
 from ..runtime.escapes import printable
 from ..runtime.stats import Result
 
 _UNSAFE = re.compile("[\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 _NOT_ASCII = re.compile("[^\x00-\x7e]")
-_NOT_USERS = (
-    str(Path(__file__).parent.parent),
-    sysconfig.get_path("stdlib"),
-    sysconfig.get_path("purelib"),
-    "<",
-)
 
 
 def say(text: str) -> None:
@@ -76,18 +67,3 @@ def local_time(seconds: float) -> str:
 def one_line(text: str) -> str:
     """For a listing, in which a user's text must not pass for another entry."""
     return printable(text).translate({10: "\\n", 0x2028: "\\u2028", 0x2029: "\\u2029"})
-
-
-def error_line(error: BaseException) -> str:
-    """An error in one line. For a user's own exception it ends with the place in their code."""
-    while isinstance(error, BaseExceptionGroup):
-        error = error.exceptions[0]
-    if isinstance(error, ScaffoldError):
-        return redact(" ".join(str(error).splitlines()))
-    line = shorten(" ".join(describe(error).split()), 500)
-    places = [
-        place
-        for place in traceback.extract_tb(error.__traceback__)
-        if not place.filename.startswith(_NOT_USERS)
-    ]
-    return f"{line} ({Path(places[-1].filename).name}, line {places[-1].lineno})" if places else line

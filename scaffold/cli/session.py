@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import anyio
 import click
 
-from ..record.display import question_fields
+from ..record.display import error_line, question_fields
 from ..record.journal import call_id, retire
 from ..record.journal.answers import Typed
 from ..record.journal.identity import Call
@@ -27,7 +27,7 @@ from ..runtime.limits import Limits
 from ..runtime.routing import GeneratorLike
 from ..runtime.stats import Result
 from .options import RunOptions
-from .output import error_line, question_line, say, say_json, say_result, warn
+from .output import question_line, say, say_json, say_result, warn
 
 if TYPE_CHECKING:
     from ..record.progress import Progress

@@ -1,4 +1,4 @@
-"""The second way out of a full frame: leave out old turns."""
+"""`shorten`: the policy of dropping old turns, for a list of messages in some other library's form."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from bisect import bisect_left
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
+from ..chat.policies import drop_oldest
 from ..providers import catalog
 from ..runtime.errors import FrameOverflow
 from ..runtime.limits import check_limit
@@ -49,42 +50,15 @@ def shorten(messages: Sequence[M], *, spare: int | None = None) -> list[M]:
     # Before the frame's first request, its model and its tools are not known.
     gauge = gauge or Gauge("", frame.run.models.count_tokens or catalog.tokenizer())
     read = [_read(item) for item in kept]
-    droppable = _droppable(read)
     # Frameworks, and many loops, put the system prompt in front of the list only afterwards.
     system = () if any(is_system(message) for item in read for message in item) else gauge.system
 
     def measure(messages: Sequence[Message]) -> int:
         return gauge.measure((*system, *messages))
 
-    def without(turns: int) -> list[int]:
-        dropped = {index for turn in droppable[:turns] for index in turn}
-        return [index for index in range(len(kept)) if index not in dropped]
-
-    def fits(turns: int) -> bool:
-        return measure([message for index in without(turns) for message in read[index]]) <= room
-
-    if fits(0):
-        return kept
-    turns = bisect_left(range(len(droppable) + 1), True, key=fits)
-    kept = [kept[index] for index in without(turns)]
-    return kept if turns <= len(droppable) else _cut_results(kept, measure, room, bound)
-
-
-def _droppable(read: list[list[Message]]) -> list[list[int]]:
-    """The turns that may go, oldest first. A turn is a user's message, or all that the model wrote with its results."""
-    turns: list[list[int]] = []
-    roles = [[message["role"] for message in item] or ["assistant"] for item in read]
-    for index, own in enumerate(roles):
-        goes_on = index > 0 and roles[index - 1] == own == ["assistant"]
-        if turns and (goes_on or "tool" in own):
-            turns[-1].append(index)
-        else:
-            turns.append([index])
-    asked = [turn for turn in turns if "user" in roles[turn[0]]]
-    pinned = {turn[0] for turn in (*asked[:1], *asked[-1:], *turns[-1:])}
-    return [
-        turn for turn in turns if turn[0] not in pinned and roles[turn[0]][0] not in ("system", "developer")
-    ]
+    places, fits = drop_oldest(read, lambda messages: measure(messages) <= room)
+    kept = [kept[place] for place in places]
+    return kept if fits else _cut_results(kept, measure, room, bound)
 
 
 def _cut_results(

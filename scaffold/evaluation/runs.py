@@ -12,8 +12,8 @@ from typing import Any, TypeAlias
 from ..batch import Job, Placement, Plan, Row
 from ..batch.budget import is_the_jobs
 from ..batch.inputs import Arguments, Item
-from ..cli.output import error_line
 from ..files import InputError, Source
+from ..record.display import error_line
 from ..record.journal import JournalReader
 from ..record.journal.rewards import write_scores
 from ..record.samples import places

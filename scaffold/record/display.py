@@ -3,11 +3,22 @@
 from __future__ import annotations
 
 import json
+import sysconfig
+import traceback
 from collections.abc import Iterable, Mapping, MappingView
+from pathlib import Path
 from typing import Any, cast
 
-from ..redaction import redact
+from ..redaction import describe, redact
+from ..runtime.errors import ScaffoldError
 from ..runtime.values import to_json
+
+_NOT_USERS = (
+    str(Path(__file__).parent.parent),
+    sysconfig.get_path("stdlib"),
+    sysconfig.get_path("purelib"),
+    "<",
+)
 
 
 def show(value: object) -> str:
@@ -53,3 +64,18 @@ def question_fields(question: Any) -> dict[str, Any]:
     """Of a `Question` or a `QuestionRecord`."""
     fields = {"id": question.id, "path": question.path, "value": question.value, "schema": question.schema}
     return fields if question.deadline is None else {**fields, "deadline": question.deadline}
+
+
+def error_line(error: BaseException) -> str:
+    """An error in one line. For a user's own exception it ends with the place in their code."""
+    while isinstance(error, BaseExceptionGroup):
+        error = error.exceptions[0]
+    if isinstance(error, ScaffoldError):
+        return redact(" ".join(str(error).splitlines()))
+    line = shorten(" ".join(describe(error).split()), 500)
+    places = [
+        place
+        for place in traceback.extract_tb(error.__traceback__)
+        if not place.filename.startswith(_NOT_USERS)
+    ]
+    return f"{line} ({Path(places[-1].filename).name}, line {places[-1].lineno})" if places else line

@@ -1,12 +1,16 @@
 """Tools: functions that a model may call."""
 
-from ..chat import Conversation, Transcript  # they were released under this path
+from typing import TYPE_CHECKING, Any
+
 from .approval import approval
 from .calls import call_tool
 from .images import Image
 from .shelf import Shelf
 from .tool import Tool, ToolLike, as_tools
 from .workspace import Workspace
+
+if TYPE_CHECKING:
+    from ..chat import Conversation, Transcript
 
 __all__ = [
     "Conversation",
@@ -20,3 +24,14 @@ __all__ = [
     "as_tools",
     "call_tool",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name in (
+        "Conversation",
+        "Transcript",
+    ):  # released under this path, though `chat` is built on this package
+        from .. import chat
+
+        return getattr(chat, name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
