@@ -94,7 +94,9 @@ def test_an_index_is_built_once_for_a_text(tmp_path, builds):
 def test_a_damaged_index_is_built_again(tmp_path, builds, pattern):
     best(Document.open(tmp_path / "log.txt"), "zebra")
     (file,) = (tmp_path / "cache").rglob(pattern)
-    file.write_bytes(b"\xff" * file.stat().st_size)
+    size = file.stat().st_size
+    file.unlink()  # one of tantivy's threads may still have it mapped, and would die of a truncation
+    file.write_bytes(b"\xff" * size)
     assert [best(Document.open(tmp_path / "log.txt"), "zebra") for _ in range(2)] == ["A zebra came."] * 2
     assert len(builds) == 2
 
