@@ -27,7 +27,7 @@ from .terms import analyzer, prefixes, search_terms, spaced
 
 Places = Sequence[tuple[int, str]]
 
-_FORM = 1  # raise it with any change to the passages, the terms or the fields
+_FORM = 2  # raise it with any change to the passages, the terms or the fields
 _WORTH_KEEPING = 50_000  # characters; a shorter text is indexed in milliseconds
 _KEPT = 32  # indexes in the cache
 _MOST_TERMS = 256  # of a query
