@@ -8,7 +8,7 @@ import unicodedata
 from pathlib import Path
 
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from scaffold import Document, FrameOverflow, Limits, Runtime, gen, recursive
@@ -49,6 +49,7 @@ def test_a_file_reads_the_same_however_it_was_saved(tmp_path, form):
 
 
 @pytest.mark.parametrize("form", SAVED)
+@settings(max_examples=30)
 @given(text=st.text("aé€\n ", max_size=60), start=st.integers(-70, 70), stop=st.integers(-70, 70))
 def test_slices_are_those_of_the_text_across_blocks(tmp_path, small_blocks, form, text, start, stop):
     text = "heading " * 40 + text

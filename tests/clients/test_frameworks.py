@@ -73,7 +73,7 @@ async def test_it_resumes_after_a_kill(name, load, server, repository, journal):
 
     server.respond = respond
     script = (
-        "import runpy, sys, scaffold; "
+        "import gc; gc.disable(); import runpy, sys, scaffold; "
         "scaffold.Runtime(journal=sys.argv[2]).run_sync(runpy.run_path(sys.argv[1])['research'], 'count 3')"
     )
     example = repository / "examples" / f"metered_{name}.py"

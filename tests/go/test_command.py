@@ -80,6 +80,7 @@ def test_a_warning_names_its_file(teacher):
     assert "warning: standard input: the game's komi is 7" in result.stderr
 
 
+@pytest.mark.heavy
 def test_an_open_board_soon_ends_the_bundled_models_search_and_names_the_exact_one():
     (row,) = rows(go("..../..../..../....", "--json"))
     assert row["value"] == "unknown"

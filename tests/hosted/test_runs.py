@@ -207,11 +207,15 @@ for _ in range(3):
 print(anyio.run(Hosted("gpt-4o").generate, Request("Question", on_text=len), backend="trio").text)
 """
 GUARD = """
-import os, sys
+import gc, sys
+
+gc.disable()  # it would walk LiteLLM again and again as that loads
 
 def guard(event, args):
-    address = {"socket.connect": args[-1:], "socket.getaddrinfo": [args[:2]]}.get(event)
-    if address and address[0] != ("127.0.0.1", int(sys.argv[1])):
+    if event not in ("socket.connect", "socket.getaddrinfo"):  # an import raises millions of others
+        return
+    address = args[-1] if event == "socket.connect" else args[:2]
+    if address != ("127.0.0.1", int(sys.argv[1])):
         print("stray connection", address, file=sys.stderr)
         raise OSError
 sys.addaudithook(guard)

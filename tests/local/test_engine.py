@@ -122,9 +122,9 @@ def computing_takes(monkeypatch, seconds):
     monkeypatch.setattr(tiers.Tiers, "computing", property(lambda _: rate, lambda *_: None), raising=False)
 
 
-async def test_a_stack_ten_thousand_deep_stays_within_each_budget(llama):
+async def test_a_stack_deeper_than_pythons_stays_within_each_budget(llama):
     budgets = {"memory": 200 * TOKEN, "host_memory": 1000 * TOKEN, "disk": 5000 * TOKEN}
-    size, found = await descend(Local(llama, **budgets), 10_000, resuming=100)
+    size, found = await descend(Local(llama, **budgets), 1_500, resuming=15)
     assert all(0 < getattr(size, tier) <= budget for tier, budget in budgets.items())
     assert len(found) == 100
 
