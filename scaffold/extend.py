@@ -23,6 +23,7 @@ from .runtime.calls.pausing import prompt_version
 from .runtime.errors import Misconfigured
 from .runtime.escapes import encodable
 from .runtime.estimator import TokenEstimator
+from .runtime.functions import loop_caller
 from .runtime.hooks import Fork
 from .runtime.messages import (
     as_messages,
@@ -39,7 +40,6 @@ from .runtime.prices import Quote
 from .runtime.profiles import ModelProfile
 from .runtime.protocol import Reasoning
 from .runtime.query import ModelInfo, Query
-from .runtime.requests.threads import loop_caller
 from .targets import load_object, load_scaffold
 from .tools.prompted import call_schema, new_calls, prompt_tools, read_prompted
 

@@ -12,7 +12,7 @@ from typing import Any
 from ..record.display import json_text
 from ..record.journal import QuestionRecord
 from ..redaction import redact
-from ..runtime.errors import Question
+from ..runtime.errors import Question, short_path
 from ..runtime.escapes import printable
 from ..runtime.stats import Result
 
@@ -48,14 +48,13 @@ def _for_stdout(document: str) -> str:
 
 
 def question_line(question: Question | QuestionRecord) -> str:
-    value, schema, path = question.value, question.schema, question.path
+    value, schema, place = question.value, question.schema, short_path(question.path)
     kinds = [each.get("enum") or each.get("type") for each in schema.get("anyOf", [schema])]
     wanted = " or ".join(kind if isinstance(kind, str) else json_text(kind) for kind in kinds if kind)
     if "properties" in schema:
         wanted += f" with {', '.join(schema['properties'])}"
     if question.deadline is not None:
         wanted += f"{'; ' if wanted else ''}until {local_time(question.deadline)}"
-    place = " > ".join(path if len(path) <= 5 else (*path[:2], "...", *path[-2:]))
     shown = value if isinstance(value, str) else json_text(value)
     return one_line(f"{question.id}  {shown}  ({wanted + '; ' if wanted else ''}in {place})")
 

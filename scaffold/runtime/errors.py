@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -40,10 +40,7 @@ class ScaffoldError(Exception):
 
     def __str__(self) -> str:
         path = self.path
-        if not path:
-            return self.message
-        shown = path if len(path) <= 5 else (*path[:2], "...", *path[-2:])
-        return f"{self.message} (in {' > '.join(shown)}, depth {len(path)})"
+        return f"{self.message} (in {short_path(path)}, depth {len(path)})" if path else self.message
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self).__new__, (type(self), *self.args), {**vars(self), "_place": self.path}
@@ -216,3 +213,7 @@ def outlived() -> ScaffoldError:
     return ScaffoldError(
         "This task outlived its run. Await it inside the scaffold, or give it its own Runtime.run"
     )
+
+
+def short_path(path: Sequence[str]) -> str:
+    return " > ".join(path if len(path) <= 5 else (*path[:2], "...", *path[-2:]))

@@ -1,4 +1,4 @@
-"""Users' functions: reading what they are, and calling the sync ones."""
+"""Users' functions: reading what they are, and calling them across threads."""
 
 from __future__ import annotations
 
@@ -6,11 +6,13 @@ import inspect
 import math
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from types import SimpleNamespace
 from typing import Any, TypeVar, get_type_hints
 
 import anyio
+import anyio.lowlevel
 import anyio.to_thread
 
 T = TypeVar("T")
@@ -53,3 +55,18 @@ async def in_a_thread(function: Callable[[], T]) -> T:
     # A thread may wait for a scaffold that needs a thread, so a shared limiter could deadlock.
     unlimited = anyio.CapacityLimiter(math.inf)
     return await anyio.to_thread.run_sync(function, abandon_on_cancel=True, limiter=unlimited)
+
+
+def loop_caller() -> Callable[..., None]:
+    """A function with which any thread can have the current loop make a call. Unlike anyio's, it does not wait.
+
+    It does nothing once that loop has ended.
+    """
+    loop: Any = anyio.lowlevel.current_token().native_token
+    call_soon = getattr(loop, "call_soon_threadsafe", None) or loop.run_sync_soon
+
+    def call(function: Callable[..., object], *args: object) -> None:
+        with suppress(RuntimeError):
+            call_soon(function, *args)
+
+    return call

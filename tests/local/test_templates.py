@@ -11,7 +11,7 @@ from scaffold import GeneratorError, Limits, Request, Runtime, ToolSchema, gen, 
 from scaffold.extend import from_spec
 from scaffold_generators import Local
 from scaffold_generators.local import encode_prompt, job
-from scaffold_generators.local.thinking import Thinking
+from scaffold_generators.local.replies import Thinking
 
 LINES = "{% for m in messages %}{{ m.role }}: {{ m.content }}\n{% endfor %}"
 SWITCH = LINES + "{{ 'x' * 20 if enable_thinking is not false }}{{ mood }}"

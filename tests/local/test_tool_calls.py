@@ -9,8 +9,8 @@ from scaffold import Reply, Request, ToolSchema
 from scaffold_generators.local import encode_prompt
 from scaffold_generators.local.prompts import template_of
 from scaffold_generators.local.reader import Reader
+from scaffold_generators.local.replies import with_tool_calls, without_channels
 from scaffold_generators.local.source import Source
-from scaffold_generators.local.tool_calls import with_tool_calls, without_channels
 
 PROPERTIES = {"x": {"type": "integer"}, "s": {"type": "string"}}
 TOOLS = (ToolSchema("add", "Adds.", {"type": "object", "properties": PROPERTIES}),)

@@ -14,8 +14,8 @@ from scaffold import GeneratorError, Reply, Request, Usage, find_stop
 
 from ..wrapping import unwrapped, wrapped
 from .guide import Grammars, Guide
+from .replies import Thinking
 from .source import one_line
-from .thinking import Thinking
 
 NEVER = -9999.0  # the log-probability of what cannot be, since JSON has no infinity
 _BROKEN = "\ufffd"  # what a decoder shows for part of a character

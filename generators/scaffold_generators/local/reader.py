@@ -17,9 +17,8 @@ from scaffold.extend import Misconfigured, Reasoning, call_schema, prompt_tools,
 from .job import Job, Spelling
 from .plain import encode_masked
 from .prompts import decoder, encode, encode_prompt, template_of
+from .replies import Thinking, with_tool_calls, without_channels
 from .source import Kind, Source, kind_of, window_of
-from .thinking import Thinking
-from .tool_calls import with_tool_calls, without_channels
 
 _THINK = re.compile(r"<think>\s*\Z")
 _ROOM_TO_ANSWER = 16  # tokens. A caller who allows fewer wants only the start of the text.

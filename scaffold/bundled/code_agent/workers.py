@@ -21,7 +21,7 @@ from typing import Any, TypeVar
 import anyio
 from pydantic_monty import Monty, MontyError, MontySession, ResourceLimits
 
-from ...runtime.requests.threads import loop_caller
+from ...runtime.functions import loop_caller
 
 T = TypeVar("T")
 

@@ -16,8 +16,9 @@ import anyio
 
 from ...redaction import Redactor
 from ...runtime.calls.journaling import MUST_BLOCK
-from ...runtime.calls.run import soon_caller, task_getter
+from ...runtime.calls.run import task_getter
 from ...runtime.errors import JournalError, ScaffoldError
+from ...runtime.functions import loop_caller
 from .activity import Activity, Work
 from .encryption import Secrets
 from .keys import LANE, FrameState, Lane
@@ -57,7 +58,7 @@ class Visit:
         self.earlier, self._notes, self._counts = DiskMap(5), DiskMap(), DiskMap()
         self.spent: dict[bytes, tuple[float, ...]] = {}
         self.questions: dict[str, QuestionRow] = {}
-        self.task, self.call_soon = task_getter(), soon_caller()
+        self.task, self.call_soon = task_getter(), loop_caller()
         self.top = Lane(b"", FrameState(b""), self._counts, None, Work("branch", None))
         self._pending: dict[type, dict[Hashable, Change]] = {}
         self._written: Future[None] | None = None

@@ -10,7 +10,6 @@ import sys
 import threading
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from time import monotonic
@@ -136,15 +135,3 @@ def task_getter() -> Callable[[], Any]:
     if anyio.get_cancelled_exc_class() is asyncio.CancelledError:
         return partial(asyncio.current_task, asyncio.get_running_loop())  # finding the loop is a system call
     return sys.modules["trio"].lowlevel.current_task  # type: ignore[no-any-return]
-
-
-def soon_caller() -> Callable[[Callable[[], object]], None]:
-    """A function with which any thread has this event loop call something. It waits for nothing, unlike anyio's."""
-    loop: Any = anyio.lowlevel.current_token().native_token
-    schedule = getattr(loop, "call_soon_threadsafe", None) or loop.run_sync_soon
-
-    def call_soon(function: Callable[[], object]) -> None:
-        with suppress(RuntimeError):  # the loop has ended
-            schedule(function)
-
-    return call_soon

@@ -1,17 +1,12 @@
-"""Asking a generator that is a sync function, and reaching the event loop from a thread."""
+"""Asking a generator that is a sync function."""
 
 from __future__ import annotations
 
-import asyncio
 import inspect
-import sys
 import threading
 from collections.abc import Callable
-from contextlib import suppress
 
-import anyio
-
-from ..functions import in_a_thread
+from ..functions import in_a_thread, loop_caller
 from .live import LiveQuery
 
 
@@ -48,20 +43,3 @@ async def in_thread(query: LiveQuery, function: Callable[[str], object], text: s
             if running and query.has_slot:
                 keeps_slot, query.has_slot = True, False
     return await answer if inspect.isawaitable(answer) else answer
-
-
-def loop_caller() -> Callable[..., None]:
-    """A function with which any thread can have the current loop make a call, without waiting for it.
-
-    It does nothing once that loop has ended.
-    """
-    if anyio.get_cancelled_exc_class() is asyncio.CancelledError:
-        call_soon: Callable[..., object] = asyncio.get_running_loop().call_soon_threadsafe
-    else:
-        call_soon = sys.modules["trio"].lowlevel.current_trio_token().run_sync_soon
-
-    def call(function: Callable[..., object], *args: object) -> None:
-        with suppress(RuntimeError):
-            call_soon(function, *args)
-
-    return call
