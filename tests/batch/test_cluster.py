@@ -10,7 +10,10 @@ import pytest
 from scaffold import InputError, Runtime, ScaffoldError
 
 pytest.importorskip("distributed")
-pytestmark = [pytest.mark.heavy, pytest.mark.skipif(sys.platform == "win32", reason="kills processes by signal")]
+pytestmark = [
+    pytest.mark.heavy,
+    pytest.mark.skipif(sys.platform == "win32", reason="kills processes by signal"),
+]
 
 SCRIPT = """
 import json, sys, threading

@@ -206,3 +206,11 @@ def test_a_proof_that_never_ends_is_unproved_and_no_error(limits):
 
     result = Runtime(model, limits=Limits(**limits)).run_sync(prover_verifier(instructions=True), "A")
     assert not result.value and result.stats.forced
+
+
+@pytest.mark.parametrize(("version", "stretch"), [(1, 145), (2, 200 - len("Add it up."))])
+def test_a_stretch_is_what_the_request_leaves_except_in_a_run_of_25b499b(version, stretch, monkeypatch):
+    monkeypatch.setattr("scaffold.bundled.replies.prompt_version", lambda: version)
+    model = Scripted("done")
+    Runtime(model).run_sync(summarization(instructions=True, max_length=200), "Add it up.")
+    assert model.requests[0].max_tokens == stretch

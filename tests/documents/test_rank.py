@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from scaffold import Document
 from scaffold.document import index
-from scaffold.document.passages import LONGEST, cut
+from scaffold.document.passages import LONGEST, cut, without_markers
 from scaffold.tools import Shelf
 
 FILLER = "".join(f"Crate {n} went to shed {n % 7} on the late shift.\n\n" for n in range(1500))
@@ -56,6 +56,10 @@ def test_a_passage_keeps_its_file_and_heading(tmp_path):
         "Warranty",
     )
     assert [(each.place(0), each.heading) for each in folder.files["b.txt"].rank("two")] == [("b.txt", "")]
+
+
+def test_a_marker_may_name_a_file_with_brackets_but_a_line_of_references_is_none():
+    assert without_markers("[File a[1].txt]\n[1] and [2]\n[Page 2]\r\n") == "\n[1] and [2]\n\r\n"
 
 
 def test_a_comment_in_code_is_no_heading():
