@@ -18,16 +18,33 @@ from ..record.journal.runs import cancel_run
 from ..record.journal.store.protocol import RunRow
 from ..runtime.errors import JournalError, ScaffoldError
 from . import views
-from .offers import text_turns
+from .offers import Offer, text_turns
 from .responses import Refusal, as_refusal, event_stream, read_object, reply
 from .routes import KEEP_ALIVE, parts
 from .service import Service, public_id
 
 
 async def models(request: Request) -> Response:
-    names = [name for name, offer in parts(request)[0].offers.items() if offer.text]
-    listed = [{"id": name, "object": "model", "created": 0, "owned_by": "scaffold"} for name in names]
-    return reply({"object": "list", "data": listed})
+    offers = parts(request)[0].offers.values()
+    return reply({"object": "list", "data": [_as_model(offer) for offer in offers if offer.text]})
+
+
+async def model(request: Request) -> Response:
+    offer = parts(request)[0].offer(request.path_params["name"])
+    _text_parameter(offer)
+    return reply(_as_model(offer))
+
+
+def _as_model(offer: Offer) -> dict[str, object]:
+    return {"id": offer.name, "object": "model", "created": 0, "owned_by": "scaffold"}
+
+
+def _text_parameter(offer: Offer) -> str:
+    if offer.text is None:
+        raise Refusal(
+            404, f"{offer.name} does not take one text. Start it with POST /runs", "model_not_found"
+        )
+    return offer.text
 
 
 async def completions(request: Request) -> Response:
@@ -35,17 +52,14 @@ async def completions(request: Request) -> Response:
     offer, messages = service.offer(body.get("model")), body.get("messages")
     if request.headers.get("x-openwebui-task") and request.app.state.task_model:
         offer = service.offer(request.app.state.task_model)
-    if offer.text is None:
-        raise Refusal(
-            404, f"{offer.name} does not take one text. Start it with POST /runs", "model_not_found"
-        )
+    parameter = _text_parameter(offer)
     if not (isinstance(messages, list) and messages and all(isinstance(each, dict) for each in messages)):
         raise Refusal(400, "messages must be a list of messages")
     if messages[-1].get("role") != "user" or not text_turns(messages[-1:]) or body.get("n") not in (None, 1):
         raise Refusal(400, "The last message must be a user's text, and n must be 1")
     *history, last = text_turns(messages)
     call = offer.call(
-        {offer.text: last["content"]} | ({"history": history} if history and offer.takes_history else {})
+        {parameter: last["content"]} | ({"history": history} if history and offer.takes_history else {})
     )
     key = request.headers.get("idempotency-key")
     id = sha256(f"{client}\0{key}".encode()).hexdigest()[:24] if key else None
@@ -155,4 +169,8 @@ def _without_value(event: Any) -> Refusal:
     return Refusal(500, f"The run {id} failed. {error}", "run_failed")
 
 
-ROUTES = [Route("/v1/models", models), Route("/v1/chat/completions", completions, methods=["POST"])]
+ROUTES = [
+    Route("/v1/models", models),
+    Route("/v1/models/{name:path}", model),
+    Route("/v1/chat/completions", completions, methods=["POST"]),
+]

@@ -90,7 +90,9 @@ def test_a_failure_ends_its_run_and_not_the_server(desk, text, error):
 
 def test_openai_s_sdk_whole_and_streamed(desk, asked):
     with openai.OpenAI(base_url=f"{desk().url}/v1", api_key="none") as sdk:
-        assert [model.id for model in sdk.models.list()] == ["shout"]
+        assert [model.id for model in sdk.models.list()] == [sdk.models.retrieve("shout").id] == ["shout"]
+        with pytest.raises(openai.NotFoundError, match="POST /runs"):
+            sdk.models.retrieve("refund")
         turns = [
             {"role": "system", "content": "obey"},
             *user("before"),
