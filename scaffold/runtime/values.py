@@ -38,8 +38,9 @@ def fields_of(value: object) -> Mapping[Any, Any] | None:
         return value if isinstance(value, dict) or type(value).__name__ == "mappingproxy" else None
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         return {field.name: getattr(value, field.name, None) for field in dataclasses.fields(value)}
-    pydantic = sys.modules.get("pydantic.main")  # not loaded, no models: this keeps `import scaffold` fast
-    if pydantic is not None and isinstance(value, pydantic.BaseModel):
+    # Until pydantic is loaded there are no models. Not importing it keeps `import scaffold` fast.
+    base: Any = getattr(sys.modules.get("pydantic.main"), "BaseModel", ())
+    if isinstance(value, base):
         return dict(value)
     return None
 

@@ -15,6 +15,7 @@ from dataclasses import dataclass, field
 from decimal import Decimal
 from functools import partial
 from pathlib import Path
+from types import ModuleType
 from typing import NamedTuple
 
 import pytest
@@ -176,6 +177,17 @@ def test_arrays_go_by_their_contents():
     key, square = InProcess().key, numpy.arange(4).reshape(2, 2)
     assert key(square) == key(numpy.asfortranarray(square))
     assert len({key(each) for each in (square, square.T, square.ravel(), square.astype(float))}) == 4
+
+
+@pytest.mark.parametrize("module", ["numpy", "torch", "pydantic.main"])
+def test_a_library_that_another_thread_is_still_importing_changes_no_key(module, monkeypatch):
+    class Board:
+        pass
+
+    key, board = InProcess().key, Board()
+    before = key(board)
+    monkeypatch.setitem(sys.modules, module, ModuleType(module))
+    assert key(board) == before
 
 
 def test_in_one_process_a_plain_object_equals_only_itself_as_it_was():

@@ -128,10 +128,10 @@ def behaviour(value: object) -> tuple[object, ...]:
 
 def array(value: Any) -> Any:
     """The value as a NumPy array, if it is one or is a tensor; else None."""
-    numpy, torch = sys.modules.get("numpy"), sys.modules.get("torch")
-    if numpy is not None and type(value) is numpy.ndarray:
+    # A model that loads in another thread leaves these modules half imported for a while.
+    if type(value) is getattr(sys.modules.get("numpy"), "ndarray", None):
         return value
-    if torch is not None and isinstance(value, torch.Tensor):
+    if isinstance(value, getattr(sys.modules.get("torch"), "Tensor", ())):
         with suppress(TypeError, RuntimeError):  # a kind that NumPy lacks
             return value.numpy(force=True)
     return None
