@@ -125,7 +125,7 @@ def _as_steps(steps: Iterable[_Step], redact: Redactor) -> Iterator[Sample]:
 
 
 def _as_chats(steps: Iterable[_Step], redact: Redactor) -> Iterator[Sample]:
-    """TRL's conversational form. The last message is the reply, with its prefill."""
+    """TRL's conversational form. The last message is the reply. It starts with `prefill`, which is not the model's."""
     for request, reply, about in steps:
         calls = [
             {
@@ -143,6 +143,7 @@ def _as_chats(steps: Iterable[_Step], redact: Redactor) -> Iterator[Sample]:
             yield {
                 "messages": list(map(_for_a_template, messages)),
                 **({"tools": tools} if tools else {}),
+                **({"prefill": request["prefill"]} if "prefill" in request else {}),
                 **about,
             }
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -11,8 +12,9 @@ from typing import NamedTuple
 from tokenizers import Regex, Tokenizer, decoders, models, pre_tokenizers
 from transformers import PreTrainedTokenizerBase, PreTrainedTokenizerFast
 
-from scaffold_generators.local import encode_prompt
-from scaffold_training.task import ASCII, Sample
+from scaffold import GeneratorError, ToolSchema
+from scaffold_generators.local import encode_prompt, encode_reply
+from scaffold_training.task import ASCII, Sample, Turn
 
 END, UNKNOWN = "<eos>", "<unk>"
 
@@ -58,7 +60,10 @@ def build_tokenizer(vocabulary: Sequence[str] | None) -> PreTrainedTokenizerBase
 
 
 class Encoder:
-    """Encodes samples with any tokenizer. Raises ValueError for text that a vocabulary of ours lacks."""
+    """Encodes samples with any tokenizer.
+
+    Raises ValueError for text that a vocabulary of ours lacks, and for a chat that the model cannot take.
+    """
 
     def __init__(self, tokenizer: PreTrainedTokenizerBase, stops: tuple[str, ...] | None = None) -> None:
         self.tokenizer, self.stops = tokenizer, stops
@@ -67,18 +72,38 @@ class Encoder:
         self.pattern = re.compile(f"{longest_match(self.ids)}|.", re.DOTALL) if ours else None
         self._prompt = lru_cache(maxsize=64)(self._look_up)  # the steps of a frame share it
 
-    def __call__(self, sample: Sample) -> Encoded:
+    def __call__(self, sample: Sample | Turn) -> Encoded:
+        if isinstance(sample, Turn):
+            try:
+                return self._turn(sample)
+            except GeneratorError as error:
+                raise ValueError(error.message) from None
         user, prefix, content = sample
         if self.pattern:
             context, target = self._prompt(user) + self._look_up(prefix), self._look_up(content)
         else:
             context = encode_prompt(self.tokenizer, user, prefix)
-            target = self.tokenizer.encode(content, add_special_tokens=False, verbose=False)
+            target = self._plain(content)
         if not context:
             raise ValueError(f"a sample needs some text before its content {content[:40]!r}")
-        if self.stops is not None and not content.endswith(self.stops) and self.tokenizer.eos_token:
-            target.append(self.ids[self.tokenizer.eos_token])
+        return Encoded(context + target + self._ending(content), len(context))
+
+    def _turn(self, turn: Turn) -> Encoded:
+        tools, reply = [ToolSchema(**tool) for tool in json.loads(turn.tools)], json.loads(turn.reply)
+        context = encode_prompt(self.tokenizer, json.loads(turn.messages), turn.prefill, tools)
+        if tools and not turn.prefill:
+            target = encode_reply(self.tokenizer, reply, tools)
+        else:
+            target = self._plain(reply["content"]) + self._ending(reply["content"])
         return Encoded(context + target, len(context))
+
+    def _plain(self, content: str) -> list[int]:
+        return list(self.tokenizer.encode(content, add_special_tokens=False, verbose=False))
+
+    def _ending(self, content: str) -> list[int]:
+        if self.stops is None or content.endswith(self.stops) or not self.tokenizer.eos_token:
+            return []
+        return [self.ids[self.tokenizer.eos_token]]
 
     def _look_up(self, text: str) -> list[int]:
         """The tokenizer's own cut, several times faster: a small model would otherwise wait for its data."""

@@ -18,7 +18,7 @@ from scaffold_training.adapter import Adapter, base_of
 from scaffold_training.encoding import Encoder, build_tokenizer
 from scaffold_training.packing import Batch, attention_mask, collate, plant, take_row
 from scaffold_training.recipe import BatchSettings, ModelSettings
-from scaffold_training.task import Sample, Task
+from scaffold_training.task import Sample, Task, Turn
 
 SMALL = {"hidden_size": 128, "intermediate_size": 384, "num_hidden_layers": 4, "num_attention_heads": 4}
 LOOK_BACK_STRENGTH = 3.0
@@ -195,7 +195,9 @@ def _look_back(model: Any, distances: list[int]) -> None:
 
 
 @torch.no_grad()
-def score(learner: Learner, traces: Sequence[Sequence[Sample]], shape: BatchSettings) -> dict[str, float]:
+def score(
+    learner: Learner, traces: Sequence[Sequence[Sample | Turn]], shape: BatchSettings
+) -> dict[str, float]:
     """Teacher-forced accuracy: the mean `loss` of a token, and the shares of `token`s, `step`s and `trace`s
     that greedy decoding would write exactly.
 

@@ -23,6 +23,22 @@ class Sample(NamedTuple):
     assistant_content: str
 
 
+class Turn(NamedTuple):
+    """One reply in a chat, which alone has a loss. Each part is JSON, so that a turn can be hashed.
+
+    Attributes:
+        messages: The chat before it.
+        tools: A list of objects with `name`, `description` and `parameters`.
+        reply: The assistant's message, perhaps with `tool_calls`.
+        prefill: Plain text that came between the two, and has no loss.
+    """
+
+    messages: str
+    tools: str
+    reply: str
+    prefill: str = ""
+
+
 class Task(ABC):
     """A source of samples, and a way to judge a model. Only `samples` is required.
 
@@ -39,7 +55,7 @@ class Task(ABC):
     """A sample that ends in none of these is taught to end with the model's end token. None: no sample is."""
 
     @abstractmethod
-    def samples(self, rng: Random, level: int) -> Sequence[Sample]:
+    def samples(self, rng: Random, level: int) -> Sequence[Sample | Turn]:
         """Draw one problem at `level` (from 0) and give its steps, or some of them.
 
         Take all chance from `rng` and keep no state: that is what lets a run resume and spread over
@@ -66,7 +82,7 @@ class Task(ABC):
         """Whether position ids may jump just before `token`, when the recipe asks for gaps."""
         return True
 
-    def held_out(self) -> Mapping[str, Sequence[Sequence[Sample]]]:
+    def held_out(self) -> Mapping[str, Sequence[Sequence[Sample | Turn]]]:
         """The teacher's traces of problems never trained on, by split, for teacher-forced accuracy.
 
         They are scored at every checkpoint, so keep them few.

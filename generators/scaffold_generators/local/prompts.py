@@ -1,4 +1,4 @@
-"""From a request to token ids. Training uses the same function, so a model sees at run time what it learned."""
+"""From a request to token ids. Training uses the same functions, so a model sees at run time what it learned."""
 
 from __future__ import annotations
 
@@ -8,8 +8,8 @@ from typing import Any
 
 from transformers import PreTrainedTokenizerBase, PreTrainedTokenizerFast
 
-from scaffold import GeneratorError, Prompt, Request, ToolSchema
-from scaffold.extend import Reasoning, prompt_tools
+from scaffold import GeneratorError, Message, Prompt, Request, ToolSchema, split_reasoning
+from scaffold.extend import Reasoning, as_messages, prompt_tools, text_of
 
 from .template import Template
 
@@ -44,6 +44,31 @@ def encode_prompt(
     if isinstance(prompt, str) or prefill:
         return encode(tokenizer, Request(prompt, prefill).text, special=True)
     return encode(tokenizer, Request(prompt).text + "\nassistant:", special=True)
+
+
+def encode_reply(
+    tokenizer: PreTrainedTokenizerBase, reply: Message, tools: Sequence[ToolSchema]
+) -> list[int]:
+    """The ids that a model writes, up to its end token, for `Local` to read `reply` after a request with `tools`.
+
+    Where tools go in the system message, a reply is one call, so only the first is written.
+
+    Raises GeneratorError if there is no chat template, or if it refuses the reply.
+    """
+    if not (template := template_of(tokenizer)):
+        raise GeneratorError(f"{tokenizer.name_or_path} cannot call tools: it has no chat template")
+    plain = partial(encode, tokenizer, special=False)
+    if template.has_tools:
+        ids = template.turn(reply, tools, plain)
+    else:
+        answer, calls = split_reasoning(text_of(reply))[0].strip(), reply.get("tool_calls") or ()
+        chat = [{"role": "user", "content": ""}, {**reply, "content": answer, "tool_calls": calls[:1]}]
+        written = as_messages(prompt_tools(Request(chat, tools=tuple(tools))).prompt)[-1]
+        ids = template.markers.encode(template.markers.escape(text_of(written)), plain)
+    last = tokenizer.added_tokens_decoder.get(ids[-1]) if ids else None
+    return (
+        ids if (last and last.special) or tokenizer.eos_token_id is None else [*ids, tokenizer.eos_token_id]
+    )
 
 
 def template_of(tokenizer: PreTrainedTokenizerBase) -> Template | None:

@@ -8,7 +8,8 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
 from hashlib import sha256
-from itertools import groupby
+from itertools import groupby, takewhile
+from operator import eq
 from typing import Any, TypeAlias
 
 from transformers import PreTrainedTokenizerBase
@@ -135,12 +136,29 @@ class Template:
             text += "<|channel|>final<|message|>" * direct
         return text + str(self.markers.escape(prefill))
 
+    def turn(
+        self, reply: Message, tools: Sequence[ToolSchema], encode: Callable[[str], list[int]]
+    ) -> list[int]:
+        """The ids that a model writes for `reply`: what the template adds for it, with its mark of a turn's end."""
+        question = {"role": "user", "content": "Question"}
+        asking = self.render([question], "", tools)
+        whole = self._apply(self._fitted([question, reply]), tools, {}, fold=False, asking=False).rstrip()
+        before, after = (self.markers.encode(text, encode) for text in (asking, whole))
+        shared = sum(1 for _ in takewhile(bool, map(eq, before, after)))
+        left_open = _OPEN_THINK.search(asking) and "</think>" not in whole.partition("Question")[2]
+        return (encode("\n</think>\n\n") if left_open else []) + after[shared:]
+
     def _apply(
-        self, messages: Chat, tools: Sequence[ToolSchema], arguments: Mapping[str, Any], fold: bool = True
+        self,
+        messages: Chat,
+        tools: Sequence[ToolSchema],
+        arguments: Mapping[str, Any],
+        fold: bool = True,
+        asking: bool = True,
     ) -> str:
         """The first form of the messages that the template takes, and of which it leaves nothing out."""
         schemas = [{"type": "function", "function": self.markers.escape(vars(tool))} for tool in tools]
-        options = {**arguments, "tools": schemas or None, "add_generation_prompt": True, "tokenize": False}
+        options = {**arguments, "tools": schemas or None, "add_generation_prompt": asking, "tokenize": False}
         problem, takes_any = None, False
         for chat in _forms(messages, fold):
             try:
