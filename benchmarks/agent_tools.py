@@ -5,13 +5,13 @@ The questions are model-written. The prompts were tuned on other questions and o
 
 from __future__ import annotations
 
-import re
-from collections import Counter
+from collections import defaultdict
 
 import click
 
-from scaffold import Limits, Runtime, ScaffoldError, events
+from scaffold import Limits, Runtime, events
 from scaffold.bundled import agent
+from scaffold.evaluation import evaluate
 from scaffold.extend import Script, say
 
 
@@ -63,28 +63,22 @@ QUESTIONS = {
 @click.command(cls=Script, help=__doc__)
 @click.option("--model", required=True, metavar="SPEC")
 def main(model: str) -> None:
-    calls: Counter[tuple[str, str]] = Counter()
+    calls: defaultdict[str | None, list[tuple[str, str]]] = defaultdict(list)
 
     def note(event: object) -> None:
         if isinstance(event, events.ToolCalled):
-            calls[event.call.name, event.call.arguments] += 1
+            calls[event.frame.run_id].append((event.call.name, event.call.arguments))
 
     runtime = Runtime(model, limits=Limits(requests=6, output_tokens=300), on_event=note)
     clerk = agent(tools=[price, phone_extension, manager, add])
     for kind, questions in QUESTIONS.items():
-        right = answered = repeats = 0
-        for question, pattern in questions:
-            calls.clear()
-            try:
-                answer = runtime.run_sync(clerk, question).value
-            except ScaffoldError as error:
-                say(f"  {question} {type(error).__name__}")
-                continue
-            say(f"  {question} {answer!r:.80} after {calls.total()} calls")
-            answered += 1
-            right += bool(re.search(pattern, answer))
-            repeats += calls.total() - len(calls)
-        say(f"{kind}: {right} right and {answered} answered of {len(questions)}; {repeats} repeated calls")
+        records = [{"task": question, "answer": pattern} for question, pattern in questions]
+        rows = evaluate(runtime, clerk, records, expected="answer", score="pattern", roots=1).rows
+        for (question, _), row in zip(questions, rows, strict=True):
+            say(f"  {question} {row.error or row.value!r:.80} after {len(calls[row.run_id])} calls")
+        right, answered = sum(row.score == 1 for row in rows), [row for row in rows if not row.error]
+        repeats = sum(len(calls[row.run_id]) - len(set(calls[row.run_id])) for row in answered)
+        say(f"{kind}: {right} right and {len(answered)} answered of {len(rows)}; {repeats} repeated calls")
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ from harbour import make
 
 from scaffold import Limits, Runtime
 from scaffold.bundled import code_agent
+from scaffold.evaluation import evaluate
 
 LIMITS = Limits(frame_tokens=2000, requests=4, output_tokens=500)  # for each question
 
@@ -21,12 +22,11 @@ def main(model: str, seed: str = "0", count: str = "10") -> None:
     async def solve(question: str) -> int:
         return await analyst(question, record=text)
 
-    right = 0
-    rows = Runtime(model, limits=LIMITS).map(solve, [question.text for question in counts])
-    for question, row in zip(counts, rows, strict=True):
-        right += row.error is None and question.is_right(str(row.value))
-        print(f"{question.text} {question.answer}; got {row.error or row.value}", flush=True)
-    print(f"{right} of {len(counts)} right, in {time.process_time():.0f} s of CPU time")
+    records = [{"question": each.text, "answer": each.answer} for each in counts]
+    report = evaluate(Runtime(model, limits=LIMITS), solve, records, expected="answer", score="number")
+    for question, row in zip(counts, report.rows, strict=True):
+        print(f"{question.text} {question.answer}; got {row.error or row.value}")
+    print(f"{report.score:.0%} of {report.count} right, in {time.process_time():.0f} s of CPU time")
 
 
 if __name__ == "__main__":

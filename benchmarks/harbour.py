@@ -6,12 +6,9 @@ Everything in it is made up, so no model knows an answer without reading.
 from __future__ import annotations
 
 import random
-import re
 from collections import Counter
-from dataclasses import dataclass
 from itertools import product
-
-KINDS = ("fact", "two hops", "count")
+from typing import Literal, NamedTuple
 
 
 def _list(text: str) -> list[str]:
@@ -76,31 +73,12 @@ EVENTS = {
     "tore a sail": "tear a sail",
     "paid a fine": "pay a fine",
 }
-NUMBERS = _list(
-    """zero, one, two, three, four, five, six, seven, eight, nine, ten, eleven, twelve, thirteen, fourteen,
-    fifteen, sixteen, seventeen, eighteen, nineteen, twenty"""
-)
 
 
-@dataclass(frozen=True)
-class Question:
-    """A question of one of the `KINDS`. `rivals` are the other values that an answer of its sort can have."""
-
-    kind: str
+class Question(NamedTuple):
+    kind: Literal["fact", "two hops", "count"]
     text: str
     answer: str
-    rivals: tuple[str, ...] = ()
-
-    def is_right(self, reply: str) -> bool:
-        """Whether the reply names the answer before any rival. For a count, the first number that is no date."""
-        words = re.findall(r"[a-z]+|\d+", re.sub(rf"(?:{'|'.join(MONTHS)}) \d+", "", reply).lower())
-        if self.kind == "count":
-            spelled = {"once": "1", "twice": "2", **{word: str(n) for n, word in enumerate(NUMBERS)}}
-            named = [spelled.get(word, word) for word in words if word.isdigit() or word in spelled]
-        else:
-            values = {value.lower() for value in (self.answer, *self.rivals)}
-            named = [word for word in words if word in values]
-        return named[:1] == [self.answer.lower()]
 
 
 def make(seed: int, each: int = 10) -> tuple[str, list[Question]]:
@@ -121,10 +99,10 @@ def make(seed: int, each: int = 10) -> tuple[str, list[Question]]:
         lines.append(rng.choice((f"{person} is {post}.", f"T{post[1:]} is {person}.")))
         for values, forms, question in OF_PEOPLE:
             value = state(person, values, forms)
-            facts.append(Question("fact", question.format(person), value, tuple(values)))
-            hops.append(Question("two hops", question.format(post), value, tuple(values)))
+            facts.append(Question("fact", question.format(person), value))
+            hops.append(Question("two hops", question.format(post), value))
     for boat, (values, forms, question) in product(BOATS, OF_BOATS):
-        facts.append(Question("fact", question.format(boat), state(boat, values, forms), tuple(values)))
+        facts.append(Question("fact", question.format(boat), state(boat, values, forms)))
 
     events = [(rng.choice(BOATS), rng.choice(list(EVENTS))) for _ in range(200)]
     habits = [(boat, rng.choice(list(EVENTS))) for boat in rng.sample(BOATS, 20)]

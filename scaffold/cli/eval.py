@@ -67,7 +67,7 @@ def _for_recipes(context: click.Context, flag: click.Parameter, given: tuple[str
     default="exact",
     metavar="NAME",
     show_default=True,
-    help="exact, f1, number, or FILE.py:NAME: a function or a scaffold of (value, expected).",
+    help="exact, f1, number, pattern, or FILE.py:NAME: a function or a scaffold of (value, expected).",
 )
 @click.option("--samples", type=click.IntRange(1), default=1, metavar="N", help="Runs of each record.")
 @click.option("--limit", type=click.IntRange(1), metavar="N", help="Only the first records.")

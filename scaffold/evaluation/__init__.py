@@ -2,7 +2,7 @@
 
 from .report import Report, ScoredRun
 from .runs import evaluate, record_ids
-from .scorers import exact, f1, number
+from .scorers import exact, f1, number, pattern
 from .steps import RewardedFrame, Step, read_steps
 
 __all__ = [
@@ -14,6 +14,7 @@ __all__ = [
     "exact",
     "f1",
     "number",
+    "pattern",
     "read_steps",
     "record_ids",
 ]

@@ -53,7 +53,8 @@ def evaluate(
     Args:
         data: The path of a JSON or CSV file, or dicts.
         expected: The key with a record's right answer, or a list of them. `fn` never gets it.
-        score: "exact", "f1", "number"; or a function or a scaffold of `(value, expected)`, or its `FILE.py:NAME`.
+        score: "exact", "f1", "number", "pattern"; or a function or a scaffold of `(value, expected)`, or its
+            `FILE.py:NAME`.
         samples: Runs of each record.
         against: A file that `scaffold eval -o` wrote for the same records.
         limit: Take only the first records.

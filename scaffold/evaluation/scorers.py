@@ -61,7 +61,24 @@ def number(value: object, expected: object) -> float:
     return float(any(given is not None and right is not None and _close(given, right) for right in rights))
 
 
-SCORERS: dict[str, Callable[[object, object], float]] = {"exact": exact, "f1": f1, "number": number}
+def pattern(value: object, expected: object) -> float:
+    """1 if the right answer, as a regular expression, is found in the value's text.
+
+    Raises:
+        ValueError: A right answer is empty, or no regular expression.
+    """
+    try:
+        patterns = [re.compile(_text(answer)) for answer in _answers(expected)]
+    except re.error as error:
+        raise ValueError(f"{expected!r:.80} is not a regular expression: {error}") from None
+    if not all(each.pattern for each in patterns):
+        raise ValueError("an empty pattern would pass any value")
+    return float(any(each.search(_text(value)) for each in patterns))
+
+
+SCORERS: dict[str, Callable[[object, object], float]] = {
+    each.__name__: each for each in (exact, f1, number, pattern)
+}
 
 
 def _answers(expected: object) -> list[object]:

@@ -2,7 +2,7 @@ import random
 
 import pytest
 
-from scaffold.evaluation import exact, f1, intervals, number
+from scaffold.evaluation import exact, f1, intervals, number, pattern
 
 
 class NotFound(str):
@@ -37,10 +37,20 @@ class NotFound(str):
         (number, "9" * 400, 1.5, 0),
         (number, "none", 0, 0),
         (number, True, 1, 0),
+        (pattern, "It costs $37.", ["free", r"\b37\b"], 1),
+        (pattern, "<think>37?</think>It costs $370.", r"\b37\b", 0),
+        (pattern, "PARIS", "paris", 0),
+        (pattern, 4471, 4471, 1),
     ],
 )
 def test_a_score(scorer, value, expected, score):
     assert scorer(value, expected) == pytest.approx(score)
+
+
+@pytest.mark.parametrize("expected", ["(", "", [], None])
+def test_a_broken_or_empty_pattern_is_refused(expected):
+    with pytest.raises(ValueError, match=r"pattern|regular expression"):
+        pattern("", expected)
 
 
 def test_intervals_are_the_textbooks():
