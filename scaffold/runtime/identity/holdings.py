@@ -131,7 +131,8 @@ def array(value: Any) -> Any:
     # A model that loads in another thread leaves these modules half imported for a while.
     if type(value) is getattr(sys.modules.get("numpy"), "ndarray", None):
         return value
-    if isinstance(value, getattr(sys.modules.get("torch"), "Tensor", ())):
+    tensor: Any = getattr(sys.modules.get("torch"), "Tensor", ())
+    if isinstance(value, tensor):
         with suppress(TypeError, RuntimeError):  # a kind that NumPy lacks
             return value.numpy(force=True)
     return None
