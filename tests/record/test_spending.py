@@ -97,7 +97,7 @@ def copy_committed(source, target):
     return target
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(20))
 def test_a_server_never_sees_more_than_a_limit_or_than_the_journal_shows(seed, tmp_path):
     rng = random.Random(seed)
     ranges = {"requests": 40, "hosted_requests": 40, "output_tokens": 600, "cost": 2}

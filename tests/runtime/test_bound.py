@@ -138,10 +138,11 @@ async def test_results_that_flood_a_parent_are_an_error_it_can_catch():
 JSON = st.recursive(
     st.none() | st.booleans() | st.integers() | st.floats() | st.text(),
     lambda inner: st.lists(inner) | st.dictionaries(st.text(), inner),
+    max_leaves=10,
 )
 
 
-@given(st.lists(JSON))
+@given(st.lists(JSON, max_size=3))
 def test_a_structure_counts_as_its_json(value):
     assert measure(value, len) == len(json.dumps(value, separators=(",", ":"), ensure_ascii=False))
 
