@@ -101,7 +101,6 @@ nav:
       - docs/billing.md
       - docs/local.md
       - docs/local-engine.md
-      - docs/training.md
   - Runs:
       - docs/journal.md
       - docs/replay.md
@@ -114,6 +113,10 @@ nav:
       - docs/events.md
       - docs/tracing.md
       - docs/journal-format.md
+  - Scores:
+      - docs/scoring.md
+      - docs/exporting.md
+      - docs/training.md
   - The paper:
       - docs/paper.md
       - docs/sat.md

@@ -43,7 +43,7 @@ def write_samples(
     format: Literal["steps", "chat", "preference"] = "steps",
     min_reward: float | None = None,
 ) -> int:
-    """Write the whole replies as lines of JSON, and give the number of lines. `docs/viewing.md` has the keys.
+    """Write the whole replies as lines of JSON, and give the number of lines. See `docs/exporting.md`.
 
     Args:
         run_ids: The runs to take. None is all of them.

@@ -162,7 +162,7 @@ class Reply:
 
 
 class Generator(Protocol):
-    """Anything that answers requests. `docs/models.md` lists the optional attributes."""
+    """Anything that answers requests. `docs/extending.md` lists the optional attributes."""
 
     async def generate(self, request: Request, /) -> Reply: ...
 

@@ -10,7 +10,7 @@ from .protocol import Request, Usage
 
 
 class ModelInfo(Protocol):
-    """What a hook may know of a generator. `docs/models.md` gives each attribute's meaning."""
+    """What a hook may know of a generator. `docs/extending.md` gives each attribute's meaning."""
 
     @property
     def name(self) -> str: ...
