@@ -15,8 +15,9 @@ import transformers
 from scaffold import GeneratorError, Request, Runtime, gather, gen, recursive
 from scaffold.extend import from_spec
 from scaffold_generators import Local
-from scaffold_generators.local import integers, linears
+from scaffold_generators.local import integers, linears, threads
 from scaffold_generators.local.engine import layered
+from scaffold_generators.local.engine.attention import attend
 from scaffold_generators.local.engine.prefixes import as_string
 from scaffold_generators.local.engine.rows import Row
 from scaffold_generators.local.memory import page_out
@@ -50,20 +51,47 @@ def test_an_8_bit_product_is_near_the_true_one_despite_outliers(monkeypatch, til
 
 
 @pytest.mark.parametrize("tile", integers.TILES)
-@pytest.mark.parametrize("threads", ["one", "OpenMP's", "Python's"])
-def test_integer_sums_are_exact_for_any_shape_and_threads(monkeypatch, tile, threads):
-    monkeypatch.setattr(torch, "get_num_threads", lambda: 1 if threads == "one" else 3)
-    if threads == "Python's":
-        monkeypatch.setattr(integers, "_openmp", None)
+@pytest.mark.parametrize("pool", ["one", "OpenMP's", "Python's"])
+def test_integer_sums_are_exact_for_any_shape_and_threads(monkeypatch, tile, pool):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 1 if pool == "one" else 3)
+    if pool == "Python's":
+        monkeypatch.setattr(threads, "parallel", threads.WITHOUT_OPENMP)
     rng = np.random.default_rng(0)
     for outputs, inputs in ((1, 64), (70, 128), (2100, 320)):
         whole, scales = rng.integers(-64, 65, (outputs, inputs), np.int8), rng.random(outputs, np.float32)
         product = integers.Product(integers.lay_out([(whole, scales)], outputs, tile), outputs, tile)
         for rows in (0, *range(1, 8), 13):
             x = rng.integers(-127, 128, (rows, inputs)).astype(np.float32)
-            assert np.array_equal(product(x), (x @ whole.T.astype(float)).astype(np.float32) * scales)
+            by = rng.random((rows, 1), np.float32)
+            assert np.array_equal(
+                product(x, by), (x @ whole.T.astype(float)).astype(np.float32) * scales * by
+            )
     with pytest.raises(ValueError, match="320 inputs got 64"):
-        product(np.zeros((1, 64), np.float32))
+        product(np.zeros((1, 64), np.float32), np.ones((1, 1), np.float32))
+
+
+@pytest.mark.parametrize("parallel", [threads.parallel, threads.WITHOUT_OPENMP])
+def test_threads_take_each_item_once_and_pass_an_error_on(monkeypatch, parallel):
+    monkeypatch.setattr(threads, "parallel", parallel)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    taken = []
+    threads.for_each(taken.append, range(500))
+    assert sorted(taken) == list(range(500))
+    with pytest.raises(ZeroDivisionError):
+        threads.for_each(lambda n: 1 / n, [2, 0, 1])
+
+
+@pytest.mark.parametrize(("size", "lanes"), [(16, 16), (96, 32), (128, 64)])
+def test_attention_is_that_of_pytorch_across_its_blocks(size, lanes):
+    torch.manual_seed(0)
+    keys, values, queries = torch.randn(400, 2, size), torch.randn(400, 2, size), torch.randn(38, 6, size) / 9
+    slots, rows, out = torch.randperm(400), np.array([[37, 301, 1], [1, 99, 1]]), torch.empty(38, 6, size)
+    states = (each.view(400, -1).numpy() for each in (keys, values))
+    attend(queries.numpy(), *states, slots.numpy(), rows, (0,) * lanes, out.numpy(), (0, 2))
+    for token, seen in enumerate([*(slots[: 265 + n] for n in range(37)), slots[301:]]):
+        key, value = (each[seen].repeat_interleave(3, 1) for each in (keys, values))
+        weights = torch.einsum("hd,khd->hk", queries[token], key).softmax(-1)
+        assert error(out[token], torch.einsum("hk,khd->hd", weights, value)) < 1e-5
 
 
 @pytest.mark.parametrize("quantize", BITS)

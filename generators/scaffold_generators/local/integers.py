@@ -8,10 +8,7 @@ The sums are of integers, so they are exact: neither the batch, the threads nor 
 
 from __future__ import annotations
 
-import ctypes
-import sys
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterable
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -22,7 +19,8 @@ from llvmlite import binding, ir
 from numba.core import cgutils as _cgutils
 from numpy.typing import NDArray
 
-from .simd import Floats, compiled, intrinsic
+from . import threads
+from .simd import Floats, Integers, compiled, intrinsic
 
 types: Any = numba.types  # typed only in part
 cgutils: Any = _cgutils
@@ -72,75 +70,71 @@ def lay_out(parts: Iterable[tuple[NDArray[np.int8], Floats]], outputs: int, tile
 
 
 class Product:
-    """Multiplies rows of whole numbers within ±127 by what `lay_out` gave."""
+    """Multiplies rows of whole numbers within ±127, each with its scale, by what `lay_out` gave."""
 
     def __init__(self, panels: NDArray[np.uint8], outputs: int, tile: Tile) -> None:
-        self._panels, self._outputs, self._width = panels, outputs, len(panels) * tile.panel
-        self._inputs = panels.shape[1] // tile.panel - 8
-        self._address, self._work = panels.ctypes.data, _worker(tile)
+        self._panels = panels  # only its address is used
+        sizes = panels.shape[1] // tile.panel - 8, outputs, len(panels), tile.panel
+        code = _worker(tile).address, threads.address_of(threads.parallel)
+        self._layer = np.array([panels.ctypes.data, *sizes, *code], np.int64)
 
-    def __call__(self, x: Floats) -> Floats:
-        if x.shape[1] != self._inputs:  # the compiled code checks no bounds
-            raise ValueError(f"a layer of {self._inputs} inputs got {x.shape[1]}")
-        out, address, _kept = _task(x, self._address, len(self._panels), self._width)
-        threads = min(torch.get_num_threads(), 1 + self._panels.size * len(x) // _WORTH_THREADS)
-        _run(self._work, address, threads)
-        return out if self._width == self._outputs else out[:, : self._outputs].copy()
+    def __call__(self, whole: Floats, scales: Floats) -> Floats:
+        if whole.shape[1] != self._layer[1]:  # the compiled code checks no bounds
+            raise ValueError(f"a layer of {self._layer[1]} inputs got {whole.shape[1]}")
+        return _multiply(whole, scales, self._layer, torch.get_num_threads())
 
 
 @compiled
-def _task(x: Floats, weights: int, panels: int, width: int) -> tuple[Floats, Any, Any]:
-    """Room for the result, the address of a task for `_worker`, and what must be kept until that is done."""
-    unsigned, out = np.empty(x.shape, np.uint8), np.empty((len(x), width), np.float32)
-    for row in range(len(x)):
-        for i in range(x.shape[1]):
-            unsigned[row, i] = np.int32(x[row, i]) + 128
-    places = np.int64(unsigned.ctypes.data), np.int64(out.ctypes.data)
-    task = np.array([0, places[0], len(x), x.shape[1], weights, panels, places[1]], np.int64)
-    return out, task.ctypes.data, (unsigned, task)
+def _multiply(whole: Floats, scales: Floats, layer: Integers, most_threads: int) -> Floats:
+    weights, inputs, outputs, panels, panel, work, parallel = layer
+    unsigned, out = np.empty(whole.shape, np.uint8), np.empty((len(whole), panels * panel), np.float32)
+    for row in range(len(whole)):
+        for i in range(inputs):
+            unsigned[row, i] = np.int32(whole[row, i]) + 128
+    places = np.int64(unsigned.ctypes.data), np.int64(scales.ctypes.data), np.int64(out.ctypes.data)
+    task = np.array([0, len(whole), inputs, weights, panels, places[0], places[1], places[2]], np.int64)
+    count = min(most_threads, 1 + inputs * outputs * len(whole) // _WORTH_THREADS)
+    _run(parallel, work, np.int64(task.ctypes.data), count, (task, unsigned, scales))
+    return out if out.shape[1] == outputs else out[:, :outputs].copy()
 
 
 @cache
-def _worker(tile: Tile) -> Callable[[int], None]:
+def _worker(tile: Tile) -> Any:
     """A C function that any number of threads may run on one task. Each takes the next panels until none are left."""
     most, vectors, lanes, fused = tile
     panel = tile.panel
 
     def work(task: Any) -> None:
-        x, rows, inputs, weights, panels, out = task[1], task[2], task[3], task[4], task[5], task[6]
+        rows, inputs, weights, panels = task[1], task[2], task[3], task[4]
+        x, scales, out = task[5], task[6], task[7]
         size, stride = (inputs + 8) * panel, panels * panel * 4
         share = 1 + _SHARE // size
         first = _take(task, share)
         while first < panels:
             for at in range(first, min(first + share, panels)):
                 for row in range(0, rows, most):
-                    places = x + row * inputs, weights + at * size, out + row * stride + at * panel * 4
+                    to = out + row * stride + at * panel * 4
+                    places = x + row * inputs, scales + row * 4, weights + at * size, to
                     _tile(most, vectors, lanes, fused, min(most, rows - row), inputs, stride, places)
             first = _take(task, share)
 
     signature = types.void(types.CPointer(types.int64))
     try:
-        function = numba.cfunc(signature, cache=True, error_model="numpy")(work)
+        return numba.cfunc(signature, cache=True, error_model="numpy")(work)
     except RuntimeError:  # there is no folder that Numba may write to
-        function = numba.cfunc(signature, error_model="numpy")(work)
-    call = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(function.address or 0)
-    vars(call)["code"] = function
-    return call
+        return numba.cfunc(signature, error_model="numpy")(work)
 
 
-# PyTorch's own OpenMP threads, which are awake between two layers. A thread of Python's takes longer to wake than
-# a small layer takes.
-_openmp: Any = getattr(ctypes.CDLL(None), "GOMP_parallel", None) if sys.platform == "linux" else None
-_threads = ThreadPoolExecutor(thread_name_prefix="scaffold-product")
+@intrinsic
+def _run(_: Any, parallel: Any, work: Any, task: Any, count: Any, kept: Any) -> Any:
+    """Call `threads.parallel` by its address. `kept` is what the task points to, which Numba would free early."""
 
+    def build(context: Any, builder: Any, _: Any, values: Any) -> None:
+        kind = ir.FunctionType(ir.VoidType(), [_LONG, _LONG, _INT, _INT])
+        function = builder.inttoptr(values[0], kind.as_pointer())
+        builder.call(function, [values[1], values[2], builder.trunc(values[3], _INT), _INT(0)])
 
-def _run(work: Callable[[int], None], task: int, threads: int) -> None:
-    if threads == 1:
-        work(task)
-    elif _openmp is not None:
-        _openmp(work, ctypes.c_void_p(task), threads, 0)
-    else:
-        list(_threads.map(work, [task] * threads))
+    return types.void(*[types.int64] * 4, kept), build
 
 
 @intrinsic
@@ -170,7 +164,9 @@ def _tile(
     return types.void(*constants, rows, inputs, stride, places), build
 
 
-def _write_tile(builder: Any, tile: Tile, inputs: Any, stride: Any, x: Any, weights: Any, out: Any) -> None:
+def _write_tile(
+    builder: Any, tile: Tile, inputs: Any, stride: Any, x: Any, factors: Any, weights: Any, out: Any
+) -> None:
     ints, floats = (ir.VectorType(kind, tile.lanes) for kind in (_INT, ir.FloatType()))
 
     def place(kind: Any, start: Any, count: Any, size: int, more: int = 0) -> Any:
@@ -180,6 +176,11 @@ def _write_tile(builder: Any, tile: Tile, inputs: Any, stride: Any, x: Any, weig
     def read(kind: Any, four: Any, vector: int) -> Any:
         return builder.load(place(kind, weights, four, 4 * tile.panel, 4 * tile.lanes * vector), align=4)
 
+    def spread(kind: Any, start: Any, count: Any) -> Any:
+        number = builder.load(place(kind.element, start, count, 4), align=4)
+        single = builder.insert_element(kind(None), number, _INT(0))
+        return builder.shuffle_vector(single, single, ints(None))
+
     vectors, fours = range(tile.vectors), builder.udiv(inputs, _LONG(4))
     sums = [[cgutils.alloca_once_value(builder, ints(None)) for _ in vectors] for _ in range(tile.rows)]
     with cgutils.for_range(builder, fours) as loop:
@@ -188,20 +189,15 @@ def _write_tile(builder: Any, tile: Tile, inputs: Any, stride: Any, x: Any, weig
             _call(builder, "llvm.prefetch.p0", ir.VoidType(), later, _INT(0), _INT(3), _INT(1))
         columns = [read(ints, loop.index, vector) for vector in vectors]
         for row, totals in enumerate(sums):
-            four = builder.load(
-                place(_INT, builder.add(x, builder.mul(inputs, _LONG(row))), loop.index, 4), align=4
-            )
-            single = builder.insert_element(ints(None), four, _INT(0))
-            spread = builder.shuffle_vector(single, single, ints(None))
+            four = spread(ints, builder.add(x, builder.mul(inputs, _LONG(row))), loop.index)
             for total, column in zip(totals, columns, strict=True):
-                builder.store(_add_products(builder, tile, builder.load(total), spread, column), total)
+                builder.store(_add_products(builder, tile, builder.load(total), four, column), total)
     for vector in vectors:
         offsets, scales = read(ints, fours, vector), read(floats, fours, vector + tile.vectors)
         for row, totals in enumerate(sums):
             exact = builder.sitofp(builder.sub(builder.load(totals[vector]), offsets), floats)
-            builder.store(
-                builder.fmul(exact, scales), place(floats, out, stride, row, 4 * tile.lanes * vector), align=4
-            )
+            scaled = builder.fmul(builder.fmul(exact, scales), spread(floats, factors, _LONG(row)))
+            builder.store(scaled, place(floats, out, stride, row, 4 * tile.lanes * vector), align=4)
 
 
 def _add_products(builder: Any, tile: Tile, total: Any, inputs: Any, weights: Any) -> Any:

@@ -87,21 +87,22 @@ class Int8(Packed):
         self._rotated, self._round = rounding.rotated, rounding.round_rows
         rows = (weight[start : start + _ROWS] for start in range(0, len(weight), _ROWS))
         parts = (rounding.to_bytes(part.float().contiguous().numpy()) for part in rows)
-        self._sums: Callable[[_Floats], _Floats]
+        self._sums: Callable[[_Floats, _Floats], _Floats]
         if integers.TILES:
             tile = integers.TILES[0]
             self.panels = integers.lay_out(parts, len(weight), tile) if panels is None else panels
             self._sums = integers.Product(self.panels, len(weight), tile)
         else:
             whole, scales = (torch.from_numpy(np.concatenate(each)) for each in zip(*parts, strict=True))
-            self._sums = lambda x: torch._weight_int8pack_mm(torch.from_numpy(x), whole, scales).numpy()
+            self._sums = lambda x, by: (
+                torch._weight_int8pack_mm(torch.from_numpy(x), whole, scales).numpy() * by
+            )
 
     def _multiply(self, x: _Floats) -> _Floats:
         whole, scales = self._round(x, False)
-        out = self._sums(whole)
+        out = self._sums(whole, scales)
         if self.fine:
-            out += self._sums(np.rint((self._rotated(x) / scales - whole) * _FINER)) / _FINER
-        out *= scales
+            out += self._sums(np.rint((self._rotated(x) / scales - whole) * _FINER), scales / _FINER)
         return out
 
 

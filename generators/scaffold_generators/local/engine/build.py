@@ -114,7 +114,7 @@ def fits_layers(model: Any) -> bool:
     config = model.config
     return (
         config.model_type in ("llama", "mistral", "qwen2", "qwen3", "smollm3")
-        and model.model.layers[0].self_attn.head_dim % 16 == 0  # `attention.PANEL`, without importing Numba
+        and model.model.layers[0].self_attn.head_dim % 16 == 0  # `attention.STEP`, without importing Numba
         and config.hidden_act == "silu"
         and not any(DynamicCache(config=config).is_sliding)  # a window that no trial would reach
     )

@@ -5,8 +5,9 @@ transformers' own pass spends about as long on small operations and on copying t
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,13 +15,14 @@ import torch
 
 from ..linears import Packed
 from ..simd import HALVES, Floats, Integers
+from ..threads import for_each
 from .attention import attend, remember
-from .kernel import add_and_norm, rotate, swiglu, turns_at
+from .kernel import PANEL, add_and_norm, rotate, swiglu, turns_at
 from .rows import Row, as_arrays
 from .stores import Memory
 
 _AT_ONCE = 120  # tokens in the widest layers, whose numbers for a whole prompt would take tens of megabytes
-_WORTH_THREADS = 1 << 20  # queries' numbers × keys in one layer's attention
+_WORTH_THREADS = 1 << 22
 
 
 class _Norm(NamedTuple):
@@ -66,11 +68,9 @@ class LayeredRunner:
         self._layers = [_layer(layer) for layer in body.layers]
         self._norm = _norm(body.norm)
         self._head: Packed = model.lm_head
-        self._threads = ThreadPoolExecutor(torch.get_num_threads(), "scaffold-attention")
-        self._asked, self._shared = (
-            attention.o_proj.in_features,
-            states.shape[2],
-        )  # the widths of queries and keys
+        self._lanes = (0,) * math.gcd(self._size, PANEL)
+        # The widths of the queries and of the keys.
+        self._asked, self._shared = attention.o_proj.in_features, states.shape[2]
 
     def __call__(self, rows: Sequence[Row]) -> Floats:
         ids, slots, sizes = as_arrays(rows)
@@ -79,7 +79,7 @@ class LayeredRunner:
         wanted = np.flatnonzero([at >= len(row.slots) - row.wanted for row, at in places])
         turns = turns_at(np.array([at for _, at in places]), self._rotary.inv_freq.numpy())
         turns *= np.float32(self._rotary.attention_scaling)
-        shares = self._shares(sizes)
+        threaded = torch.get_num_threads() > 1 and self._work(sizes) > _WORTH_THREADS
         x = self._embedding(torch.from_numpy(ids)).numpy()
         change = np.zeros_like(x)
         for index, layer in enumerate(self._layers):
@@ -91,7 +91,7 @@ class LayeredRunner:
                 rotate(qkv, turns, (self._asked + self._shared) // self._size, self._size)
             remember(keys, values, written, qkv)
             attended = self._attend(
-                qkv[:, : self._asked] * self._scaling, (keys, values, slots, sizes), shares
+                qkv[:, : self._asked] * self._scaling, (keys, values, slots, sizes), threaded
             )
             if layer is self._layers[-1]:  # the other tokens have given their keys and values
                 if not len(wanted):
@@ -102,22 +102,18 @@ class LayeredRunner:
                 layer.feed_forward(change[start : start + _AT_ONCE])
         return self._head.project(self._norm(x, change))
 
-    def _shares(self, sizes: Integers) -> list[Integers]:
-        """The key heads that each thread takes."""
-        heads, work = self._shared // self._size, int(sizes[:, 0] @ sizes[:, 1]) * self._asked
-        return np.array_split(
-            np.arange(heads), min(torch.get_num_threads(), heads, 1 + work // _WORTH_THREADS)
-        )
+    def _work(self, sizes: Integers) -> int:
+        """Of one layer's attention. Reading a key costs about as much as 4 tokens that look at it."""
+        return int((sizes[:, 0] + 4) @ sizes[:, 1]) * self._asked
 
-    def _attend(
-        self, query: Floats, cache: tuple[Any, Any, Integers, Integers], shares: list[Integers]
-    ) -> Floats:
-        queries = query.reshape(len(query), -1, self._size)
+    def _attend(self, query: Floats, cache: tuple[Any, Any, Integers, Integers], threaded: bool) -> Floats:
+        queries, heads = query.reshape(len(query), -1, self._size), self._shared // self._size
         out = np.empty_like(queries)
-        others = [self._threads.submit(attend, queries, *cache, share, out) for share in shares[1:]]
-        attend(queries, *cache, shares[0], out)
-        for other in others:
-            other.result()
+        work = partial(attend, queries, *cache, self._lanes, out)
+        if threaded:
+            for_each(work, ((head, head + 1) for head in range(heads)))
+        else:
+            work((0, heads))
         return out.reshape(query.shape)
 
     def _norm_heads(self, qkv: Floats, norms: Sequence[_Norm]) -> None:
