@@ -2,7 +2,7 @@
 
     python benchmarks/questions.py FOLDER [--model SPEC] [--sets ...] [--methods ...] [--limit N] [--output FOLDER]
 
-docs/questions.md has the figures, and says what FOLDER must hold. The same command resumes.
+docs/document-qa.md has the figures, and says what FOLDER must hold. The same command resumes.
 """
 
 from __future__ import annotations

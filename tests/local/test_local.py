@@ -12,7 +12,7 @@ import pytest
 import torch
 import transformers
 
-from scaffold import FrameOverflow, GeneratorError, Request, Runtime, Usage, gen, recursive
+from scaffold import FrameOverflow, GeneratorError, Request, Runtime, Usage, gather, gen, recursive
 from scaffold_generators import Local
 from scaffold_generators.local.job import Job, Spelling
 
@@ -91,6 +91,41 @@ async def test_an_encoder_decoder_model_continues_a_prefill(folder):
     ids = model.generate(torch.tensor([tokenizer.encode("12")]), decoder_input_ids=start, max_new_tokens=5)
     assert (await local.generate(Request("12", "xyz", max_tokens=5))).text == tokenizer.decode(ids[0, 4:])
     assert local.count_prompt("12", "xyz") == 5
+
+
+async def test_an_encoder_decoder_model_answers_a_batch_as_it_does_each_alone(folder, monkeypatch):
+    local, sizes = Local(folder("t5")), []
+    requests = [
+        Request("12", max_tokens=9),
+        Request("345 678 90", max_tokens=3),
+        Request("7", max_tokens=6, temperature=1, seed=3),
+        Request("12", "xy", max_tokens=4),
+        Request("98765", "zz", max_tokens=5),
+    ]
+    alone = [await local.generate(request) for request in requests]
+    backend, arrived = local._worker.backend, threading.Event()
+    answer = backend._answer
+
+    def answer_unless_long(jobs):
+        sizes.append(len(jobs))
+        if any(len(job.prompt) > 20 for job in jobs):
+            raise MemoryError
+        answer(jobs)
+
+    async def release():
+        await anyio.wait_all_tasks_blocked()
+        arrived.set()
+
+    async def refused():
+        with pytest.raises(GeneratorError, match="MemoryError"):
+            await local.generate(Request("1" * 21, max_tokens=2))
+
+    monkeypatch.setattr(backend, "_answer", answer_unless_long)
+    for beside, batches in (([], [2, 3]), ([refused()], [1, 1, 1, 1, 2, 4])):
+        local._worker._send(arrived.wait)
+        replies = await gather(*map(local.generate, requests), *beside, release())
+        assert (list(replies[:5]), sorted(sizes)) == (alone, batches)
+        sizes.clear(), arrived.clear()
 
 
 def test_one_instance_serves_several_loops_in_turn(folder, reference):

@@ -19,11 +19,13 @@ from .engine import Engine, Settings, build_engine
 from .guide import Grammars
 from .loading import load
 from .options import score
-from .plain import Denoiser, OneByOne, end_tokens, generate, tidy_settings
+from .plain import Batches, Denoiser, end_tokens, generate, tidy_settings
 from .prompts import encode
 from .reader import Reader
 from .source import Source, locate
 from .worker import Backend, Worker
+
+_DECODED_TOGETHER = 16  # an encoder-decoder model's cache has no budget, and each reply waits for the longest
 
 
 @dataclass(frozen=True)
@@ -187,15 +189,13 @@ class Local:
 
 def _backend(model: Any, settings: Settings, reader: Reader) -> Backend:
     if reader.kind == "masked":
-        return OneByOne(Denoiser(model, reader.tokenizer))
-    if reader.kind == "encoder-decoder":
-        torch.set_flush_denormal(
-            True
-        )  # for this thread alone. T5's attention is full of them, and they are slow
+        return Batches(Denoiser(model, reader.tokenizer))
     tidy_settings(model)
     ends = end_tokens(model, reader.tokenizer)
-    engine = build_engine(model, ends, settings) if reader.kind == "causal" else None
-    return engine or OneByOne(partial(generate, model, ends))
+    if reader.kind == "causal":
+        return build_engine(model, ends, settings) or Batches(partial(generate, model, ends))
+    torch.set_flush_denormal(True)  # on this thread. T5's attention is full of them, and they are slow.
+    return Batches(partial(generate, model, ends), min(settings.batch, _DECODED_TOGETHER))
 
 
 def _cache_size(backend: Backend | None) -> CacheSize:

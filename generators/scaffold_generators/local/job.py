@@ -72,6 +72,10 @@ class Job:
         self._wrapped = False
 
     @property
+    def going(self) -> bool:
+        return self.outcome is None and not self.cancelled
+
+    @property
     def greedy(self) -> bool:
         """Whether each token is simply the likeliest, so that `choose` need not be asked."""
         return not (self.guide or self.request.temperature or self.forced or self.request.logprobs)

@@ -1,13 +1,15 @@
-"""The plain path: one request at a time, through `transformers.generate` or a masked model, with nothing kept."""
+"""The plain path: whole requests, through `transformers.generate` or a masked model, with nothing kept."""
 
 from __future__ import annotations
 
 import re
-from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from itertools import islice
 from typing import Any
 
 import torch
+from torch.nn.utils.rnn import pad_sequence
 from transformers import LogitsProcessorList, PreTrainedTokenizerBase, StoppingCriteriaList
 
 from scaffold import GeneratorError
@@ -18,27 +20,37 @@ from .prompts import encode
 MASK = "[MASK]"
 
 
-class OneByOne:
-    """A backend that gives each job in turn to a function."""
+class Batches:
+    """A backend that gives a function the waiting jobs, up to `most` at a time. Their leads are equally long."""
 
-    def __init__(self, answer: Callable[[Job], None]) -> None:
-        self._answer = answer
-        self._waiting: deque[Job] = deque()
+    def __init__(self, answer: Callable[[list[Job]], None], most: int = 1) -> None:
+        self._answer, self._most = answer, most
+        self._waiting: list[Job] = []
 
     def add(self, job: Job) -> None:
         self._waiting.append(job)
 
     def step(self) -> list[Job]:
-        job = self._waiting.popleft()
-        try:
-            if not job.cancelled:
-                self._answer(job)
-        except Exception as error:
-            job.outcome = failure(error)
-        return [job]
+        alike = (job for job in self._waiting if len(job.lead) == len(self._waiting[0].lead))
+        jobs = list(islice(alike, self._most))
+        for job in jobs:
+            self._waiting.remove(job)
+        self._run(jobs)
+        return jobs
 
     def release(self, frame: object) -> None:
         pass
+
+    def _run(self, jobs: list[Job]) -> None:
+        try:
+            if jobs := [job for job in jobs if job.going]:
+                self._answer(jobs)
+        except Exception as error:
+            for job in jobs:
+                if len(jobs) > 1 and not job.new:  # alone, so that only the request at fault fails
+                    self._run([job])
+                elif job.going:
+                    job.outcome = failure(error)
 
 
 def end_tokens(model: Any, tokenizer: PreTrainedTokenizerBase) -> frozenset[int]:
@@ -47,39 +59,61 @@ def end_tokens(model: Any, tokenizer: PreTrainedTokenizerBase) -> frozenset[int]
     return frozenset(token for token in tokens if token is not None)
 
 
-def generate(model: Any, ends: frozenset[int], job: Job) -> None:
-    """Answer a job with a causal or an encoder-decoder model."""
+def generate(model: Any, ends: frozenset[int], jobs: list[Job]) -> None:
+    """Answer one job with a causal model, or several with an encoder-decoder one."""
 
     def choose(ids: torch.Tensor, scores: torch.Tensor) -> torch.Tensor:
         # `generate` has no seed but the global one, so sample here and leave it a single choice.
-        chosen = torch.full_like(scores, -torch.inf)
-        chosen[0, job.choose(scores[0])] = 0
-        return chosen
+        for job, row in zip(jobs, scores, strict=True):
+            if job.going and (job.thinking or not job.greedy):
+                with _failing(job):
+                    token = job.choose(row)
+                    row.fill_(-torch.inf)[token] = 0
+        return scores
 
     def finished(ids: torch.Tensor, scores: object, **_: object) -> torch.Tensor:
-        over = job.cancelled or job.outcome is not None or not job.add(int(ids[0, -1]), ends)
-        return torch.tensor([over], device=ids.device)
+        for job, token in zip(jobs, ids[:, -1].tolist(), strict=True):
+            if job.going:
+                with _failing(job):
+                    job.add(token, ends)
+        return torch.tensor([not job.going for job in jobs], device=ids.device)
 
-    ids = torch.tensor([job.prompt], device=model.device)
-    options: dict[str, Any] = {}
-    if model.config.is_encoder_decoder and job.lead:
-        settings = model.generation_config
-        opening = [settings.decoder_start_token_id, settings.forced_bos_token_id]
-        start = [token for token in opening if token is not None]
-        options["decoder_input_ids"] = torch.tensor([start + job.lead], device=model.device)
+    prompts = [torch.tensor(job.prompt, device=model.device) for job in jobs]
     model.generate(
-        input_ids=ids,
-        attention_mask=torch.ones_like(ids),
-        max_new_tokens=job.limit,
+        input_ids=pad_sequence(prompts, batch_first=True),
+        attention_mask=pad_sequence([torch.ones_like(ids) for ids in prompts], batch_first=True),
+        max_new_tokens=max(job.limit for job in jobs),
         do_sample=False,
         num_beams=1,
         pad_token_id=min(ends, default=0),
-        logits_processor=LogitsProcessorList([] if job.greedy and not job.thinking else [choose]),
+        logits_processor=LogitsProcessorList([choose]),
         stopping_criteria=StoppingCriteriaList([finished]),
-        **options,
+        **(_for_decoder(model, prompts, jobs) if model.config.is_encoder_decoder else {}),
     )
-    if job.outcome is None and not job.cancelled:
-        raise GeneratorError("The model's own generation settings ended the reply early")
+    for job in jobs:
+        if job.going:
+            job.outcome = GeneratorError("The model's own generation settings ended the reply early")
+
+
+def _for_decoder(model: Any, prompts: list[torch.Tensor], jobs: list[Job]) -> dict[str, Any]:
+    # Each prompt is encoded alone: it fills the processor, and padding it would cost more than a batch saves.
+    outputs = [model.get_encoder()(input_ids=ids[None]) for ids in prompts]
+    states = pad_sequence([each.last_hidden_state[0] for each in outputs], batch_first=True)
+    options: dict[str, Any] = {"encoder_outputs": type(outputs[0])(last_hidden_state=states)}
+    if jobs[0].lead:
+        settings = model.generation_config
+        opening = [settings.decoder_start_token_id, settings.forced_bos_token_id]
+        start = [token for token in opening if token is not None]
+        options["decoder_input_ids"] = torch.tensor([start + job.lead for job in jobs], device=model.device)
+    return options
+
+
+@contextmanager
+def _failing(job: Job) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        job.outcome = failure(error)
 
 
 def tidy_settings(model: Any) -> None:
@@ -115,7 +149,8 @@ class Denoiser:
     def __init__(self, model: Any, tokenizer: PreTrainedTokenizerBase) -> None:
         self.model, self.tokenizer = model, tokenizer
 
-    def __call__(self, job: Job) -> None:
+    def __call__(self, jobs: list[Job]) -> None:
+        (job,) = jobs
         parts = around_masks(self.tokenizer, job.request.text)
         ids = torch.tensor([job.prompt], device=self.model.device)
         logits = self.model(input_ids=ids).logits[ids == self.tokenizer.mask_token_id]
