@@ -105,15 +105,18 @@ def code_agent(
             sandbox = Sandbox(variables, ["ask", *own], serve, answer.accept, seconds, memory)
             if is_deepest := current_frame().left("depth") < 1:
                 guard.force("depth")
+            columns = prompts.columns_of(variables, own) if prompt_version() > 1 else {}
             chat = Transcript(
-                prompts.instructions_for(own, await _python(), instructions, may_delegate=not is_deepest),
-                prompts.task_with(task, variables, answer.form),
+                prompts.instructions_for(
+                    own, await _python(), columns, instructions, may_delegate=not is_deepest
+                ),
+                prompts.task_with(task, variables, answer.form, columns),
                 history=history,
                 keep=sandbox.keep_turns,
             )
-            turns = _Turns(
-                chat, guard, sandbox.run, partial(prompts.objection, variables=variables, tools=own)
-            )
+            objection = partial(prompts.objection, variables=variables, tools=own)
+            turns = _Turns(chat, guard, sandbox.run, objection, advises=bool(columns))
+            del columns  # in strict mode they would count twice
             return (await TurnLoop(retries, prompts.GIVING_UP).run(turns.ask, turns.read)).value
 
     return solve
@@ -134,8 +137,11 @@ class _Turns:
         guard: Guard,
         run: Callable[[str], Awaitable[Outcome | Done]],
         objection: Callable[[str], str],
+        *,
+        advises: bool,
     ) -> None:
         self._chat, self._guard, self._run, self._objection = chat, guard, run, objection
+        self._advises = advises
         self._seen: set[int] = set()
 
     async def ask(self, attempt: int) -> Text:
@@ -151,9 +157,10 @@ class _Turns:
         outcome = Outcome(error=objection, useless=True) if objection else await self._run(code)
         if isinstance(outcome, Done):
             return outcome
-        room = self._chat.room([said, {"role": "user", "content": "Output:\n"}])
-        self._chat.turns.append([said, {"role": "user", "content": prompts.report(outcome, room)}])
         step = hash((code, outcome.printed, outcome.error))
-        useless = outcome.useless or step in self._seen
+        repeated = step in self._seen
         self._seen.add(step)
-        return Again((outcome.error or "the same output again") if useless else "")
+        advice = prompts.advice(outcome, repeated) if self._advises else ""
+        room = self._chat.room([said, {"role": "user", "content": "Output:\n" + advice}])
+        self._chat.turns.append([said, {"role": "user", "content": prompts.report(outcome, room) + advice}])
+        return Again((outcome.error or "the same output again") if outcome.useless or repeated else "")

@@ -8,7 +8,7 @@ import re
 import textwrap
 from collections.abc import Collection, Iterator, Mapping
 
-from ... import Document, Tool
+from ... import Document, Tool, current_frame
 from .variables import Outcome, Variable
 
 SYSTEM = """\
@@ -27,6 +27,30 @@ VARIABLES = """
 
 These variables are defined already. Only their start is shown, so use them by name:{lines}"""
 BEGIN = "\n\nReply with a short ```python block. Print the parts that matter before you call done."
+# Small models follow examples, and are led astray by rules.
+TABLES = """
+
+number(cell) is defined: number('$1,200 a year') is 1200, and number('n/a') is None. Examples, if the rows were books:
+How many of Twain's have over 300 pages?
+```python
+long = [row for row in {0} if number(row['Pages']) is not None and number(row['Pages']) > 300]
+done(sum('twain' in row['Author'].lower() for row in long))
+```
+Which is the cheapest?
+```python
+priced = [row for row in {0} if number(row['Price']) is not None]
+done(min(priced, key=lambda row: number(row['Price']))['Title'])
+```
+Who wrote Emma?
+```python
+at = next(i for i, row in enumerate({0}) if 'emma' in str(row).lower())
+done({0}[at]['Author'])
+```"""
+BEGIN_TABLE = (
+    "\n\nReply with a short ```python block that works out the answer from the rows, and gives it to done."
+)
+FINISH = "\nIf this shows the answer, give it to done(...) now."
+REPEATED = "\nYou have run this code before, with this result. Find the mistake, and write other code."
 ASK = "- ask(prompt): a model's reply, as a str. It sees only the prompt."
 DELEGATE = (
     "- delegate(task, **variables): the answer of a fresh copy of you to a smaller task, which is a str."
@@ -49,12 +73,20 @@ _QUOTED = (
     r"""|(?P<short>['"])(?:\\.|[^\\\n])*?(?P=short)"""
 )
 _PYTHON = ("python", "python3", "py", "repl")
-_MOST = 2000  # tokens of output that one turn shows
+_SHORT_TASK = 300  # characters
+_MOST = 2000  # tokens of output, or about columns, that one turn shows
 
 
-def instructions_for(tools: Mapping[str, Tool], python: str, extra: str | None, *, may_delegate: bool) -> str:
+def instructions_for(
+    tools: Mapping[str, Tool], python: str, tables: Collection[str], extra: str | None, *, may_delegate: bool
+) -> str:
     lines = [ASK, *[DELEGATE] * may_delegate, *(_signature(name, tool) for name, tool in tools.items())]
-    return SYSTEM.format(functions="\n".join(lines), python=python) + (f"\n\n{extra}" if extra else "")
+    examples = TABLES.format(*tables) if tables else ""
+    return (
+        SYSTEM.format(functions="\n".join(lines), python=python)
+        + examples
+        + (f"\n\n{extra}" if extra else "")
+    )
 
 
 def _signature(name: str, tool: Tool) -> str:
@@ -66,9 +98,26 @@ def _signature(name: str, tool: Tool) -> str:
     return f"- {name}({names}): {tool.schema.description}{arguments}"
 
 
-def task_with(task: str, variables: Mapping[str, Variable], form: str) -> str:
-    lines = "".join(f"\n{name}: {variable.description}" for name, variable in variables.items())
-    return task + (VARIABLES.format(lines=lines) + form + BEGIN if lines else form)
+def columns_of(variables: Mapping[str, Variable], tools: Collection[str]) -> dict[str, str]:
+    """Lines on the columns of each table. There are none unless all, with `TABLES`, fit in a quarter of the bound."""
+    tables = {name: each.columns for name, each in variables.items() if each.columns}
+    if not tables or "number" in {*variables, *tools}:  # that would hide the function in the examples
+        return {}
+    columns = {name: "".join(f"\n  {line}" for line in lines) for name, lines in tables.items()}
+    frame = current_frame()
+    room = min(frame.bound // 4, _MOST) if frame.bound else _MOST
+    return columns if frame.count("".join(columns.values()) + TABLES) <= room else {}
+
+
+def task_with(task: str, variables: Mapping[str, Variable], form: str, columns: Mapping[str, str]) -> str:
+    if not variables:
+        return task + form
+    lines = "".join(
+        f"\n{name}: {each.description}{columns.get(name, '')}" for name, each in variables.items()
+    )
+    # After many cells, a small model has lost the question.
+    again = f"\n{task}" if len(task) <= _SHORT_TASK else ""
+    return task + VARIABLES.format(lines=lines) + form + (BEGIN_TABLE + again if columns else BEGIN)
 
 
 def first_code(reply: str) -> tuple[str, str]:
@@ -113,6 +162,9 @@ def objection(code: str, variables: Mapping[str, Variable], tools: Collection[st
     # A small model may type in the start of an input, and count in that.
     for name, literal in re.findall(r"""^(\w+) *= *[\[{'"\s]+([^\n]{30})""", code, re.MULTILINE):
         if name in variables and literal in variables[name].description:
+            return RETYPED.format(name)
+    for name in re.findall(r"^(\w+) *= *\[? *\.\.\.", code, re.MULTILINE):  # or put dots in its place
+        if name in variables:
             return RETYPED.format(name)
     uses_tools = any(name in code for name in tools)
     if not uses_tools and not re.search(r"\bdone\b(?!\()|def +done\b", code):
@@ -170,6 +222,13 @@ def report(outcome: Outcome, room: float) -> str:
     printed = _cut(outcome.printed.rstrip(), room // 2)
     error = _cut(outcome.error, room // 2 if printed else room)
     return f"Error:\n{printed}\n{error}" if printed else f"Error:\n{error}"
+
+
+def advice(outcome: Outcome, repeated: bool) -> str:
+    """Without it, a small model prints the answer or makes its mistake again and again."""
+    if outcome.printed and not outcome.error:
+        return FINISH
+    return REPEATED * repeated
 
 
 def _cut(text: str, tokens: int) -> str:

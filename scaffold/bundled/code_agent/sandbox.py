@@ -7,6 +7,7 @@ the seed are recorded, and no message holds a measured time or size.
 
 from __future__ import annotations
 
+import ast
 import io
 import random
 import re
@@ -20,6 +21,7 @@ from typing import Any
 import pydantic_monty as monty
 
 from ... import gather, recorded
+from .columns import NUMBER
 from .variables import Call, Done, Outcome, Variable, plain
 from .workers import Seat
 
@@ -87,7 +89,7 @@ class Sandbox:
     ) -> None:
         self.variables, self.serve, self.accept = dict(variables), serve, accept
         self.seconds, self.memory = seconds, memory
-        self.prelude = _PRELUDE + "".join(map(_FUNCTION.format, functions))
+        self.prelude = _PRELUDE + NUMBER + "".join(map(_FUNCTION.format, functions))
         self.saved: Snapshot | None = None
         self.loaded: frozenset[str] = frozenset()
 
@@ -121,7 +123,7 @@ class _Block:
     """One block on its way. `run` is on the event loop, and all that takes a session is in a thread."""
 
     def __init__(self, sandbox: Sandbox, code: str) -> None:
-        self.sandbox, self.code = sandbox, code
+        self.sandbox, self.code = sandbox, _with_iterators(code)
         limits: monty.ResourceLimits = {
             "max_feed_duration_secs": sandbox.seconds,
             "max_memory": sandbox.memory,
@@ -272,6 +274,28 @@ class _Block:
                         pieces[index : index + 1] = piece[:at], variable, piece[at + len(data) :]
                         break
         return pieces
+
+
+def _with_iterators(code: str) -> str:
+    """Monty makes a list of a generator expression, which `next` refuses. Small models cannot mend that."""
+    if "next" not in code:
+        return code
+    try:
+        nodes = list(ast.walk(ast.parse(code)))
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        return code  # Monty says what is wrong
+    edits: list[tuple[int, int, bytes]] = []
+    for node in nodes:
+        match node:
+            case ast.Call(
+                ast.Name("next"),
+                [ast.GeneratorExp(end_lineno=int(line), end_col_offset=int(at)) as items, *_],
+            ):
+                edits += (items.lineno, items.col_offset, b"(iter"), (line, at, b")")
+    lines = code.encode().splitlines(keepends=True)  # the offsets count bytes
+    for line, at, text in sorted(edits, reverse=True):
+        lines[line - 1] = lines[line - 1][:at] + text + lines[line - 1][at:]
+    return b"".join(lines).decode()
 
 
 def _find(piece: bytes, data: bytes) -> int:

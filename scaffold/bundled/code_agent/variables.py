@@ -21,6 +21,7 @@ from typing import Any
 from uuid import UUID
 
 from ... import Document, InputError
+from .columns import describe_columns
 
 _BATCH = 10_000  # rows that cross at a time, so that we never hold a whole table
 _ROWS = 25  # bytes for each character of a table: about 9 as dicts, and the rest to take their snapshot
@@ -115,6 +116,14 @@ class Variable:
         size = f" of {len(value):,} items" if isinstance(value, list | tuple | set | dict | bytes) else ""
         kind = "set" if isinstance(value, set) else type(value).__name__
         return f"{kind}{size}: {_row(value) if isinstance(value, dict) else _start(value)}"
+
+    @cached_property
+    def columns(self) -> list[str]:
+        """A line on each column, if it is a table or a list of dicts."""
+        if self.kind == "table":
+            return list(describe_columns(self.value.rows()))
+        value = _contents(self.value) if self.kind == "json" else self.value
+        return list(describe_columns(value)) if isinstance(value, list | tuple) else []
 
     def text(self) -> str:
         return self.value.read() if isinstance(self.value, Document) else str(self.value)
