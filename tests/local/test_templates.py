@@ -54,6 +54,13 @@ def test_a_system_message_and_a_tool_are_read_as_written(smollm3, text):
     assert given.count(text) == 2 and "Reasoning Mode: /no_think" in given
 
 
+def test_a_tools_result_is_marked_only_where_it_would_pass_for_the_user(smollm3, folder):
+    marked = "<tool_response>\ntext 2.\n</tool_response>"
+    assert marked in shown(smollm3, chat("user assistant tool"))
+    tokenizer = transformers.AutoTokenizer.from_pretrained(folder("llama", template=LINES, any_text=True))
+    assert "tool: text 2." in shown(tokenizer, chat("user assistant tool"))
+
+
 def test_the_spelling_of_our_own_break_is_text_too(smollm3):
     assert "a \\ufdd0 b" in shown(smollm3, "a \\ufdd0 b")
 

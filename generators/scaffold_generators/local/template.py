@@ -200,9 +200,9 @@ class Template:
         for message in messages:
             if message.get("tool_call_id") in names:
                 message.setdefault("name", names[message["tool_call_id"]])
-            if (
-                "tool_calls" in message and "tool_calls" not in self._source
-            ):  # else the model would not see them
+            if message["role"] == "tool" and self._results_pass_for_the_user:
+                message["content"] = f"<tool_response>\n{message['content']}\n</tool_response>"
+            if "tool_calls" in message and "tool_calls" not in self._source:  # it would drop them
                 written = (
                     json.dumps(call["function"], ensure_ascii=False) for call in message.pop("tool_calls")
                 )
@@ -228,6 +228,15 @@ class Template:
         if "tool_call_id" in plain:
             plain["tool_call_id"] = _short_id(plain["tool_call_id"])
         return dict(self.markers.escape(plain))
+
+    @cached_property
+    def _results_pass_for_the_user(self) -> bool:
+        """SmolLM3's does not mark a tool's result, and its model then takes that for a new question."""
+        *before, result = map(self._plain, _probing("first"))
+        with suppress(GeneratorError):
+            chats = [*before, result], [*before, {"role": "user", "content": result["content"]}]
+            return eq(*(self._apply(chat, [_PROBE], {}, fold=False) for chat in chats))
+        return False
 
     @cached_property
     def _shows_several_calls(self) -> bool:
