@@ -5,8 +5,9 @@ from pathlib import Path
 import pytest
 from real_models import download
 
-from scaffold import Document, Limits, Runtime
+from scaffold import Document, Limits, Request, Runtime
 from scaffold.bundled import document_qa
+from scaffold.extend import from_spec
 
 LICENCE = Document.open(Path(__file__).parents[2] / "LICENSE")
 PEOPLE = Document(
@@ -18,10 +19,15 @@ PEOPLE = Document(
 
 
 @pytest.fixture(scope="module")
-def ask(smollm):
+def team(smollm):
     for name in ("google/flan-t5-base", "cross-encoder/ms-marco-MiniLM-L6-v2"):
         download(name)
-    runtime = Runtime("bundled:qa", limits=Limits(frame_tokens=1024))
+    return from_spec("bundled:qa")
+
+
+@pytest.fixture(scope="module")
+def ask(team):
+    runtime = Runtime(team, limits=Limits(frame_tokens=1024))
     return lambda question, text: runtime.run_sync(document_qa(), question, text)
 
 
@@ -46,3 +52,19 @@ def test_what_the_text_does_not_say_is_not_found(ask, text):
 def test_a_question_is_split_only_if_it_needs_two_facts(ask, question, right, depth):
     result = ask(question, PEOPLE)
     assert (result.value, result.stats.depth) == (right, depth)
+
+
+async def test_the_reranker_scores_a_passage_alike_in_any_batch(team):
+    async def scores(*passages):
+        chat = [{"role": "user", "content": text} for text in ("Who wrote Blue Moon?", *passages)]
+        return [float(score) for score in (await team.reranker.generate(Request(chat))).text.split()]
+
+    passages = [
+        "Rain. " * 600,
+        "Ann Reed wrote Blue Moon.",
+        "The moon is blue at times, they say.",
+        "Tea is hot.",
+    ]
+    together = await scores(*passages)
+    assert together == pytest.approx([(await scores(each))[0] for each in passages], abs=0.3)
+    assert max(together) == together[1]

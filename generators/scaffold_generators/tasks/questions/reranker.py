@@ -47,13 +47,14 @@ class Reranker:
 
     @torch.inference_mode()
     def _scores(self, query: str, passages: list[str]) -> list[float]:
-        # One at a time: padding to the longest would cost more than a batch saves.
         with self._lock:
-            pairs = (self._tokenizer(query, each, return_tensors="pt", verbose=False) for each in passages)
-            longest = self._model.config.max_position_embeddings
-            return [
-                float(self._model(**{k: v[:, :longest] for k, v in pair.items()}).logits) for pair in pairs
-            ]
+            longest, scores = self._model.config.max_position_embeddings, dict[int, float]()
+            pairs = [self._tokenizer(query, each, verbose=False) for each in passages]
+            for batch in _of_like_length([len(pair.input_ids) for pair in pairs]):
+                inputs = self._tokenizer.pad([pairs[at] for at in batch], return_tensors="pt", verbose=False)
+                logits = self._model(**{name: ids[:, :longest] for name, ids in inputs.items()}).logits
+                scores.update(zip(batch, logits[:, 0].tolist(), strict=True))
+            return [scores[at] for at in range(len(pairs))]
 
     @cached_property
     def _tokenizer(self) -> Any:
@@ -64,3 +65,13 @@ class Reranker:
         model = self._source.model("scoring")
         pack(model, "int8", join=False, done=lambda _: None)
         return model
+
+
+def _of_like_length(lengths: list[int]) -> list[list[int]]:
+    """Batches of indexes. Padding all to the longest would cost more than a batch saves."""
+    batches: list[list[int]] = []
+    for at in sorted(range(len(lengths)), key=lengths.__getitem__):
+        if not batches or lengths[at] > 1.25 * lengths[batches[-1][0]] or len(batches[-1]) == 16:
+            batches.append([])
+        batches[-1].append(at)
+    return batches
