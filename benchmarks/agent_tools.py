@@ -75,7 +75,7 @@ def main(model: str) -> None:
         records = [{"task": question, "answer": pattern} for question, pattern in questions]
         rows = evaluate(runtime, clerk, records, expected="answer", score="pattern", roots=1).rows
         for (question, _), row in zip(questions, rows, strict=True):
-            say(f"  {question} {row.error or row.value!r:.80} after {len(calls[row.run_id])} calls")
+            say(f"  {question} {row.error or row.value!r} after {len(calls[row.run_id])} calls")
         right, answered = sum(row.score == 1 for row in rows), [row for row in rows if not row.error]
         repeats = sum(len(calls[row.run_id]) - len(set(calls[row.run_id])) for row in answered)
         say(f"{kind}: {right} right and {len(answered)} answered of {len(rows)}; {repeats} repeated calls")
