@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
+import anyio
 import click
 
 from ..files import InputError, read_text
+from ..runtime.routing import or_default
 from .options import RunOptions, run_options
 from .output import say, warn
 from .session import open_session
@@ -61,6 +63,9 @@ def serve(
         made = app(
             session.runtime, *scaffolds, tokens=None if tokens is None else _read_tokens(tokens), **settings
         )
+        # A server whose model cannot load would report itself ready, and then fail every run.
+        if (model := or_default(options.model)) is not None:
+            anyio.run(session.runtime._models.load, model)
         service = made.state.service
         service.aliases = {
             target.rpartition(":")[2]: offer

@@ -303,3 +303,14 @@ def test_the_command_refuses_an_open_address_and_bad_tokens(tmp_path):
         (tmp_path / "tokens").write_text(text)
         result = cli("serve", target, "--tokens", tmp_path / "tokens")
         assert (result.exit_code, "secret" in result.stderr) == (2, False)
+
+
+def test_the_command_refuses_a_model_that_cannot_load_before_it_listens(monkeypatch):
+    monkeypatch.setattr("scaffold.serve.server.serve", lambda *_: None)
+    target = f"{Path(__file__).with_name('desk.py')}:shout"
+    assert cli("serve", target, "--model", "exact:sat").exit_code == 0
+    flagged = cli("serve", target, "--model", "exact:chess")
+    monkeypatch.setenv("SCAFFOLD_MODEL", "exact:chess")
+    for result in flagged, cli("serve", target):
+        assert result.exit_code != 0
+        assert "There is no model exact:chess" in result.stderr
