@@ -19,5 +19,6 @@ def needs(extra: str, feature: str) -> Iterator[None]:
         yield
     except ModuleNotFoundError as error:
         raise MissingExtra(
-            f'{feature} needs the {extra} extra ({error.name} is missing). In a clone, run: pip install ".[{extra}]"'
+            f"{feature} needs the {extra} extra ({error.name} is missing). "
+            f'Add it to your install command, as in: pip install ".[{extra}]"'
         ) from None
