@@ -53,7 +53,7 @@ def compare(given: argparse.Namespace, peers: dict[Path, AskPeer]) -> None:
     model.warm_up()
     peaks = {}
     for name in given.works or WORKS:
-        ours, theirs = [], defaultdict(list)
+        ours, theirs = [], defaultdict[Path, list[dict[str, Any]]](list)
         for _ in range(given.repeats):
             started = clock()()
             stats = runtime.run_sync(WORKS[name]).stats

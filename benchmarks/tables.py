@@ -66,11 +66,8 @@ def main() -> None:
     parser.add_argument("--output", type=Path, default=Path("runs/tables"))
     given = parser.parse_args()
     given.output.mkdir(parents=True, exist_ok=True)
-    model, rows, base = (
-        from_spec(given.model),
-        records(given.data, given.output),
-        given.output / "direct.json",
-    )
+    model: Any = from_spec(given.model)
+    rows, base = records(given.data, given.output), given.output / "direct.json"
     for name in given.methods:
         fn, limits, roots = METHODS[name]
         runtime = Runtime(model, limits=limits, journal=given.output / f"{name}.db", run_id=name)

@@ -102,7 +102,9 @@ class Int8(Packed):
         whole, scales = self._round(x, False)
         out = self._sums(whole, scales)
         if self.fine:
-            out += self._sums(np.rint((self._rotated(x) / scales - whole) * _FINER), scales / _FINER)
+            out += self._sums(
+                np.rint((self._rotated(x) / scales - whole) * _FINER), scales / np.float32(_FINER)
+            )
         return out
 
 

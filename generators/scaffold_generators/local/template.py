@@ -235,7 +235,7 @@ class Template:
         *before, result = map(self._plain, _probing("first"))
         with suppress(GeneratorError):
             chats = [*before, result], [*before, {"role": "user", "content": result["content"]}]
-            return eq(*(self._apply(chat, [_PROBE], {}, fold=False) for chat in chats))
+            return len({self._apply(chat, [_PROBE], {}, fold=False) for chat in chats}) == 1
         return False
 
     @cached_property

@@ -104,7 +104,7 @@ class LayeredRunner:
 
     def _work(self, sizes: Integers) -> int:
         """Of one layer's attention. Reading a key costs about as much as 4 tokens that look at it."""
-        return int((sizes[:, 0] + 4) @ sizes[:, 1]) * self._asked
+        return int((sizes[:, 0] + 4) @ sizes[:, 1] * self._asked)
 
     def _attend(self, query: Floats, cache: tuple[Any, Any, Integers, Integers], threaded: bool) -> Floats:
         queries, heads = query.reshape(len(query), -1, self._size), self._shared // self._size
