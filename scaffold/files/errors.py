@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 
+from ..runtime.calls.live import LIVE
 from ..runtime.errors import ScaffoldError
 from ..runtime.escapes import printable
 from ..runtime.hooks import logger
@@ -24,5 +25,9 @@ class InputError(ScaffoldError, ValueError):
 
 
 def warn(message: str, *, path: Source | None = None, line: int | None = None) -> None:
-    """Log a doubt about an input that is read all the same."""
-    logger.warning("%s", InputError(message, path=path, line=line).message)
+    """Log a doubt about an input that is read all the same. A run that reads it again says so once."""
+    message = InputError(message, path=path, line=line).message
+    if (frame := LIVE.get()) is None:
+        logger.warning(message)
+    else:
+        frame.run.warn_once(message)

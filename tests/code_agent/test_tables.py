@@ -32,6 +32,12 @@ def test_rare_forms_of_a_cell_are_shown(tmp_path):
     assert "row in shelf" in system
 
 
+def test_a_doubt_about_a_table_is_told_once_in_each_run(tmp_path, caplog):
+    (path := tmp_path / "sales.csv").write_text("shop,sold\nA,1\nB,2\nC,4\nTotal 100%,7\n")
+    assert [run("done(len(sales))", sales=Document.open(path))[0] for _ in range(2)] == ["3", "3"]
+    assert caplog.messages == [f"{path}, line 5: is left out as a total: 'Total 100%, 7'"] * 2
+
+
 def test_values_are_called_complete_only_if_every_row_was_seen():
     assert list(describe_columns([{"a": "x"}] * 2000)) == ["'a' is one of 'x'"]
     assert list(describe_columns([{"a": "x"}] * 2000 + [{"a": "y"}])) == ["'a' is like 'x'"]

@@ -15,6 +15,7 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from contextvars import copy_context
 from functools import cache
 from typing import Any, TypeVar
 
@@ -62,7 +63,7 @@ class Seat:
     async def work(self, job: Callable[[MontySession, bool], T]) -> T:
         """Call `job(session, is_new)` in a thread."""
         ended, call_soon = anyio.Event(), loop_caller()
-        future = _threads.submit(self._work, job)
+        future = _threads.submit(copy_context().run, self._work, job)
         future.add_done_callback(lambda _: call_soon(ended.set))
         try:
             await ended.wait()
