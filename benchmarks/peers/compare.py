@@ -81,7 +81,7 @@ def row(label: str, cells: dict[str, str]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--plot", type=Path, default=HERE.parent.parent / "docs" / "images" / "peers.png")
-    parser.add_argument("--patience", type=float, default=600, help="seconds for each 100,000-frame tree")
+    parser.add_argument("--patience", type=float, default=30, help="seconds for each 100,000-frame tree")
     options = parser.parse_args()
 
     for what in ("tree", "stored", "chain"):

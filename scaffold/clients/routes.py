@@ -37,8 +37,8 @@ _FREE = _any_of("""
     memory_stores memory_stores/ID memory_stores/*/(?:notes|memories) memory_stores/*/(?:notes|memories)/ID
     responses/input_tokens messages/count_tokens model/**/count-tokens count-tokens:rawPredict tokenize detokenize
     moderations */*/(?:cancel|archive|pause|hangup|reject)
-    organization organizations?/** projects/**/roles projects/*/roles/ID vaults vaults/** webhook_endpoints webhook_endpoints/**
-    oauth2?/token mcp (?<!v1/)messages
+    organization organizations?/** projects/**/roles projects/*/roles/ID vaults vaults/**
+    webhook_endpoints webhook_endpoints/** oauth2?/token mcp (?<!v1/)messages
 """)
 _NOT_COUNTED = _any_of(
     "embeddings images/(?:generations|edits|variations) audio/(?:speech|transcriptions|translations)"
