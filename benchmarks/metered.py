@@ -32,17 +32,21 @@ WORDS = Path(__file__).parent.parent.joinpath("LICENSE").read_text(encoding="utf
 Messages = list[Any]
 
 
-def serve(listener: socket.socket) -> None:
+def reply(size: int) -> bytes:
+    """Its count follows the request's size in bytes, or a long request would be taken for one that was cut."""
     choice = {"index": 0, "finish_reason": "stop", "message": {"role": "assistant", "content": "ok"}}
-    usage = {"prompt_tokens": 4000, "completion_tokens": 1, "total_tokens": 4001}
+    usage = {"prompt_tokens": size // 5, "completion_tokens": 1}
     body = json.dumps({"id": "1", "object": "chat.completion", "choices": [choice], "usage": usage})
-    reply = f"HTTP/1.1 200 OK\r\ncontent-type: application/json\r\ncontent-length: {len(body)}\r\n\r\n{body}"
+    head = f"HTTP/1.1 200 OK\r\ncontent-type: application/json\r\ncontent-length: {len(body)}"
+    return f"{head}\r\n\r\n{body}".encode()
+
+
+def serve(listener: socket.socket) -> None:
     while True:
         with listener.accept()[0] as connection, connection.makefile("rb") as reader:
             while head := b"".join(iter(lambda: reader.readline().strip(), b"")):
                 length = re.search(rb"(?i)content-length: (\d+)", head)
-                reader.read(int(length[1]) if length else 0)
-                connection.sendall(reply.encode())
+                connection.sendall(reply(len(reader.read(int(length[1]) if length else 0))))
 
 
 def message(tokens: int) -> dict[str, str]:
