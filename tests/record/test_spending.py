@@ -42,6 +42,7 @@ class Server:
     def __init__(self, rng, faults):
         self.rng, self.faults, self.seen = rng, faults, Counter()
         self.kill = self.dead = None
+        self.guessed = Counter()  # a request with no cap that is cancelled may be charged too little
 
     async def generate(self, request):
         rng = self.rng
@@ -49,14 +50,21 @@ class Server:
         wanted = 0 if fault == "busy" else rng.randrange(1, 30)
         tokens = min(wanted, request.max_tokens or wanted)
         usage = Usage(len(request.text), tokens)
+        guessed = Counter()
         if not self.dead:
             cost = 0 if fault == "busy" else usage.input_tokens * self.price[0] + tokens * self.price[1]
             self.seen.update(requests=1, hosted_requests=1, output_tokens=tokens, cost=cost)
             self.seen.update(in_block=request.text.startswith("block"))
+            if request.max_tokens is None:
+                guessed.update(output_tokens=tokens, cost=tokens * self.price[1])
             if self.kill and rng.random() < 0.15:
                 self.dead = self.kill()
-        for _ in range(rng.randrange(12)):
-            await anyio.lowlevel.checkpoint()
+        try:
+            for _ in range(rng.randrange(12)):
+                await anyio.lowlevel.checkpoint()
+        except anyio.get_cancelled_exc_class():
+            self.guessed += guessed
+            raise
         if fault:
             spent = None if fault == "busy" else usage
             raise GeneratorError(fault, retryable=fault != "fatal", retry_after=0, usage=spent)
@@ -108,7 +116,7 @@ def test_a_server_never_sees_more_than_a_limit_or_than_the_journal_shows(seed, t
     limits = Limits(**chosen, concurrency=rng.choice([1, 4, None]))
     server, journal = Server(rng, rng.choice([0, 0.1, 0.3])), tmp_path / "0.db"
     for visit in range(1, 7):
-        server.dead, before = None, server.seen.copy()
+        server.dead, server.guessed, before = None, Counter(), server.seen.copy()
         server.kill = visit < 5 and (lambda: copy_committed(journal, tmp_path / f"{visit}.db"))  # noqa: B023
         runtime = Runtime(server, limits=limits, journal=journal, run_id="one")
         try:
@@ -122,7 +130,9 @@ def test_a_server_never_sees_more_than_a_limit_or_than_the_journal_shows(seed, t
         for name, allowed in {**chosen, "in_block": 6}.items():
             assert server.seen[name] <= allowed + 1e-9, name
         for name in "requests", "output_tokens", "cost":
-            assert getattr(stats, name) >= server.seen[name] - before[name] - 1e-9, name
+            assert getattr(stats, name) >= server.seen[name] - before[name] - server.guessed[name] - 1e-9, (
+                name
+            )
         with JournalReader(journal) as reader:
             requests, cost = reader.spent(reader.runs()[0])
         assert requests == server.seen["requests"]
