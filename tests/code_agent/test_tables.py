@@ -55,6 +55,11 @@ def test_a_table_gets_no_help_that_would_crowd_the_frame_or_be_untrue(options):
     assert "number(" not in system and " is like " not in task
 
 
+def test_a_frame_without_a_table_does_not_carry_number():
+    _, prompts = run("print(number('5'))", "done(1)", text="5")
+    assert "NameError" in prompts[1][-1]
+
+
 def test_number_reads_the_first_number_of_a_cell():
     cells = {
         "$1,200 a year": 1200,
@@ -66,7 +71,7 @@ def test_number_reads_the_first_number_of_a_cell():
         "−4": -4,
     }
     cells |= {"1,234,567.8": 1234567.8, "1e-7": 1e-7, "": None, 7: 7, None: None}
-    value, _ = run("str = int = 0\ndone([number(cell) for cell in cells])", cells=list(cells))
+    value, _ = run("str = int = 0\ndone([number(cell) for cell in cells])", cells=list(cells), books=ROWS)
     assert json.loads(value) == list(cells.values())
 
 

@@ -13,6 +13,7 @@ from ...runtime.calls.pausing import prompt_version
 from ...tools import ToolLike
 from ..guards import Guard
 from . import prompts
+from .columns import NUMBER
 from .variables import Done, Outcome, Variable, as_variable
 
 T = TypeVar("T")
@@ -102,10 +103,12 @@ def code_agent(
     ) -> Any:
         with Guard(task, *identities(variables)) as guard:
             serve = Functions(own, subtask, variables, guard).serve
-            sandbox = Sandbox(variables, ["ask", *own], serve, answer.accept, seconds, memory)
             if is_deepest := current_frame().left("depth") < 1:
                 guard.force("depth")
             columns = prompts.columns_of(variables, own) if prompt_version() > 1 else {}
+            sandbox = Sandbox(
+                variables, ["ask", *own], serve, answer.accept, seconds, memory, NUMBER if columns else ""
+            )
             chat = Transcript(
                 prompts.instructions_for(
                     own, await _python(), columns, instructions, may_delegate=not is_deepest

@@ -21,7 +21,6 @@ from typing import Any
 import pydantic_monty as monty
 
 from ... import gather, recorded
-from .columns import NUMBER
 from .variables import Call, Done, Outcome, Variable, plain
 from .workers import Seat
 
@@ -76,6 +75,7 @@ class Sandbox:
         accept: Makes the frame's answer of a call of `done`, or raises `ValueError`.
         seconds: The time that one block may compute.
         memory: The bytes that the variables may take.
+        helpers: Code that runs before the first block. Every snapshot carries it.
     """
 
     def __init__(
@@ -86,10 +86,11 @@ class Sandbox:
         accept: Callable[[Call], Done],
         seconds: float,
         memory: int,
+        helpers: str,
     ) -> None:
         self.variables, self.serve, self.accept = dict(variables), serve, accept
         self.seconds, self.memory = seconds, memory
-        self.prelude = _PRELUDE + NUMBER + "".join(map(_FUNCTION.format, functions))
+        self.prelude = _PRELUDE + helpers + "".join(map(_FUNCTION.format, functions))
         self.saved: Snapshot | None = None
         self.loaded: frozenset[str] = frozenset()
 
