@@ -53,7 +53,7 @@ def _own_cache(tmp_path_factory):
 @pytest.fixture(autouse=True)
 def _seeded_trio():
     """Trio shuffles the tasks that are ready, and has no public way to seed that."""
-    trio._core._run._ALLOW_DETERMINISTIC_SCHEDULING = True  # or their order depends on their addresses
+    trio._core._run._ALLOW_DETERMINISTIC_SCHEDULING = True  # the seed alone does not fix their order
     trio._core._run._r.seed(os.environ.get("TRIO_SEED", "0"))
 
 

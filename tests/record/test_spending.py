@@ -130,9 +130,8 @@ def test_a_server_never_sees_more_than_a_limit_or_than_the_journal_shows(seed, t
         for name, allowed in {**chosen, "in_block": 6}.items():
             assert server.seen[name] <= allowed + 1e-9, name
         for name in "requests", "output_tokens", "cost":
-            assert getattr(stats, name) >= server.seen[name] - before[name] - server.guessed[name] - 1e-9, (
-                name
-            )
+            least = server.seen[name] - before[name] - server.guessed[name]
+            assert getattr(stats, name) >= least - 1e-9, name
         with JournalReader(journal) as reader:
             requests, cost = reader.spent(reader.runs()[0])
         assert requests == server.seen["requests"]
